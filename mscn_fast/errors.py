@@ -1,0 +1,33 @@
+"""The errors and warnings that mscn_fast raises on purpose."""
+
+
+class MscnError(ValueError):
+    """Something that the caller can mend; the message says what."""
+
+
+class InputError(MscnError):
+    """A signal cannot be read, or does not suit the model."""
+
+
+class FormatError(MscnError):
+    """A `.mscn` file is damaged, too large, or from a later version."""
+
+
+class ModelError(MscnError):
+    """A model or checkpoint is missing, damaged, or not the one that a file needs."""
+
+
+class ConfigError(MscnError):
+    """A preset or an option is wrong."""
+
+
+class BackendError(MscnError, RuntimeError):
+    """The backend that was asked for cannot serve the call."""
+
+
+class TrainingError(MscnError, RuntimeError):
+    """Training cannot go on."""
+
+
+class MscnWarning(UserWarning):
+    """The result is usable, but is not all that was asked for."""

@@ -1,0 +1,37 @@
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from mscn_fast.ops import cpu
+from mscn_fast.ops.operands import Operands
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=list(cpu.BUILDS))
+def build(request, monkeypatch):
+    """Each instruction set that this machine can run."""
+    monkeypatch.setenv(cpu.BUILD_VARIABLE, request.param)
+    return request.param
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def poisoned_outputs(monkeypatch):
+    """Kernels get outputs full of NaN, so that an element which they skip shows."""
+    result, gradients = Operands.new_result, Operands.new_gradients
+    monkeypatch.setattr(Operands, "new_result", lambda self: result(self).fill_(torch.nan))
+    monkeypatch.setattr(
+        Operands,
+        "new_gradients",
+        lambda self, wanted: [None if x is None else x.fill_(torch.nan) for x in gradients(self, wanted)],
+    )

@@ -1,0 +1,98 @@
+"""Random networks, and the comparison of a backend's derivatives with the float64 reference."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from mscn_fast import ops
+
+TOLERANCE = {"fp32": 1e-4, "tf32": 5e-3, "fp16": 5e-3, "bf16": 3e-2}
+OPERATORS = ("gated_siren_layer", "siren", "siren_mse", "siren_mse_grad")
+
+
+class Shape(NamedTuple):
+    signals: int
+    points: int
+    inputs: int
+    width: int
+    depth: int
+    channels: int
+    own_coords: bool = False
+    own_weights: bool = False
+
+    def __str__(self):
+        return "x".join(str(int(size)) for size in self)
+
+
+def relative_error(actual, expected):
+    assert actual.shape == expected.shape
+    expected = expected.detach().cpu().double()
+    difference = actual.detach().cpu().double() - expected
+    return float(difference.square().mean().sqrt() / expected.square().mean().sqrt().clamp_min(1e-300))
+
+
+def make_inputs(operator, shape, omega0=30.0, seed=0):
+    """The operator's tensors as one flat list, in float32."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(bound, *size):
+        return (torch.rand(size, generator=generator) * 2 - 1) * bound
+
+    signals, points, inputs, width, depth, channels = shape[:6]
+    if operator == "gated_siren_layer":
+        gate = uniform(1, signals, width) if shape.own_weights else uniform(1, width)
+        weight = uniform(math.sqrt(6 / inputs) / omega0, width, inputs)
+        offsets = uniform(1 / omega0, width), uniform(1 / omega0, signals, width)
+        return [uniform(1, signals, points, inputs), weight, *offsets, gate]
+    own = (signals,) if shape.own_weights else ()
+    weights = [uniform(10 / inputs / omega0, *own, width, inputs)]
+    weights += [uniform(math.sqrt(6 / width) / omega0, *own, width, width) for _ in range(depth - 1)]
+    weights += [uniform(math.sqrt(6 / width), *own, channels, width)]
+    biases = [uniform(1 / omega0, *weight.shape[:-1]) for weight in weights]
+    coords = uniform(1, signals, points, inputs) if shape.own_coords else uniform(1, points, inputs)
+    targets = [] if operator == "siren" else [uniform(1, signals, points, channels)]
+    return [coords, *targets, *weights, *biases, uniform(1 / omega0, signals, depth, width)]
+
+
+def call(operator, tensors, omega0=30.0, **options):
+    function = getattr(ops, operator)
+    if operator == "gated_siren_layer":
+        return function(*tensors, omega0, **options)
+    leading = 1 if operator == "siren" else 2
+    layers = tensors[leading:-1]
+    half = len(layers) // 2
+    return function(*tensors[:leading], layers[:half], layers[half:], tensors[-1], omega0, **options)
+
+
+def derivatives(operator, tensors, omega0=30.0, only=None, **options):
+    """The value, its gradient by every input, and that gradient's own along a random direction.
+
+    `only` restricts the direction to one input.
+    """
+    generator = torch.Generator().manual_seed(1)
+
+    def like(tensor):
+        return (torch.rand(tensor.shape, generator=generator, dtype=torch.float32) + 0.25).to(tensor)
+
+    tensors = [tensor.detach().requires_grad_() for tensor in tensors]
+    value = call(operator, tensors, omega0, **options)
+    cotangent = like(value).requires_grad_()
+    twice = operator != "siren_mse_grad"
+    first = torch.autograd.grad(value, tensors, cotangent, create_graph=twice)
+    found = {"value": value} | {f"d{index}": gradient for index, gradient in enumerate(first)}
+    if twice:
+        chosen = first if only is None else [first[only]]
+        along = sum((gradient * (like(gradient) - 0.6)).sum() for gradient in chosen)
+        second = torch.autograd.grad(along, [*tensors, cotangent], materialize_grads=True)
+        found |= {f"dd{index}": gradient for index, gradient in enumerate(second)}
+    return found
+
+
+def assert_matches_reference(operator, shape, backend, precision, device="cpu", omega0=30.0, only=None):
+    tensors = make_inputs(operator, shape, omega0)
+    expected = derivatives(operator, [tensor.double() for tensor in tensors], omega0, only, backend="reference")
+    moved = [tensor.to(device) for tensor in tensors]
+    actual = derivatives(operator, moved, omega0, only, backend=backend, precision=precision)
+    errors = {name: relative_error(actual[name], expected[name]) for name in expected}
+    assert all(error <= TOLERANCE[precision] for error in errors.values()), errors
