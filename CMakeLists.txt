@@ -45,3 +45,5 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_engine_build(neon)
 endif()
+
+pybind11_add_module(_coding NO_EXTRAS csrc/bindings/coding.cpp csrc/coding/static.cpp csrc/coding/context.cpp)

@@ -1,0 +1,40 @@
+// Arithmetic that gives the same result on every CPU and GPU. Sums of products wrap modulo 2^32,
+// so no table, however hostile, leads to undefined behaviour.
+#pragma once
+
+#include <cstdint>
+
+#if defined(__CUDACC__)
+#define MSCN_SHARED __host__ __device__ __forceinline__
+#else
+#define MSCN_SHARED inline
+#endif
+
+namespace mscn::coding {
+
+constexpr int kProbabilityBits = 15;
+constexpr int kCostBits = 16;  // costs are in 1/65536 of a bit
+
+template <class T>
+MSCN_SHARED T least(T a, T b) { return a < b ? a : b; }
+template <class T>
+MSCN_SHARED T clamped(T x, T low, T high) { return x < low ? low : x > high ? high : x; }
+MSCN_SHARED int32_t magnitude(int32_t x) { return x < 0 ? -x : x; }
+MSCN_SHARED uint32_t times(int32_t a, int32_t b) { return uint32_t(a) * uint32_t(b); }
+
+MSCN_SHARED int bit_length(uint32_t x) {
+#if defined(__CUDA_ARCH__)
+  return 32 - __clz(x);
+#else
+  return x ? 32 - __builtin_clz(x) : 0;
+#endif
+}
+
+// 256 log2(x) for x >= 1, within 3.
+MSCN_SHARED int32_t log2_q8(uint32_t x) {
+  const int exponent = bit_length(x | 1) - 1;
+  const int32_t fraction = (x << (31 - exponent)) >> 23 & 255;
+  return exponent * 256 + fraction + (fraction * (256 - fraction) * 89 >> 16);
+}
+
+}  // namespace mscn::coding

@@ -1,0 +1,165 @@
+"""Everything that a preset can say. docs/training.md explains the keys."""
+
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta
+
+from mscn_fast.errors import ConfigError
+
+Count = Annotated[int, Meta(ge=0, le=1 << 30)]
+Positive = Annotated[int, Meta(ge=1, le=1 << 30)]
+Amount = Annotated[float, Meta(ge=0, le=1e12)]
+Finite = Annotated[float, Meta(ge=-1e38, le=1e38)]
+Share = Annotated[float, Meta(ge=0, le=1)]
+Steps = Annotated[int, Meta(ge=0, le=10_000)]
+
+MOST_PARAMETERS = 1 << 27
+MOST_CONTEXT_CODES = 1024
+
+
+class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
+    pass
+
+
+class SignalConfig(Section, frozen=True):
+    modality: str = "image"
+    patch: Annotated[int, Meta(ge=0, le=128)] = 0
+    points: Count = 0
+    coordinate_range: tuple[Finite, Finite] = (-1.0, 1.0)
+    value_range: tuple[Finite, Finite] | None = None
+    dimensions: Annotated[int, Meta(ge=1, le=6)] = 2
+    channels: Annotated[int, Meta(ge=1, le=64)] = 3
+    resize: tuple[Positive, ...] = ()
+    crop: tuple[Positive, ...] = ()
+    flips: bool = False
+    holdout: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
+    variable: str = ""
+    views: Annotated[int, Meta(ge=1, le=256)] = 8
+    rays: Annotated[int, Meta(ge=1, le=1 << 14)] = 1024
+    ray_samples: Annotated[int, Meta(ge=2, le=256)] = 32
+    ray_range: tuple[Amount, Amount] = (0.8, 1.8)
+
+
+class NetworkConfig(Section, frozen=True):
+    width: Annotated[int, Meta(ge=1, le=4096)] = 64
+    depth: Annotated[int, Meta(ge=1, le=64)] = 6
+    omega0: Annotated[float, Meta(gt=0, le=1e4)] = 30.0
+    init: Literal["siren", "compact"] = "siren"
+    offset: Finite = 0.5
+    centred: bool = False
+
+
+class AdaptationConfig(Section, frozen=True):
+    form: Literal["modulations", "activations", "gradients", "sparse"] = "modulations"
+    latents: Count = 0
+    steps: Annotated[int, Meta(ge=1, le=100)] = 3
+    first_order: bool = False
+    meta_sgd: Literal["off", "clamped", "log"] = "clamped"
+    rate: tuple[Amount, Amount] = (0.005, 0.1)
+    rate_range: tuple[Amount, Amount] = (0.0, 1.0)
+    test_steps: Steps = 0
+    test_adam_rate: Amount = 0.0
+    ema: Annotated[float, Meta(gt=0, le=1)] = 1.0
+
+
+class SparsityConfig(Section, frozen=True):
+    method: Literal["l0", "none", "magnitude", "random", "one-shot", "iterative"] = "l0"
+    budget: Count = 0
+    penalty: Amount = 0.0
+    samples: Annotated[int, Meta(ge=1, le=64)] = 1
+    per_signal: bool = False
+    biases: bool = True
+    groups: Literal["none", "units", "layers"] = "none"
+    log_alpha: Finite = 0.1
+    rate_factor: Amount = 1000.0
+    freeze_at: Annotated[float, Meta(gt=0, le=1)] = 0.7
+
+
+class TrainingConfig(Section, frozen=True):
+    optimiser: Literal["adam", "soap"] = "adam"
+    rate: Amount = 3e-6
+    schedule: Literal["constant", "linear"] = "constant"
+    clip: bool = False
+    batch: Positive = 16
+    steps: Count = 100_000
+    precision: Literal["fp32", "tf32", "bf16", "fp16"] = "fp32"
+    seed: Count = 0
+    warm_start_steps: Count = 0
+    warm_start_between: Share = 0.0
+    warm_start_shift: Annotated[float, Meta(gt=0, le=1)] = 0.01
+
+
+class CodingConfig(Section, frozen=True):
+    quantiser: Literal["uniform", "context"] = "uniform"
+    bits: Annotated[int, Meta(ge=3, le=8)] = 6
+    clip: Annotated[float, Meta(gt=0, le=1000)] = 9.0
+    items: Positive = 4096
+    basis_steps: Count = 300
+    predictor_steps: Count = 0
+    context_steps: Count = 1000
+    filter_steps: Count = 0
+    filter_width: Annotated[int, Meta(ge=4, le=128)] = 32
+    filter_blocks: Annotated[int, Meta(ge=1, le=16)] = 2
+
+
+class Config(Section, frozen=True):
+    signal: SignalConfig = SignalConfig()
+    network: NetworkConfig = NetworkConfig()
+    adaptation: AdaptationConfig = AdaptationConfig()
+    sparsity: SparsityConfig = SparsityConfig()
+    training: TrainingConfig = TrainingConfig()
+    coding: CodingConfig = CodingConfig()
+
+    @property
+    def adapts_weights(self) -> bool:
+        return self.adaptation.form in ("gradients", "sparse")
+
+    @property
+    def has_patterns(self) -> bool:
+        """Whether each signal has gates of its own, which its file must carry."""
+        return self.sparsity.per_signal or self.sparsity.method in ("one-shot", "iterative")
+
+    def changed(self, **sections: dict[str, Any]) -> "Config":
+        """A checked copy with some keys replaced: `config.changed(sparsity={"budget": 64})`."""
+        tree = msgspec.to_builtins(self)
+        return parse_config(tree | {name: tree.get(name, {}) | keys for name, keys in sections.items()})
+
+    def conflicts(self) -> list[str]:
+        signal, network, adaptation, sparsity = self.signal, self.network, self.adaptation, self.sparsity
+        modulations = adaptation.form == "modulations"
+        shifts = network.width * network.depth
+        context = self.coding.quantiser == "context"
+        rules = {
+            "the network is larger than 2^27 parameters": shifts * (network.width + adaptation.latents) > MOST_PARAMETERS,
+            "adaptation.latents needs form = 'modulations'": adaptation.latents and not modulations,
+            "network.centred needs form = 'modulations'": network.centred and not modulations,
+            "sparsity.per_signal needs method = 'l0' and ungrouped modulations without latents": sparsity.per_signal
+            and (not modulations or adaptation.latents or sparsity.method != "l0" or sparsity.groups != "none"),
+            "pruning needs form = 'sparse', a budget, and every parameter gated on its own": sparsity.method
+            not in ("l0", "none")
+            and (adaptation.form != "sparse" or not sparsity.budget or sparsity.groups != "none" or not sparsity.biases),
+            "give sparsity.budget or sparsity.penalty, not both": sparsity.budget and sparsity.penalty,
+            "sparsity.budget needs gates, but method = 'none'": sparsity.budget and sparsity.method == "none",
+            "a warm start needs latents, a centred network, and shared coordinates": self.training.warm_start_steps
+            and not (0 < adaptation.latents <= shifts and network.centred and not signal.points),
+            "training.warm_start_between needs patches": self.training.warm_start_between and not signal.patch,
+            "signal.patch needs two dimensions and no signal.points": signal.patch
+            and (signal.dimensions != 2 or signal.points),
+            "the context quantiser needs modulations with shared gates": context
+            and (not modulations or self.has_patterns),
+            "the filter needs the context quantiser and an even patch size": self.coding.filter_steps
+            and not (context and signal.patch and signal.patch % 2 == 0),
+            "signal.value_range must rise": signal.value_range and signal.value_range[0] >= signal.value_range[1],
+        }
+        return [message for message, broken in rules.items() if broken]
+
+
+def parse_config(tree: Any) -> Config:
+    try:
+        config = msgspec.convert(tree, Config)
+    except msgspec.ValidationError as error:
+        raise ConfigError(str(error).replace("`$.", "`")) from None
+    if conflicts := config.conflicts():
+        raise ConfigError("; ".join(conflicts))
+    return config

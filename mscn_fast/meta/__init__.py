@@ -1,0 +1,1 @@
+"""Meta-learning: the learner, its inner loops, the trainer, baselines and presets."""

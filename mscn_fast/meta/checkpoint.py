@@ -1,0 +1,55 @@
+"""Nested training state in one safetensors file: tensors by number, the rest as JSON. Nothing is pickled."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
+
+from mscn_fast.errors import ModelError
+from mscn_fast.files import write_bytes
+
+VERSION = 1
+_KEY = "mscn_checkpoint"
+
+
+def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
+    tensors: dict[str, Tensor] = {}
+
+    def described(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            name = str(len(tensors))
+            tensors[name] = value.detach().cpu().contiguous().clone()
+            # A product's rounding depends on its factors' layout, and a resumed run must match to the bit.
+            return {"tensor": name, "strides": value.stride()}
+        if isinstance(value, dict):
+            return {"pairs": [[key, described(item)] for key, item in value.items()]}
+        return [described(item) for item in value] if isinstance(value, list | tuple) else value
+
+    metadata = {_KEY: json.dumps({"version": VERSION, "state": described(state)})}
+    write_bytes(path, safetensors.torch.save(tensors, metadata), force=True)
+
+
+def load_checkpoint(path: Path) -> dict[str, Any]:
+    def restored(value: Any) -> Any:
+        if isinstance(value, list):
+            return [restored(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "pairs" in value:
+            return {key: restored(item) for key, item in value["pairs"]}
+        tensor = file.get_tensor(value["tensor"])
+        return tensor.new_empty_strided(tensor.shape, value["strides"]).copy_(tensor)
+
+    try:
+        with safe_open(path, "pt") as file:
+            content = json.loads((file.metadata() or {})[_KEY])
+            version = content["version"]
+            state: dict[str, Any] = restored(content["state"]) if version == VERSION else {}
+    except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ModelError(f"{path} is not a readable checkpoint: {error}") from None
+    if version != VERSION:
+        raise ModelError(f"{path} is a version {version} checkpoint; upgrade mscn_fast to read it")
+    return state

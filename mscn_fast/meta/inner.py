@@ -1,0 +1,119 @@
+"""The inner loop: differentiable for meta-training, and guarded for encoding."""
+
+import torch
+from torch import Tensor
+
+from mscn_fast.meta.learner import Adapted, Learner, Objective
+from mscn_fast.nn.gates import top_k_mask
+from mscn_fast.signals import Task
+
+_RETRIES = 4
+_PRUNING_ROUNDS = 10
+
+
+def _slot_gradient(learner: Learner, adapted: Adapted, objective: Objective, at_zero: bool) -> Tensor:
+    """The gradient of each signal's loss by its gated slots."""
+    second_order = torch.is_grad_enabled() and not learner.config.adaptation.first_order
+    with torch.set_grad_enabled(second_order):
+        values = learner.slot_values(adapted)
+        if objective.readout is None and not learner.config.adapts_weights:
+            network = learner.network(values, adapted.gate)
+            gradient = network.mse_grad_at_zero if at_zero else network.mse_grad
+            return gradient(objective.coords, objective.targets).flatten(1)
+    with torch.enable_grad():
+        values = values if values.requires_grad else values.detach().requires_grad_()
+        loss = objective.loss(learner.network(values, adapted.gate)).sum()
+        return torch.autograd.grad(loss, values, create_graph=second_order)[0]
+
+
+def _code_gradient(learner: Learner, by_slots: Tensor, gate: Tensor | None) -> Tensor:
+    # The paper's sparse gradients are z * gradient, and the forward pass already applies z. With gates of
+    # its own, a signal's shut slots must move too, or none could ever show that it is worth opening.
+    config = learner.config
+    if gate is not None and config.adaptation.form in ("modulations", "sparse") and not config.sparsity.per_signal:
+        by_slots = by_slots * gate
+    return by_slots if learner.latent_map is None else by_slots @ learner.latent_map
+
+
+def _own_gates(learner: Learner, log_alpha: Tensor, noise: Tensor | None, count: int) -> Tensor:
+    assert learner.gates is not None
+    if learner.gates.stochastic:
+        sampled: Tensor = learner.gates(noise, log_alpha)
+        return sampled
+    soft = log_alpha.sigmoid()
+    return top_k_mask(log_alpha, count) + (soft - soft.detach())
+
+
+def adapt(
+    learner: Learner,
+    objective: Objective,
+    steps: int,
+    noise: Tensor | None = None,
+    *,
+    ema: float = 1.0,
+    caution: float = 1.0,
+) -> Adapted:
+    """Gradient descent on the codes, from zero. Differentiable where autograd is on; it never waits for the device."""
+    code = objective.targets.new_zeros(len(objective.targets), learner.code_size)
+    average, rate, gate = code, learner.inner_rate() * caution, learner.slot_gates(noise)
+    if learner.gates is not None and learner.gate_rate is not None:
+        log_alpha = learner.gates.log_alpha.expand(len(code), -1)
+        count = learner.config.sparsity.budget or learner.open_gates()
+    for step in range(steps):
+        by_slots = _slot_gradient(learner, Adapted(code, gate), objective, at_zero=step == 0)
+        code = code - rate * _code_gradient(learner, by_slots, gate)
+        average = code if ema == 1 else average.lerp(code, ema)
+        if learner.gate_rate is not None and step < max(1, steps - 1):
+            # dL/dz = code * gradient. Standardised, so that one learned rate suits any scale of loss.
+            # The last step leaves the gates alone, and fits the code to them.
+            pull = code * by_slots
+            pull = (pull - pull.mean(1, keepdim=True)) * (pull.var(1, keepdim=True, correction=0) + 1e-30).rsqrt().detach()
+            log_alpha = log_alpha - learner.gate_rate.exp() * pull
+            gate = _own_gates(learner, log_alpha, noise, count)
+    return Adapted(average, gate)
+
+
+def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, caution: float) -> Adapted:
+    """The paper's test protocol for unstructured sparsity; the pruning baselines prune here."""
+    config = learner.config
+    code = objective.targets.new_zeros(len(objective.targets), learner.code_size)
+    optimiser = torch.optim.Adam([code], config.adaptation.test_adam_rate * caution, fused=True)
+    gate = learner.slot_gates()
+    rounds = {"one-shot": [steps], "iterative": [max(1, steps * (r + 1) // (_PRUNING_ROUNDS + 1)) for r in range(_PRUNING_ROUNDS)]}
+    prunings = rounds.get(config.sparsity.method, [])
+    for step in range(1, steps + 1):
+        by_slots = _slot_gradient(learner, Adapted(code, gate), objective, at_zero=step == 1)
+        code.grad = _code_gradient(learner, by_slots, gate)
+        optimiser.step()
+        if step in prunings:
+            done = sum(at <= step for at in prunings) / len(prunings)
+            count = round(learner.slots * (config.sparsity.budget / learner.slots) ** done)
+            gate = top_k_mask(learner.slot_values(Adapted(code, gate)).abs(), count).float()
+    return Adapted(code.detach(), gate)
+
+
+@torch.no_grad()
+def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, _attempt: int = 0) -> Adapted:
+    """Test-time adaptation. A signal that ends worse than it began is fitted again with smaller steps."""
+    config = learner.config.adaptation
+    steps, caution = steps or config.test_steps or config.steps, 0.25**_attempt
+    objective = learner.objective(task)
+    if config.test_adam_rate:
+        adapted = _adapt_by_adam(learner, objective, steps, caution)
+    else:
+        adapted = adapt(learner, objective, steps, ema=config.ema if ema is None else ema, caution=caution)
+    start = Adapted(torch.zeros_like(adapted.code), adapted.gate)
+    if learner.config.network.centred and task.readout is None:
+        before = objective.targets.square().mean((1, 2))
+    else:
+        before = learner.loss(start, objective)
+    diverged = ~(learner.loss(adapted, objective) <= before * 1.01 + 1e-8)
+    if diverged.any():
+        if _attempt == _RETRIES:
+            adapted.code[diverged] = 0
+        else:
+            again = fit(learner, task.select(diverged), steps, ema, _attempt + 1)
+            adapted.code[diverged] = again.code
+            if learner.config.has_patterns and adapted.gate is not None and again.gate is not None:
+                adapted.gate[diverged] = again.gate
+    return adapted

@@ -1,0 +1,126 @@
+"""Sine networks with gated shifts."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from mscn_fast import ops
+from mscn_fast.nn.gates import HardConcreteGates
+
+# The most floats that a shortcut for shared coordinates may hold, so that memory stays bounded.
+_SHARED_FLOATS = 1 << 22
+
+
+class Network(NamedTuple):
+    """A batch of signals' networks: the operators' arguments, bound together."""
+
+    weights: Sequence[Tensor]
+    biases: Sequence[Tensor]
+    shifts: Tensor  # [B, L, W]
+    omega0: float
+    first_open: int = 0  # shifts below this layer are exact zeros
+    backend: str = "auto"
+    precision: str | None = None
+
+    def _options(self) -> dict[str, Any]:
+        return {"backend": self.backend, "precision": self.precision}
+
+    def _upper(self, coords: Tensor) -> tuple[Tensor, tuple[Any, ...]]:
+        """Layers below the lowest open gate are the same for every signal, so they run once."""
+        signals, _, width = self.shifts.shape
+        shared = coords.ndim == 2 and self.weights[0].ndim == 2 and signals > 1
+        copies = signals if torch.is_grad_enabled() and self.weights[0].requires_grad else 1  # of the gradient
+        skipped = self.first_open if shared and len(coords) * width * copies <= _SHARED_FLOATS else 0
+        for weight, bias in zip(self.weights[:skipped], self.biases[:skipped], strict=True):
+            zero = torch.zeros_like(bias)
+            coords = ops.gated_siren_layer(coords[None], weight, bias, zero[None], zero, self.omega0, **self._options())[0]
+        return coords, (self.weights[skipped:], self.biases[skipped:], self.shifts[:, skipped:], self.omega0)
+
+    def outputs(self, coords: Tensor) -> Tensor:
+        inputs, rest = self._upper(coords)
+        return ops.siren(inputs, *rest, **self._options())
+
+    def mse(self, coords: Tensor, targets: Tensor) -> Tensor:
+        inputs, rest = self._upper(coords)
+        return ops.siren_mse(inputs, targets, *rest, **self._options())
+
+    def mse_grad(self, coords: Tensor, targets: Tensor) -> Tensor:
+        """By the shifts; those below `first_open` may be given as zero."""
+        inputs, rest = self._upper(coords)
+        gradient = ops.siren_mse_grad(inputs, targets, *rest, **self._options())
+        skipped = self.shifts.shape[1] - gradient.shape[1]
+        return nn.functional.pad(gradient, (0, 0, skipped, 0)) if skipped else gradient
+
+    def linearised(self, coords: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The outputs [N * C] at zero shifts, and their Jacobian [N * C, W] by each layer's shifts."""
+        h, slopes = coords, []
+        for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            angle = self.omega0 * nn.functional.linear(h, weight, bias)
+            h = angle.sin()
+            slopes.append(self.omega0 * angle.cos())
+        blocks: list[Tensor] = []
+        for weight, slope in zip(self.weights[:0:-1], slopes[::-1], strict=True):
+            blocks.append((blocks[-1] @ weight if blocks else weight) * slope.unsqueeze(1))
+        outputs = nn.functional.linear(h, self.weights[-1], self.biases[-1])
+        return outputs.flatten(), [block.flatten(0, 1) for block in blocks[::-1]]
+
+    def mse_grad_at_zero(self, coords: Tensor, targets: Tensor) -> Tensor:
+        """`mse_grad` where every shift is zero. All signals then share one Jacobian, which costs C signals' work."""
+        signals, points, channels = targets.shape
+        small = points * channels * self.shifts[0].numel() <= _SHARED_FLOATS
+        if not (coords.ndim == 2 and small and signals >= 4 * channels and self.backend == "auto" and coords.is_cpu):
+            return self.mse_grad(coords, targets)
+        outputs, blocks = self.linearised(coords)
+        errors = (outputs - targets.flatten(1)) * (2 / len(outputs))
+        return torch.stack([errors @ block for block in blocks], 1)
+
+
+def _uniform(bound: float, *shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+
+
+class GatedSiren(nn.Module):
+    """`depth` layers of sin(omega0 (W x + b + gate * modulation)) and a linear one.
+
+    init="siren" is that of Sitzmann et al. init="compact" suits narrow networks with omega0 = 1.
+    `gates` is their number: by default one a unit, and 0 for none.
+    """
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        depth: int,
+        omega0: float = 30.0,
+        *,
+        init: str = "siren",
+        gates: int | None = None,
+        log_alpha: float = 0.1,
+    ) -> None:
+        super().__init__()
+        self.omega0, self.width, self.depth = omega0, width, depth
+        if init == "siren":
+            weight_bounds = [1 / inputs] + [math.sqrt(6 / width) / omega0] * depth
+            bias_bounds = weight_bounds
+        elif init == "compact":
+            weight_bounds = [12 / omega0] + [math.sqrt(3 / width) / omega0] * (depth - 1) + [math.sqrt(6 / width) / 5]
+            bias_bounds = [3 / omega0] + [1 / omega0] * (depth - 1) + [0.0]
+        else:
+            raise ValueError(f'init must be "siren" or "compact", not {init!r}')
+        sizes = [inputs] + [width] * depth + [outputs]
+        self.weights = nn.ParameterList(_uniform(b, sizes[i + 1], sizes[i]) for i, b in enumerate(weight_bounds))
+        self.biases = nn.ParameterList(_uniform(b, sizes[i + 1]) for i, b in enumerate(bias_bounds))
+        count = depth * width if gates is None else gates
+        self.gates = HardConcreteGates(count, log_alpha) if count else None
+
+    def network(self, shifts: Tensor) -> Network:
+        return Network(list(self.weights), list(self.biases), shifts.reshape(-1, self.depth, self.width), self.omega0)
+
+    def forward(self, coords: Tensor, modulations: Tensor) -> Tensor:
+        """coords [N, D] or [B, N, D] and modulations [B, L, W] -> [B, N, C]."""
+        flat = modulations.flatten(1)
+        return self.network(flat if self.gates is None else flat * self.gates()).outputs(coords)

@@ -1,0 +1,55 @@
+"""NumPy's .npy and .npz files, which several modalities share."""
+
+import warnings
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from mscn_fast.errors import InputError, MscnWarning
+from mscn_fast.signals.modality import Array, Side
+
+ARRAY_SUFFIXES = (".npy", ".npz")
+
+
+def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array, Side]:
+    """The array, and what `write_array` needs to restore the file. Of several, the named or the largest one."""
+    side = {"suffix": path.suffix.lower().encode()}
+    try:
+        content = np.load(path, allow_pickle=False)
+        if isinstance(content, np.ndarray):
+            return content, side
+        with content:
+            if key and key not in content:
+                raise KeyError(f"it has no array {key!r}, only {', '.join(content)}")
+            key = key or max(content, key=lambda name: content.zip.getinfo(f"{name}.npy").file_size)
+            if len(content) > 1 and not quiet:
+                others = ", ".join(name for name in content if name != key)
+                warnings.warn(f"{path.name}: using the array {key!r} and leaving out {others}", MscnWarning, stacklevel=2)
+            return content[key], side | {"key": key.encode()}
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"not a readable NumPy file: {error}") from None
+
+
+def write_array(array: Array, side: Side, path: Path) -> None:
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                name = Path(side.get("key", b"values").decode(errors="replace")).name
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.save(member, array)
+        else:
+            np.save(file, array)
+
+
+def as_stack(array: Array, dimensions: int, side: Side) -> tuple[Array, Side]:
+    """[count, *grid, 1] from one scalar grid or a stack of them."""
+    if array.ndim not in (dimensions, dimensions + 1) or not array.size:
+        raise InputError(f"expected a {dimensions}-dimensional grid or a stack of them, not shape {list(array.shape)}")
+    if array.ndim == dimensions:
+        return array[None, ..., None], side
+    return array[..., None], side | {"stack": b""}
+
+
+def from_stack(values: Array, side: Side) -> Array:
+    return values[..., 0] if "stack" in side or len(values) > 1 else values[0, ..., 0]

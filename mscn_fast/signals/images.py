@@ -1,0 +1,160 @@
+"""Images: files, Pillow images, arrays, stacks in .npy and .npz, and CIFAR's binary batches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from mscn_fast.errors import FormatError, InputError
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
+from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image, write_image
+from mscn_fast.signals.modality import Array, Modality, Side, Signal
+
+_CIFAR_PIXELS = 3 * 32 * 32
+
+
+def _peak(dtype: np.dtype[Any]) -> float:
+    return float(np.iinfo(dtype).max) if dtype.kind == "u" else 1.0
+
+
+def _check_pixels(pixels: Array) -> None:
+    if pixels.dtype.name not in ("uint8", "uint16", "float16", "float32", "float64"):
+        raise InputError(f"pixels must be uint8, uint16 or float, not {pixels.dtype}")
+    if not pixels.size:
+        raise InputError(f"the image is empty: its shape is {list(pixels.shape)}")
+    if pixels.dtype.kind == "f":
+        low, high = pixels.min(), pixels.max()
+        if np.isnan(low):
+            raise InputError("the image holds NaN")
+        if low < 0 or high > 1:
+            raise InputError(f"float pixels must be in the range [0, 1], but these run from {low:g} to {high:g}")
+
+
+def _signal(pixels: Array, side: Side, stacked: bool = False) -> Signal:
+    _check_pixels(pixels)
+    shape = pixels.shape[stacked:]
+    if len(shape) not in (2, 3) or (len(shape) == 3 and shape[2] > 4):
+        hint = "; it looks channels-first (CHW), so move the first axis last" if shape[:1] <= (4,) else ""
+        raise InputError(f"the layout must be HW, or HWC with 1 to 4 channels, not shape {list(shape)}{hint}")
+    values = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    values = values if stacked else values[None]
+    side = side | ({"stack": b""} if stacked else {}) | ({"channel axis": b""} if shape[2:] == (1,) else {})
+    if len(shape) == 2:
+        return Signal(values[..., None], side)
+    if shape[2] % 2 == 0:
+        alpha = values[..., -1].astype(values.dtype.newbyteorder("<")).tobytes()
+        return Signal(values[..., :-1], side | {"alpha": alpha})
+    return Signal(values, side)
+
+
+def _alpha(side: Side, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    if len(side["alpha"]) != np.prod(shape[:-1]) * dtype.itemsize:
+        raise FormatError("the alpha plane does not match the image's size")
+    return np.frombuffer(side["alpha"], dtype.newbyteorder("<")).reshape(*shape[:-1], 1)
+
+
+def _read_cifar(path: Path) -> tuple[Array, Side]:
+    """Records of one label byte (CIFAR-10) or two (CIFAR-100), then three 32x32 planes."""
+    content = np.fromfile(path, np.uint8)
+    for labels in (1, 2):
+        if content.size and content.size % (labels + _CIFAR_PIXELS) == 0:
+            records = content.reshape(-1, labels + _CIFAR_PIXELS)
+            pixels = records[:, labels:].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+            return pixels, {"suffix": b".bin", "labels": records[:, :labels].tobytes()}
+    raise InputError("not a CIFAR batch: its size is no multiple of 3073 or 3074 bytes")
+
+
+def _write_cifar(signal: Signal, path: Path) -> None:
+    count, labels = len(signal.values), signal.side.get("labels", b"")
+    if signal.values.shape[1:] != (32, 32, 3) or len(labels) not in (count, 2 * count):
+        raise InputError("only a CIFAR batch at its own size can be written as .bin; use .npy")
+    planes = signal.values.transpose(0, 3, 1, 2).reshape(count, -1)
+    path.write_bytes(np.hstack([np.frombuffer(labels, np.uint8).reshape(count, -1), planes]).tobytes())
+
+
+def _resized(values: Array, grid: Sequence[int]) -> Array:
+    peak = _peak(values.dtype)
+    planes = torch.from_numpy(values.astype(np.float32)).permute(0, 3, 1, 2)
+    planes = torch.nn.functional.interpolate(planes, tuple(grid), mode="bilinear", antialias=True).clamp_(0, peak)
+    return (planes.round_() if peak > 1 else planes).permute(0, 2, 3, 1).numpy().astype(values.dtype)
+
+
+class Images(Modality):
+    """Greyscale runs through a colour model as three equal channels. Alpha travels as side data."""
+
+    name = "image"
+    suffixes = (*FILE_SUFFIXES, *ARRAY_SUFFIXES, ".bin")
+    preset = "images"
+
+    def read(self, path: Path) -> Signal:
+        if path.suffix.lower() == ".bin":
+            return _signal(*_read_cifar(path), stacked=True)
+        if path.suffix.lower() in ARRAY_SUFFIXES:
+            array, side = read_array(path, self.config.variable)
+            if array.ndim == 3 and array.shape[0] > 4 and array.shape[2] > 4:
+                return _signal(array, side, stacked=True)
+            return _signal(array, side, stacked=array.ndim == 4)
+        return _signal(*read_image(path))
+
+    def write(self, signal: Signal, path: Path) -> None:
+        suffix, pixels = path.suffix.lower(), self.to_memory(signal)
+        if suffix == ".bin":
+            _write_cifar(signal, path)
+        elif suffix in ARRAY_SUFFIXES:
+            write_array(pixels, signal.side, path)
+        elif "stack" in signal.side or len(signal.values) > 1:
+            raise InputError(f"this is a stack of {len(signal.values)} images; write it as .npy or .npz")
+        else:
+            write_image(pixels, signal.side, path)
+
+    def from_memory(self, source: Any) -> Signal:
+        if isinstance(source, Image.Image):
+            return _signal(*from_pillow(source))
+        if isinstance(source, Tensor):
+            source = (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
+        if not isinstance(source, np.ndarray):
+            raise InputError(f"an image must be a path, a Pillow image, an array or a tensor, not {type(source).__name__}")
+        return _signal(source, {})
+
+    def to_memory(self, signal: Signal) -> Array:
+        pixels, side = signal.values, signal.side
+        if "alpha" in side:
+            pixels = np.concatenate([pixels, _alpha(side, pixels.shape, pixels.dtype)], -1)
+        pixels = pixels[..., 0] if pixels.shape[-1] == 1 and "channel axis" not in side else pixels
+        return pixels if "stack" in side or len(pixels) > 1 else pixels[0]
+
+    def check(self, signal: Signal) -> None:
+        if signal.values.ndim != 4 or signal.values.shape[-1] not in (1, self.config.channels):
+            raise InputError(f"the model codes {self.config.channels} channels, not shape {list(signal.values.shape[1:])}")
+
+    def prepare(self, signal: Signal) -> Signal:
+        values = _resized(signal.values, self.config.resize) if self.config.resize else signal.values
+        if self.config.crop:
+            height, width = self.config.crop
+            top, left = (values.shape[1] - height) // 2, (values.shape[2] - width) // 2
+            if top < 0 or left < 0:
+                raise InputError(f"the image is smaller than signal.crop = {list(self.config.crop)}")
+            values = values[:, top : top + height, left : left + width]
+        return replace(signal, values=values, side={})
+
+    def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def to_unit(self, values: Array) -> Tensor:
+        unit = torch.from_numpy(values.astype(np.float32)).div_(_peak(values.dtype))
+        return unit.expand(*unit.shape[:-1], self.config.channels)
+
+    def from_unit(self, unit: Tensor, dtype: np.dtype[Any], channels: int) -> Array:
+        unit = unit.mean(-1, keepdim=True) if channels == 1 else unit
+        scaled = (unit * _peak(dtype)).clamp_(0, _peak(dtype))
+        return (scaled.round_() if dtype.kind == "u" else scaled).numpy().astype(dtype)
+
+    def scaled_side(self, side: Side, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]) -> Side:
+        if "alpha" not in side:
+            return side
+        return side | {"alpha": _resized(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}

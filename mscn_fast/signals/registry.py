@@ -1,0 +1,70 @@
+"""Modalities by name, and telling a modality from data."""
+
+from importlib.metadata import entry_points
+from pathlib import Path
+
+from mscn_fast.config import SignalConfig
+from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array
+from mscn_fast.signals.fields import SphereFields
+from mscn_fast.signals.images import Images
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.scenes import Scenes
+from mscn_fast.signals.sdf import DistanceFunctions
+from mscn_fast.signals.voxels import Voxels
+
+_KNOWN: dict[str, type[Modality]] = {
+    kind.name: kind for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions)
+}
+
+
+def register(kind: type[Modality]) -> type[Modality]:
+    """Makes a modality known in this process. For the command line, use a `mscn_fast.modalities` entry point."""
+    _KNOWN[kind.name] = kind
+    return kind
+
+
+def _load_plugins() -> None:
+    for entry in entry_points(group="mscn_fast.modalities"):
+        register(entry.load())
+
+
+def modality_for(config: SignalConfig) -> Modality:
+    if config.modality not in _KNOWN:
+        _load_plugins()
+    if config.modality not in _KNOWN:
+        raise ConfigError(f"unknown modality {config.modality!r}; known ones are {', '.join(_KNOWN)}")
+    return _KNOWN[config.modality](config)
+
+
+def _array_preset(path: Path) -> str:
+    array, _ = read_array(path, quiet=True)
+    if array.dtype.kind == "f" and array.size and array.min() < 0 and array.ndim in (2, 3, 4):
+        is_volume = array.ndim == 4 or (array.ndim == 3 and len(set(array.shape)) == 1)
+        return "sdf3d" if is_volume else "sdf2d"
+    if array.ndim in (3, 4) and array.shape[-1] > 4 and ((array == 0) | (array == 1)).all():
+        return "voxels"
+    if array.ndim == 4 and max(array.shape[1:3]) <= 64:
+        return "small-images"
+    return Images.preset
+
+
+def detect(path: Path) -> str:
+    """The name of the small preset for the kind of signal that a file or folder mostly holds."""
+    if not path.exists():
+        raise InputError(f"{path} does not exist")
+    if path.is_dir() and Scenes.find(path):
+        return Scenes.preset
+    _load_plugins()
+    found = {
+        kind: [file for file in kind.find(path) if file.suffix.lower() in kind.suffixes]
+        for kind in _KNOWN.values()
+        if kind is not Scenes and kind.preset
+    }
+    kind = max(found, key=lambda candidate: len(found[candidate]))
+    if not found[kind]:
+        raise InputError(f"{path} holds no kind of signal that mscn_fast reads")
+    arrays = [file for file in found[kind] if file.suffix.lower() in ARRAY_SUFFIXES]
+    if arrays and len(arrays) * 2 >= len(found[kind]):
+        return _array_preset(arrays[0])
+    return "small-images" if found[kind][0].suffix.lower() == ".bin" else kind.preset

@@ -1,0 +1,129 @@
+"""Scenes, fitted through differentiable volume rendering. A signal's grid is [views, height, width]."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mscn_fast.errors import FormatError, InputError
+from mscn_fast.signals.modality import Array, Field, Modality, Side, Signal, Task, psnr
+from mscn_fast.signals.scene_files import Views, is_scene, read_views, write_views
+
+_CAMERA_DISTANCE = 1.3  # SRN's; other scenes are scaled to it, so that one `ray_range` serves all
+_FITTING_DRAWS = 8  # the encoder fits this many times a training step's rays
+
+
+def _cameras(side: Side, count: int) -> tuple[Array, Array, Array]:
+    """Poses [V, 4, 4], the lens, and which views are held out."""
+    if len(side.get("cameras", b"")) != 4 * (3 + 12 * count) or len(side.get("held out", b"")) != count:
+        raise FormatError("the scene's cameras do not match its views")
+    numbers = np.frombuffer(side["cameras"], "<f4").astype(float)
+    poses = np.concatenate([numbers[3:].reshape(count, 3, 4), np.tile([[[0.0, 0, 0, 1]]], (count, 1, 1))], 1)
+    return poses, numbers[:3], np.frombuffer(side["held out"], np.uint8) > 0
+
+
+def ray_points(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int], depths: Array) -> Tensor:
+    """[rays * samples, 3]: points at `depths` along the rays through these views' flat pixel indices."""
+    rows, columns = np.divmod(pixels, size[1])
+    focal, centre_x, centre_y = lens * size[1]
+    local = np.stack([columns + 0.5 - centre_x, rows + 0.5 - centre_y, np.full(len(pixels), focal)], -1)
+    directions = np.einsum("rij,rj->ri", poses[views, :3, :3], local)
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    origins = poses[views, :3, 3] * _CAMERA_DISTANCE / np.linalg.norm(poses[:, :3, 3], axis=-1).mean()
+    starts, along, distances = (torch.from_numpy(part.astype(np.float32)) for part in (origins, directions, depths))
+    return (starts[:, None] + along[:, None] * distances[:, None]).flatten(0, 1)
+
+
+class Scenes(Modality):
+    """The network gives colour and density, with no view direction, in front of a white background."""
+
+    name = "scene"
+    suffixes = ("",)
+    preset = "scenes"
+
+    @property
+    def inputs(self) -> int:
+        return 3
+
+    @property
+    def outputs(self) -> int:
+        return 4
+
+    @classmethod
+    def find(cls, path: Path) -> list[Path]:
+        if is_scene(path) or not path.is_dir():
+            return [path]
+        return [scene for inner in sorted(path.iterdir()) if inner.is_dir() for scene in cls.find(inner)]
+
+    def read(self, path: Path) -> Signal:
+        views, layout = read_views(path)
+        cameras = np.concatenate([views.lens, views.poses[:, :3].ravel()]).astype("<f4")
+        side = {"cameras": cameras.tobytes(), "held out": views.held_out.tobytes(), "layout": layout.encode()}
+        return Signal(views.pixels[None], side)
+
+    def from_memory(self, source: Any) -> Signal:
+        raise InputError("a scene must be given as a folder, so that it has cameras")
+
+    def write(self, signal: Signal, path: Path) -> None:
+        layout = "srn" if signal.side.get("layout") == b"srn" else "nerf"
+        write_views(Views(signal.values[0], *_cameras(signal.side, signal.grid[0])), layout, path)
+
+    def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
+        return 0.0, 255.0
+
+    def scaled_grid(self, grid: tuple[int, ...], scale: float) -> tuple[int, ...]:
+        return grid[0], *super().scaled_grid(grid[1:], scale)
+
+    def _depths(self) -> Array:
+        return np.linspace(*self.config.ray_range, self.config.ray_samples)
+
+    def composite(self, outputs: Tensor) -> Tensor:
+        """[B, rays * samples, 4] -> [B, rays, 3]."""
+        near, far = self.config.ray_range
+        samples = outputs.unflatten(1, (-1, self.config.ray_samples))
+        density = (torch.nn.functional.elu(samples[..., 3], 0.1) + 0.1).clamp(0, 10)
+        depth = density * ((far - near) / (self.config.ray_samples - 1))
+        reached = (depth - depth.cumsum(-1)).exp()
+        weights = reached * -(-depth).expm1()
+        return 1 + (weights.unsqueeze(-1) * (samples[..., :3] - 1)).sum(-2)
+
+    def _draw(self, items: Sequence[Signal], randoms: Sequence[np.random.Generator], draws: int = 1) -> Task:
+        coords, colours = [], []
+        for item, random in zip(items, randoms, strict=True):
+            count, *size = item.grid
+            poses, lens, held_out = _cameras(item.side, count)
+            views = np.repeat(random.choice(np.flatnonzero(~held_out), self.config.views * draws), self.config.rays)
+            pixels = random.integers(size[0] * size[1], size=len(views))
+            coords.append(ray_points(poses, lens, views, pixels, size, self._depths()))
+            colours.append(self.to_unit(item.values.reshape(count, -1, 3)[views, pixels]))
+        return Task(torch.stack(coords), torch.stack(colours), self.composite)
+
+    def training_tasks(self, items: Sequence[Signal], randoms: Sequence[np.random.Generator]) -> tuple[Task, Task]:
+        return self._draw(items, randoms), self._draw(items, randoms)
+
+    def fitting_task(self, signal: Signal) -> Task:
+        return self._draw([signal], [np.random.default_rng(0)], _FITTING_DRAWS)
+
+    def render(self, network: Field, grid: tuple[int, ...], side: Side) -> Tensor:
+        count, *size = grid
+        poses, lens, _ = _cameras(side, count)
+        total, parts = int(np.prod(grid)), []
+        for start in range(0, total, 8192):
+            views, pixels = np.divmod(np.arange(start, min(start + 8192, total)), size[0] * size[1])
+            parts.append(self.composite(network(ray_points(poses, lens, views, pixels, size, self._depths()))))
+        return torch.cat(parts, 1).unflatten(1, grid)
+
+    def _judged_views(self, item: Signal) -> Array:
+        held_out = _cameras(item.side, item.grid[0])[2]
+        return np.flatnonzero(held_out) if held_out.any() else np.arange(len(held_out))
+
+    def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
+        """The mean PSNR of the views that fitting never sees."""
+        errors = [self.mean_squared_error(original.values[0, v], decoded.values[0, v]) for v in self._judged_views(original)]
+        return {"psnr": float(np.mean([psnr(error) for error in errors]))}
+
+    def picture(self, item: Signal) -> Array:
+        return np.hstack(list(item.values[0, self._judged_views(item)[:3]]))

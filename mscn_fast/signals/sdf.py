@@ -1,0 +1,120 @@
+"""Signed distance functions on 2D and 3D grids, negative inside: from arrays, masks and meshes.
+
+Distances made here are in units of half the grid's longest side. An array of distances keeps its own units.
+"""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from mscn_fast.errors import FormatError, InputError
+from mscn_fast.extras import require
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
+from mscn_fast.signals.image_files import read_image, to_8_bits
+from mscn_fast.signals.modality import Array, Modality, Side, Signal
+from mscn_fast.signals.voxels import depth_picture, overlap_metrics
+
+_MESH_SUFFIXES = (".obj", ".off", ".ply", ".stl")
+_MESH_GRID = 32
+_MESH_FILL = 0.85  # of the cube, so that the surface stays clear of its faces
+_FRAME = struct.Struct("<4d")  # the cube's centre and half-width, in the mesh's units
+
+
+def mask_distances(inside: Array) -> Array:
+    if inside.all() or not inside.any():
+        return np.full(inside.shape, -1.0 if inside.all() else 1.0, np.float32)
+    transform = require("scipy.ndimage", "shapes").distance_transform_edt
+    cells = np.where(inside, 0.5 - transform(inside), transform(~inside) - 0.5)
+    return (cells * 2 / max(inside.shape)).astype(np.float32)
+
+
+def _read_mesh(path: Path, size: int) -> tuple[Array, Side]:
+    trimesh = require("trimesh", "shapes")
+    try:
+        mesh = trimesh.load(path, force="mesh")
+        mesh.merge_vertices(merge_tex=True, merge_norm=True)
+    except (ValueError, IndexError, KeyError, NameError, TypeError) as error:
+        raise InputError(f"the mesh cannot be read: {error}") from None
+    if not len(mesh.faces) or not mesh.area > 0:
+        raise InputError("the mesh has no faces")
+    centre, half = mesh.bounds.mean(0), mesh.extents.max() / 2 / _MESH_FILL
+    mesh = mesh.apply_translation(-centre).apply_scale(1 / half)
+    axis = (np.arange(size) + 0.5) * 2 / size - 1
+    points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1).reshape(-1, 3)
+    surface = trimesh.sample.sample_surface(mesh, 60 * size**2, seed=0)[0]
+    distances = require("scipy.spatial", "shapes").KDTree(surface, leafsize=64, compact_nodes=False).query(points)[0]
+    # A flood fill on a finer grid tells inside from outside, and tolerates the small holes that real meshes have.
+    fine = 3 * size
+    shell = np.zeros((fine,) * 3, bool)
+    dense = trimesh.sample.sample_surface(mesh, min(int(8 * mesh.area * fine**2) + 1, 4_000_000), seed=1)[0]
+    shell[tuple(((dense + 1) / 2 * fine).astype(int).T)] = True
+    inside = require("scipy.ndimage", "shapes").binary_fill_holes(shell)[1::3, 1::3, 1::3]
+    signed = np.where(inside, -1, 1) * distances.reshape(inside.shape)
+    return signed.astype(np.float32), {"suffix": path.suffix.lower().encode(), "frame": _FRAME.pack(*centre, half)}
+
+
+def _write_mesh(distances: Array, side: Side, path: Path) -> None:
+    if distances.ndim != 3 or distances.min() >= 0:
+        raise InputError("a mesh needs one 3D grid with an inside; write this as .npy")
+    if len(side.get("frame", bytes(_FRAME.size))) != _FRAME.size:
+        raise FormatError("the mesh's frame is damaged")
+    *centre, half = _FRAME.unpack(side["frame"]) if "frame" in side else (0, 0, 0, 1)
+    closed = np.pad(distances, 1, constant_values=max(1.0, distances.max()))
+    vertices, faces, *_ = require("skimage.measure", "shapes").marching_cubes(closed, 0)
+    vertices = ((vertices - 0.5) * 2 / distances.shape - 1) * half + centre
+    require("trimesh", "shapes").Trimesh(vertices, faces).export(path)
+
+
+class DistanceFunctions(Modality):
+    name = "sdf"
+    suffixes = (*ARRAY_SUFFIXES, *_MESH_SUFFIXES, ".png")
+    preset = "sdf3d"
+
+    def _signal(self, array: Array, side: Side) -> Signal:
+        values, side = as_stack(array, self.config.dimensions, side)
+        if values.dtype.kind == "f":
+            return Signal(values, side)
+        if len(np.unique(values[values != 0])) > 1:
+            raise InputError("a mask must hold zero and one other value; give distances as floats")
+        return Signal(np.stack([mask_distances(mask[..., 0] != 0) for mask in values])[..., None], side)
+
+    def read(self, path: Path) -> Signal:
+        suffix = path.suffix.lower()
+        if suffix in ARRAY_SUFFIXES:
+            return self._signal(*read_array(path, self.config.variable))
+        if self.config.dimensions != (3 if suffix in _MESH_SUFFIXES else 2):
+            raise InputError(f"a {suffix} file does not hold the model's {self.config.dimensions} dimensions")
+        if suffix in _MESH_SUFFIXES:
+            return self._signal(*_read_mesh(path, _MESH_GRID))
+        grey = np.asarray(Image.fromarray(to_8_bits(read_image(path)[0])).convert("L"))
+        return self._signal(grey > 127, {"suffix": b".png"})
+
+    def write(self, signal: Signal, path: Path) -> None:
+        suffix, distances = path.suffix.lower(), self.to_memory(signal)
+        if suffix in _MESH_SUFFIXES:
+            _write_mesh(distances, signal.side, path)
+        elif suffix == ".png" and distances.ndim == 2:
+            Image.fromarray(distances < 0).save(path)
+        elif suffix in ARRAY_SUFFIXES:
+            write_array(distances, signal.side, path)
+        else:
+            raise InputError(f"these distances cannot be written as {suffix}; use .npy")
+
+    def from_memory(self, source: Any) -> Signal:
+        return self._signal(np.asarray(source), {})
+
+    def to_memory(self, signal: Signal) -> Array:
+        return from_stack(signal.values, signal.side)
+
+    def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
+        return super().metrics(original, decoded) | {"iou": overlap_metrics(original.values < 0, decoded.values < 0)["iou"]}
+
+    def picture(self, item: Signal) -> Array:
+        distances = item.values[0, ..., 0]
+        if distances.ndim == 3:
+            return depth_picture(distances < 0)
+        shade = super().picture(item)
+        return np.where(distances[..., None] < 0, shade // 2 + np.array([120, 40, 0], np.uint8), shade)
