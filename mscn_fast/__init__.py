@@ -1,0 +1,78 @@
+"""Fused kernels and a codec for Meta-Learning Sparse Compression Networks.
+
+Names that need torch are imported on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mscn_fast import pillow_plugin
+from mscn_fast.errors import (
+    BackendError,
+    ConfigError,
+    FormatError,
+    InputError,
+    ModelError,
+    MscnError,
+    MscnWarning,
+    TrainingError,
+)
+
+if TYPE_CHECKING:
+    from mscn_fast import nn, ops, signals
+    from mscn_fast.codec.api import decode, decode_batch, decode_to_file, encode, encode_batch
+    from mscn_fast.codec.model import Model, load_model
+    from mscn_fast.codec.training import train
+    from mscn_fast.config import Config
+    from mscn_fast.meta.presets import load_preset
+    from mscn_fast.nn.dropin import accelerate
+
+__version__ = "0.1.0"
+__all__ = [
+    "BackendError",
+    "Config",
+    "ConfigError",
+    "FormatError",
+    "InputError",
+    "Model",
+    "ModelError",
+    "MscnError",
+    "MscnWarning",
+    "TrainingError",
+    "accelerate",
+    "decode",
+    "decode_batch",
+    "decode_to_file",
+    "encode",
+    "encode_batch",
+    "load_model",
+    "load_preset",
+    "nn",
+    "ops",
+    "signals",
+    "train",
+]
+
+_HOMES = {
+    "accelerate": "nn.dropin",
+    "Config": "config",
+    "load_preset": "meta.presets",
+    "train": "codec.training",
+    **dict.fromkeys(("Model", "load_model"), "codec.model"),
+    **dict.fromkeys(("decode", "decode_batch", "decode_to_file", "encode", "encode_batch"), "codec.api"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("nn", "ops", "signals"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+pillow_plugin.register()

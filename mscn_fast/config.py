@@ -12,6 +12,7 @@ Positive = Annotated[int, Meta(ge=1, le=1 << 30)]
 Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Finite = Annotated[float, Meta(ge=-1e38, le=1e38)]
 Share = Annotated[float, Meta(ge=0, le=1)]
+StepSize = Annotated[float, Meta(ge=1e-5, le=1e3)]
 Steps = Annotated[int, Meta(ge=0, le=10_000)]
 
 MOST_PARAMETERS = 1 << 27
@@ -94,13 +95,14 @@ class CodingConfig(Section, frozen=True):
     quantiser: Literal["uniform", "context"] = "uniform"
     bits: Annotated[int, Meta(ge=3, le=8)] = 6
     clip: Annotated[float, Meta(gt=0, le=1000)] = 9.0
+    step_range: tuple[StepSize, StepSize] = (0.01, 1.3)
     items: Positive = 4096
     basis_steps: Count = 300
     predictor_steps: Count = 0
     context_steps: Count = 1000
     filter_steps: Count = 0
     filter_width: Annotated[int, Meta(ge=4, le=128)] = 32
-    filter_blocks: Annotated[int, Meta(ge=1, le=16)] = 2
+    filter_blocks: Annotated[int, Meta(ge=1, le=8)] = 1
 
 
 class Config(Section, frozen=True):
@@ -148,8 +150,9 @@ class Config(Section, frozen=True):
             and (signal.dimensions != 2 or signal.points),
             "the context quantiser needs modulations with shared gates": context
             and (not modulations or self.has_patterns),
-            "the filter needs the context quantiser and an even patch size": self.coding.filter_steps
-            and not (context and signal.patch and signal.patch % 2 == 0),
+            "the filter needs the context quantiser and a patch size that is a multiple of 4": self.coding.filter_steps
+            and not (context and signal.patch and signal.patch % 4 == 0),
+            "coding.step_range must rise": self.coding.step_range[0] >= self.coding.step_range[1],
             "signal.value_range must rise": signal.value_range and signal.value_range[0] >= signal.value_range[1],
         }
         return [message for message, broken in rules.items() if broken]

@@ -1,9 +1,15 @@
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 from mscn_fast.ops import cpu
 from mscn_fast.ops.operands import Operands
+
+# Triton reads this when it is imported. With a GPU, the same tests run on it instead.
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)

@@ -45,8 +45,11 @@ class Dataset:
         sizes = [np.prod(item.grid) if modality.config.patch else 1 for item in items]
         self._bounds = np.cumsum(sizes) / np.sum(sizes)
 
+    def pick(self, random: np.random.Generator) -> Signal:
+        return self.items[int(np.searchsorted(self._bounds[:-1], random.random()))]
+
     def draw(self, step: Step, places: Iterable[int]) -> tuple[Task, Task]:
         """These places of the step's batch. Each has a stream of its own, so any split over processes agrees."""
         randoms = [step.random(1, place) for place in places]
-        items = [self.items[int(np.searchsorted(self._bounds, random.random()))] for random in randoms]
+        items = [self.pick(random) for random in randoms]
         return self.modality.training_tasks(items, randoms)

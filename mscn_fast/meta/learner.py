@@ -28,10 +28,10 @@ def _gate_index(config: Config, sizes: list[int]) -> Tensor | None:
         return torch.arange(sum(sizes[1:-1])) // config.network.width if groups == "layers" else None
     if groups == "none" and gated_biases:
         return None
-    layers = torch.repeat_interleave(torch.tensor(sizes[1:], device="cpu"), output_size=sum(sizes[1:]))
-    fan_in = torch.tensor(sizes[:-1], device="cpu")[layers]
-    of_biases = layers if groups == "layers" else torch.arange(len(layers), device="cpu")
-    of_weights = torch.arange(int(fan_in.sum()), device="cpu") if groups == "none" else of_biases.repeat_interleave(fan_in)
+    layers = torch.repeat_interleave(torch.tensor(sizes[1:]), output_size=sum(sizes[1:]))
+    fan_in = torch.tensor(sizes[:-1])[layers]
+    of_biases = layers if groups == "layers" else torch.arange(len(layers))
+    of_weights = torch.arange(int(fan_in.sum())) if groups == "none" else of_biases.repeat_interleave(fan_in)
     return torch.cat([of_weights, of_biases if gated_biases else torch.full_like(of_biases, -1)])
 
 
@@ -62,6 +62,7 @@ class Learner(nn.Module):
         super().__init__()
         network, adaptation = config.network, config.adaptation
         self.config, self.backend, self.precision, self.first_open = config, "auto", "fp32", 0
+        generator = torch.Generator().manual_seed(config.training.seed)
         sizes = [inputs] + [network.width] * network.depth + [outputs]
         self.slots = network.depth * network.width
         if config.adapts_weights:
@@ -72,15 +73,14 @@ class Learner(nn.Module):
             raise ConfigError(f"a budget of {config.sparsity.budget} is more than the network's {gates} gates")
         self.siren = GatedSiren(
             inputs, outputs, network.width, network.depth, network.omega0,
-            init=network.init, gates=gates, log_alpha=config.sparsity.log_alpha,
+            init=network.init, gates=gates, log_alpha=config.sparsity.log_alpha, generator=generator,
         )  # fmt: skip
         self.register_buffer("gate_index", _gate_index(config, sizes), persistent=False)
         self.latent_map = None
         if adaptation.latents:
             self.latent_map = nn.Parameter(torch.empty(self.slots, adaptation.latents))
-            if not self.latent_map.is_meta:
-                nn.init.orthogonal_(self.latent_map, 0.05 if network.init == "compact" else 0.5)
-        initial = torch.empty(self.code_size).uniform_(*adaptation.rate)
+            nn.init.orthogonal_(self.latent_map, 0.05 if network.init == "compact" else 0.5, generator)
+        initial = torch.empty(self.code_size).uniform_(*adaptation.rate, generator=generator)
         self.register_buffer("rate_scale", torch.tensor(sum(adaptation.rate) / 2))
         self.rate = {"off": None, "clamped": nn.Parameter(initial), "log": nn.Parameter(initial * 0)}[adaptation.meta_sgd]
         self.gate_rate = nn.Parameter(torch.zeros(())) if config.sparsity.per_signal else None  # its logarithm

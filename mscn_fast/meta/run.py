@@ -45,6 +45,9 @@ class Stage:
         """Parameters with their multiples of `rate`."""
         return [(self.module.parameters(), 1.0)]
 
+    def prepare(self, fresh: bool) -> None:
+        """Costly set-up, which a resumed run skips for finished stages. `fresh`: no step has been taken."""
+
     def loss(self, step: Step) -> Tensor:
         """This process's part of the loss."""
         raise NotImplementedError
@@ -95,19 +98,23 @@ class Run:
     def scaled(self, steps: int) -> int:
         return math.ceil(round(steps * self.scale, 6))
 
+    def _spent(self, names: Iterable[str]) -> float:
+        records = [self.state["stages"].get(name, {}) for name in names]
+        return float(sum(record.get("seconds", 0.0) + record.get("preparing", 0.0) for record in records))
+
     def _allowance(self, name: str) -> float:
         """Seconds for a stage: its share of what the stages before it have left."""
         assert self.minutes is not None
         names = list(self.plan)
         earlier, rest = names[: names.index(name)], names[names.index(name) :]
-        spent = sum(self.state["stages"].get(other, {}).get("seconds", 0.0) for other in earlier)
+        spent = self._spent(earlier)
         return max(1e-3, float((self.minutes * 60 - spent) * self.plan[name] / sum(self.plan[other] for other in rest)))
 
     def _emit(self, name: str, record: dict[str, Any], progress: float, figures: dict[str, float]) -> None:
         seconds = record["seconds"]
         left = seconds / max(progress, 1e-9) * (1 - progress)
         if self.minutes is not None:
-            left = self.minutes * 60 - sum(other["seconds"] for other in self.state["stages"].values())
+            left = self.minutes * 60 - self._spent(self.plan)
         event = {"stage": name, "step": record["step"], "progress": progress, "seconds": seconds, "seconds_left": max(0, left)}
         if self.world.rank == 0:
             self.report(event | figures)
@@ -132,13 +139,14 @@ class Run:
     def gather(self, name: str, most: int, fewest: int, make: Callable[[Step], T]) -> list[T]:
         """Data for later stages: as many pieces as the budget allows. A resumed run makes the same ones again."""
         record = self._record(name)
+        planned = record["planned"] = record.get("planned") or max(fewest, min(most, self.scaled(most)), 1)
         if record["done"]:
-            return [make(self.step_for(name, index)) for index in range(record["step"])]
+            return [make(self.step_for(name, index, index / planned)) for index in range(record["step"])]
         record.update(step=0, seconds=0.0)
         pieces: list[T] = []
         began = time.monotonic()
-        while len(pieces) < fewest or (len(pieces) < most and self._progress(name, record, most) < 1):
-            pieces.append(make(self.step_for(name, len(pieces))))
+        while len(pieces) < fewest or (len(pieces) < planned and self._progress(name, record, most) < 1):
+            pieces.append(make(self.step_for(name, len(pieces), len(pieces) / planned)))
             record.update(step=len(pieces), seconds=time.monotonic() - began)
             self._emit(name, record, self._progress(name, record, most), {})
         record["done"] = True
@@ -153,7 +161,10 @@ class Run:
             return
         for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
             self.state["stages"].pop(later, None)
+        began = time.monotonic()
+        stage.prepare(fresh="module" not in record)
         optimiser = _make_optimiser(stage)
+        record["preparing"] = time.monotonic() - began
         if "optimiser" in record:
             optimiser.load_state_dict(record["optimiser"])
         record.update(done=False, budget=budget)

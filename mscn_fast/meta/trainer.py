@@ -21,9 +21,7 @@ def meta_plan(config: Config) -> dict[str, float]:
 
 def meta_train(config: Config, data: Dataset, run: Run, device: torch.device, backend: str = "auto") -> Learner:
     training = config.training
-    with torch.random.fork_rng([]):
-        torch.manual_seed(training.seed)
-        learner = Learner(config, data.modality.inputs, data.modality.outputs).to(device)
+    learner = Learner(config, data.modality.inputs, data.modality.outputs).to(device)
     learner.backend, learner.precision = backend, training.precision
     schedule = GateSchedule(learner)
     if training.warm_start_steps:

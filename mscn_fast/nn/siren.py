@@ -78,8 +78,8 @@ class Network(NamedTuple):
         return torch.stack([errors @ block for block in blocks], 1)
 
 
-def _uniform(bound: float, *shape: int) -> nn.Parameter:
-    return nn.Parameter(torch.empty(shape).uniform_(-bound, bound))
+def uniform_parameter(bound: float, shape: Sequence[int], generator: torch.Generator | None) -> nn.Parameter:
+    return nn.Parameter(torch.empty(tuple(shape)).uniform_(-bound, bound, generator=generator))
 
 
 class GatedSiren(nn.Module):
@@ -100,6 +100,7 @@ class GatedSiren(nn.Module):
         init: str = "siren",
         gates: int | None = None,
         log_alpha: float = 0.1,
+        generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
         self.omega0, self.width, self.depth = omega0, width, depth
@@ -112,8 +113,10 @@ class GatedSiren(nn.Module):
         else:
             raise ValueError(f'init must be "siren" or "compact", not {init!r}')
         sizes = [inputs] + [width] * depth + [outputs]
-        self.weights = nn.ParameterList(_uniform(b, sizes[i + 1], sizes[i]) for i, b in enumerate(weight_bounds))
-        self.biases = nn.ParameterList(_uniform(b, sizes[i + 1]) for i, b in enumerate(bias_bounds))
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        for layer in range(depth + 1):
+            self.weights.append(uniform_parameter(weight_bounds[layer], (sizes[layer + 1], sizes[layer]), generator))
+            self.biases.append(uniform_parameter(bias_bounds[layer], (sizes[layer + 1],), generator))
         count = depth * width if gates is None else gates
         self.gates = HardConcreteGates(count, log_alpha) if count else None
 

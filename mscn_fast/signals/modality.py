@@ -165,8 +165,9 @@ class Modality:
         """The side data of values of this shape and dtype, for decoding on another grid."""
         return side
 
-    def _window(self, item: Signal, random: np.random.Generator) -> Array:
-        values, patch = item.values[0], self.config.patch
+    def window(self, item: Signal, random: np.random.Generator, patch: int) -> Array:
+        """A random square of this size, or with 0 the whole item; flipped if the preset says so."""
+        values = item.values[0]
         if patch:
             if min(item.grid) < patch:
                 values = np.pad(values, [(0, max(0, patch - length)) for length in item.grid] + [(0, 0)], "edge")
@@ -192,7 +193,7 @@ class Modality:
 
     def training_tasks(self, items: Sequence[Signal], randoms: Sequence[np.random.Generator]) -> tuple[Task, Task]:
         """The inner loop's batch and the outer loss's: the same one, unless points are sampled."""
-        windows = [self._window(item, random) for item, random in zip(items, randoms, strict=True)]
+        windows = [self.window(item, random, self.config.patch) for item, random in zip(items, randoms, strict=True)]
         coords = [self.coordinates(w.shape[:-1], item.side) for w, item in zip(windows, items, strict=True)]
         flat = [window.reshape(-1, window.shape[-1]) for window in windows]
 

@@ -1,0 +1,1 @@
+"""Triton kernels and their launchers. Installed as `mscn_fast.kernels`; only `mscn_fast.ops` imports it."""

@@ -1,0 +1,1 @@
+"""From signals to `.mscn` files and back. Importing this package does not import torch."""

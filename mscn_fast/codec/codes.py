@@ -1,0 +1,63 @@
+"""Which of an adapted signal's numbers go into a file."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mscn_fast.meta.learner import Adapted, Learner
+
+
+class Codes(NamedTuple):
+    """Grids of patches; a signal that is coded whole is a grid of one."""
+
+    numbers: Tensor  # [B, rows, columns, K]
+    pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
+    activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
+
+    def select(self, chosen: slice) -> "Codes":
+        return Codes(self.numbers[chosen], *(None if part is None else part[chosen] for part in self[1:]))
+
+    def shaped(self, *leading: int) -> "Codes":
+        pattern = None if self.pattern is None else self.pattern.reshape(*leading, -1)
+        return Codes(self.numbers.reshape(*leading, -1), pattern)
+
+    @staticmethod
+    def joined(parts: "list[Codes]") -> "Codes":
+        if len(parts) == 1:
+            return parts[0]
+        patterns = [part.pattern for part in parts if part.pattern is not None]
+        return Codes(torch.cat([part.numbers for part in parts]), torch.cat(patterns) if patterns else None)
+
+
+class CodeSpace:
+    """A file holds the latents, or else the code at the open gates."""
+
+    def __init__(self, learner: Learner) -> None:
+        self.learner, self.slots, self.has_patterns = learner, learner.slots, learner.config.has_patterns
+        self._gate, self._open = learner.slot_gates(), None
+        self.size = learner.open_gates() if self.has_patterns else learner.code_size
+        if self._gate is not None and learner.latent_map is None and not self.has_patterns:
+            self._open = self._gate.nonzero().flatten()
+            self.size = len(self._open)
+        if not self.size:
+            raise ValueError("every gate is shut")
+
+    def pack(self, adapted: Adapted) -> Codes:
+        """As [B, K], and [B, slots] for patterns."""
+        code, gate = adapted
+        if self.has_patterns:
+            assert gate is not None
+            return Codes(code[gate > 0].view(len(code), self.size), gate > 0)
+        return Codes(code if self._open is None else code[:, self._open])
+
+    def unpack(self, codes: Codes) -> Adapted:
+        numbers = codes.numbers.flatten(0, -2).to(self.learner.device)
+        if codes.pattern is None and self._open is None:
+            return Adapted(numbers, self._gate)
+        code = numbers.new_zeros(len(numbers), self.slots)
+        if codes.pattern is not None:
+            pattern = codes.pattern.flatten(0, -2).to(code.device)
+            return Adapted(code.masked_scatter_(pattern, numbers), pattern.float())
+        code[:, self._open] = numbers
+        return Adapted(code, self._gate)

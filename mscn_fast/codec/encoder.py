@@ -1,0 +1,115 @@
+"""Signals -> files, as a stream."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from mscn_fast.codec.analysis import Piece, adapt_signals
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.container import DTYPES, Container, Header, pack, pack_side, size_objection
+from mscn_fast.codec.goal import DEFAULT_QUALITY, Goal, meet
+from mscn_fast.codec.model import Model
+from mscn_fast.codec.synthesis import Coded, synthesise
+from mscn_fast.codec.tiles import patch_counts
+from mscn_fast.codec.transfer import batches, finished, full_precision, points_at_once, prefetched
+from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.signals import Signal
+from mscn_fast.signals.modality import psnr
+
+Parts = Sequence[tuple[Piece, Codes]]
+_PATCHES_AT_ONCE = 1 << 14
+_EXTRA_STEPS = (0, 0, 0, 1, 2)  # inner steps beyond the model's own, by effort
+
+
+def check_signal(model: Model, signal: Signal) -> None:
+    model.modality.check(signal)
+    codes = (len(signal.values), math.prod(patch_counts(signal.grid, model.config.signal.patch)), model.space.size)
+    if objection := size_objection(signal.values.shape) or size_objection(codes):
+        raise InputError(f"the signal cannot be coded: {objection}")
+    if signal.values.dtype.name not in DTYPES:
+        raise InputError(f"values of type {signal.values.dtype} cannot be coded")
+
+
+class Encoder:
+    def __init__(self, model: Model, goal: Goal) -> None:
+        self.model, self.goal = model, goal
+        self.quantiser = goal.quantiser or ("uniform" if goal.bits else model.config.coding.quantiser)
+        if self.quantiser not in model.coders:
+            raise ConfigError(f"the model's quantisers are {' and '.join(model.coders)}, not {self.quantiser!r}")
+        self.coder = model.coders[self.quantiser]
+        self.setting = int(goal.bits or self.coder.setting_for(DEFAULT_QUALITY if goal.quality is None else goal.quality))
+
+    def analyse(self, signals: Sequence[Signal]) -> Parts:
+        """The inner loop, whose result serves every setting."""
+        model, adaptation = self.model, self.model.config.adaptation
+        for signal in signals:
+            check_signal(model, signal)
+        # More steps than were trained for only help where the inner loop is nearly a projection.
+        extra = _EXTRA_STEPS[int(self.goal.effort)] if model.config.training.warm_start_steps else 0
+        steps = (adaptation.test_steps or adaptation.steps) + extra
+        with full_precision(model.device):
+            return [(piece, self.coder.analyse(codes)) for piece, codes in adapt_signals(model.space, model.modality, signals, steps)]
+
+    def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
+        """Does the device's part; the function that it returns gives each signal's streams."""
+        jobs: list[tuple[list[int], Callable[[], list[list[bytes]]]]] = []
+        on_cpu, limit = self.model.device.type == "cpu", _PATCHES_AT_ONCE
+        for _, alike in itertools.groupby(parts, lambda part: part[0].tile[2:]):
+            for batch in batches(alike, lambda part: part[1].numbers[..., 0].numel(), limit if on_cpu else 16 * limit):
+                write = self.coder.quantise(Codes.joined([codes for _, codes in batch]), setting, int(self.goal.effort))
+                if on_cpu:  # nothing to overlap with, and streams are far smaller than symbols
+                    write = functools.partial(list, write())
+                jobs.append(([piece.owner for piece, _ in batch for _ in range(piece.count)], write))
+
+        def collect() -> list[list[bytes]]:
+            streams: dict[int, list[bytes]] = {}
+            for owners, write in jobs:
+                for owner, own in zip(owners, write(), strict=True):
+                    streams.setdefault(owner, []).extend(own)
+            return list(streams.values())
+
+        return collect
+
+    def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
+        header = Header(self.model.identity, self.quantiser, setting, signal.values.shape, signal.values.dtype.name)
+        return pack(header, side, streams)
+
+    def _search(self, signal: Signal, parts: Parts) -> bytes:
+        side = pack_side(signal.side)
+
+        @functools.cache
+        def file_at(setting: int) -> bytes:
+            return self.file(signal, side, setting, self.quantise(parts, setting)()[0])
+
+        @functools.cache
+        def psnr_at(setting: int) -> float:
+            coded = Coded.open(Container(file_at(setting)), self.model)
+            with full_precision(self.model.device):
+                decoded = synthesise(self.model, coded, coded.codes(self.model))
+            return psnr(self.model.modality.mean_squared_error(signal.values, decoded.values))
+
+        def bpp_at(setting: int) -> float:
+            return 8 * len(file_at(setting)) / math.prod(signal.values.shape[:-1])
+
+        return file_at(meet(self.goal, self.coder.coarsest, self.coder.finest, self.setting, bpp_at, psnr_at))
+
+    def _job(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+        parts = self.analyse(signals)
+        if self.goal.searches:
+            grouped = itertools.groupby(parts, lambda part: part[0].owner)
+            return functools.partial(list, [self._search(signals[owner], list(own)) for owner, own in grouped])
+        streams = self.quantise(parts, self.setting)
+        return lambda: [
+            self.file(signal, pack_side(signal.side), self.setting, own) for signal, own in zip(signals, streams(), strict=True)
+        ]
+
+    def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:
+        """With `overlap`, the default on a GPU, threads read the next batch and entropy-code the last meanwhile."""
+        device = self.model.device
+        overlap = device.type == "cuda" if overlap is None else overlap
+        # On the CPU only small signals gain from sharing a batch.
+        limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
+        groups = prefetched(batches(signals, lambda signal: math.prod(signal.values.shape[:-1]) + 256, limit), overlap)
+        for files in finished(map(self._job, groups), overlap):
+            yield from files

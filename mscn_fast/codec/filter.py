@@ -1,0 +1,81 @@
+"""A small convolutional network that takes out patch borders and quantisation noise."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mscn_fast.config import Config
+from mscn_fast.nn.siren import uniform_parameter
+
+
+class _Convolution(nn.Module):
+    """The weight is a matrix [outputs, size * size * inputs], which is what SOAP preconditions best."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, generator: torch.Generator, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size, fan_in = size, size * size * inputs
+        self.weight = uniform_parameter(gain * math.sqrt(3 / fan_in), (outputs, fan_in), generator)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def kernel(self) -> Tensor:
+        return self.weight.view(len(self.weight), self.size, self.size, -1).permute(0, 3, 1, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.size == 2:
+            return functional.conv2d(x, self.kernel(), self.bias, stride=2)
+        return functional.conv2d(x, self.kernel(), self.bias, padding=self.size // 2)
+
+
+def _doubled(x: Tensor) -> Tensor:
+    """[B, 2 * 2 * C, H, W] -> [B, C, 2 H, 2 W], both channels-last."""
+    batch, _, height, width = x.shape
+    cells = x.permute(0, 2, 3, 1).reshape(batch, height, width, 2, -1)
+    return cells.transpose(2, 3).reshape(batch, 2 * height, 2 * width, -1).permute(0, 3, 1, 2)
+
+
+class BorderFilter(nn.Module):
+    """Works at half and quarter resolution, in units of the step size, so one set of weights serves every rate."""
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        width, channels, self.patch = config.coding.filter_width, config.signal.channels, config.signal.patch
+        generator = torch.Generator().manual_seed(config.training.seed)
+
+        def block(size: int) -> nn.ModuleList:
+            return nn.ModuleList(_Convolution(size, size, 3, generator, gain) for gain in (1.4, 0.3))
+
+        self.entry = _Convolution(channels, width, 6, generator)
+        self.place = nn.Parameter(torch.zeros(self.patch // 2, self.patch // 2, width))
+        self.hints = nn.Parameter(torch.zeros(2, width))
+        self.fine = block(width)
+        self.down = _Convolution(width, 2 * width, 2, generator)
+        self.coarse = nn.ModuleList(block(2 * width) for _ in range(config.coding.filter_blocks))
+        self.up = _Convolution(2 * width, 4 * width, 1, generator, 0.5)
+        self.exit = _Convolution(width, 4 * channels, 3, generator, 0.01)
+        self.halo = math.ceil((12 + 8 * config.coding.filter_blocks) / self.patch)  # patches that an output depends on
+
+    @staticmethod
+    def _residual(x: Tensor, block: nn.Module) -> Tensor:
+        first, second = block.children()
+        result: Tensor = second(first(x).relu_()).add_(x)
+        return result
+
+    def forward(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
+        """pixels [B, H, W, C] of whole patches, step sizes [B], and non-zero symbols a patch [B, rows, columns]."""
+        batch, rows, columns = activity.shape
+        steps = steps.view(batch, 1, 1, 1)
+        padded = functional.pad(((pixels - 0.5) / steps).permute(0, 3, 1, 2), (2, 2, 2, 2), "replicate")
+        # Kernels that sum to zero see no brightness, which is huge in units of a fine step.
+        kernel = self.entry.kernel()
+        x = functional.conv2d(padded, kernel - kernel.mean((2, 3), keepdim=True), self.entry.bias, stride=2)
+        hints = (steps.log2() + 3) / 2 * self.hints[0] + ((activity[..., None] + 1.0).log2() / 2 - 2) * self.hints[1]
+        cells = x.permute(0, 2, 3, 1).reshape(batch, rows, self.patch // 2, columns, self.patch // 2, -1)
+        cells = (cells + hints[:, :, None, :, None]).add_(self.place[:, None])
+        x = self._residual(cells.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2).relu_(), self.fine)
+        low = self.down(x)
+        for block in self.coarse:
+            low = self._residual(low, block)
+        change = _doubled(self.exit((_doubled(self.up(low)) + x).relu_()))
+        return torch.addcmul(pixels, change.permute(0, 2, 3, 1), steps)

@@ -1,0 +1,1 @@
+"""Fitting the coding tables and the filter to a meta-trained learner."""

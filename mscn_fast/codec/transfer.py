@@ -1,0 +1,102 @@
+"""Moving data between the CPU and a GPU, and keeping both busy."""
+
+import contextlib
+import itertools
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_CPU_POINTS = 1 << 20
+_GPU_BYTES_A_POINT = 1024  # the filter's activations are the most of it
+
+
+def points_at_once(device: torch.device) -> int:
+    """How many pixels or grid points go into one batch: on a GPU, what half of its free memory holds."""
+    if device.type != "cuda":
+        return _CPU_POINTS
+    return max(1 << 16, min(1 << 25, torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_A_POINT)))
+
+
+def batches(items: Iterable[T], weight: Callable[[T], int], limit: int) -> Iterator[list[T]]:
+    """Runs of items that weigh at most `limit`, or single heavier ones."""
+    batch: list[T] = []
+    total = 0
+    for item in items:
+        if batch and total + weight(item) > limit:
+            yield batch
+            batch, total = [], 0
+        batch.append(item)
+        total += weight(item)
+        if total >= limit:  # now, so that the next large item is not read while this one waits
+            yield batch
+            batch, total = [], 0
+    if batch:
+        yield batch
+
+
+def download(*tensors: Tensor) -> Callable[[], list[Tensor]]:
+    """Starts copies into pinned memory, and returns the function that waits for them."""
+    if all(tensor.is_cpu for tensor in tensors):
+        return lambda: list(tensors)
+    copies = [torch.empty_like(t, device="cpu", pin_memory=True).copy_(t, non_blocking=True) for t in tensors]
+    done = torch.cuda.current_stream(tensors[0].device).record_event()
+
+    def wait() -> list[Tensor]:
+        done.synchronize()
+        return copies
+
+    return wait
+
+
+def prefetched(items: Iterable[T], overlap: bool) -> Iterator[T]:
+    """With `overlap`, another thread makes the next item while the caller works on this one."""
+    if not overlap:
+        yield from items
+        return
+    source = iter(items)
+
+    def make() -> list[T]:
+        return list(itertools.islice(source, 1))
+
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(make)
+        while made := coming.result():
+            coming = pool.submit(make)
+            yield made.pop()
+
+
+def finished(jobs: Iterable[Callable[[], U]], overlap: bool) -> Iterator[U]:
+    """The jobs' results in order. With `overlap`, threads run them while the next jobs are being made."""
+    if not overlap:
+        yield from (job() for job in jobs)
+        return
+    with ThreadPoolExecutor(2) as pool:
+        running: deque[Future[U]] = deque()
+        for job in jobs:
+            running.append(pool.submit(job))
+            if len(running) > 2:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+@contextlib.contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """A file's pixels must not depend on the caller's autocast or on tensor cores."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        backends = torch.backends
+        settings = [backends.cuda.matmul, backends.cudnn.conv] if device.type == "cuda" else [backends.mkldnn.matmul]
+        for setting in settings:
+            if setting.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
+                setting.fp32_precision = "ieee"
+        yield

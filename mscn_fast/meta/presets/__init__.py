@@ -1,0 +1,34 @@
+"""Presets: TOML files that hold a whole configuration. Needs no torch."""
+
+import json
+import tomllib
+from pathlib import Path
+
+from mscn_fast.config import Config, parse_config
+from mscn_fast.errors import ConfigError
+from mscn_fast.files import StrPath
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in Path(__file__).parent.glob("*.toml"))
+
+
+def preset_text(preset: StrPath) -> str:
+    """Of a bundled name or a file. A byte-order mark, UTF-16 and Windows line ends are all fine."""
+    path = Path(__file__).with_name(f"{preset}.toml") if preset in preset_names() else Path(preset)
+    if not path.is_file():
+        raise ConfigError(f"no preset {str(preset)!r}: give a .toml file, or one of {', '.join(preset_names())}")
+    content = path.read_bytes()
+    try:
+        return "\n".join(content.decode(json.detect_encoding(content)).splitlines()) + "\n"
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ConfigError(f"{path}, line {line}: the text is not UTF-8; save the file as UTF-8") from None
+
+
+def load_preset(preset: StrPath) -> Config:
+    text = preset_text(preset)
+    try:
+        return parse_config(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, ConfigError) as error:
+        raise ConfigError(f"preset {preset}: {error}") from None

@@ -1,0 +1,155 @@
+"""Batched quantisation, statistics and entropy coding, on the tensors' own device.
+
+The CUDA kernels give the same symbols, counts and costs as their CPU twins. Costs are in 1/65536
+of a bit. Streams are always written and read on the CPU.
+"""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mscn_fast import _coding
+from mscn_fast.errors import BackendError, FormatError
+from mscn_fast.ops.backends import cuda_coding_status
+
+COST_UNIT = 1 << 16
+SLOTS = 1 << 15
+Tables = Mapping[str, Tensor]
+
+
+class Search(NamedTuple):
+    """How hard the context quantiser looks; see csrc/coding/search.h."""
+
+    rounding: int
+    price: int
+    modes: int = 1
+    leanings: int = 1
+
+
+class Grids(NamedTuple):
+    """Quantised grids of patches."""
+
+    steps: Tensor  # [B] int32: step-size indices
+    symbols: Tensor  # [B, rows, columns, K] int16
+    modes: Tensor  # [B, rows, columns] uint8
+    values: Tensor  # like symbols, int32: the dequantised codes, in sixteenths of a step
+
+    @classmethod
+    def empty(cls, steps: Tensor, rows: int, columns: int, codes: int) -> "Grids":
+        shape = (len(steps), rows, columns, codes)
+        symbols, values = (steps.new_empty(shape, dtype=dtype) for dtype in (torch.int16, torch.int32))
+        return cls(steps, symbols, steps.new_empty(shape[:3], dtype=torch.uint8), values)
+
+
+def _buffers(argument: Any) -> Any:
+    if isinstance(argument, Mapping):
+        return {name: _buffers(table) for name, table in argument.items()}
+    if not isinstance(argument, Tensor):
+        return argument
+    argument = argument.detach().contiguous()
+    return argument.numpy() if argument.is_cpu else argument
+
+
+def _call(name: str, device: torch.device, *arguments: Any) -> Any:
+    buffers = [_buffers(argument) for argument in arguments]
+    if device.type == "cpu":
+        return getattr(_coding, name)(*buffers, torch.get_num_threads())
+    try:
+        module = importlib.import_module("mscn_fast._cuda")
+    except ImportError:
+        raise BackendError(f"coding on {device} needs the CUDA extension: {cuda_coding_status().detail}") from None
+    return getattr(module, name)(*buffers, (device.index, torch.cuda.current_stream(device).cuda_stream))
+
+
+def coding_device(device: torch.device) -> torch.device:
+    """Where codes that were adapted on this device are quantised: there, unless the extension was not built."""
+    return device if device.type == "cuda" and cuda_coding_status().available else torch.device("cpu")
+
+
+def quantise_uniform(values: Tensor, mean: Tensor, deviation: Tensor, clip: float, bits: int) -> Tensor:
+    """[items, K] floats -> uint8 levels."""
+    symbols = values.new_empty(values.shape, dtype=torch.uint8)
+    _call("quantise_uniform", values.device, values, mean, deviation, clip, bits, symbols)
+    return symbols
+
+
+def dequantise_uniform(symbols: Tensor, mean: Tensor, deviation: Tensor, clip: float, bits: int) -> Tensor:
+    values = symbols.new_empty(symbols.shape, dtype=torch.float32)
+    _call("dequantise_uniform", symbols.device, symbols, mean, deviation, clip, bits, values)
+    return values
+
+
+def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's mean and variance, in float64."""
+    sums = values.new_empty((2, values.shape[-1]), dtype=torch.float64)
+    _call("sum_moments", values.device, values, sums)
+    mean, square = sums / len(values)
+    return mean, (square - mean.square()).clamp_min(0)
+
+
+def histogram(symbols: Tensor) -> Tensor:
+    """[items, K] uint8 -> [256] counts."""
+    counts = symbols.new_empty(256, dtype=torch.int64)
+    _call("histogram", symbols.device, symbols, counts)
+    return counts
+
+
+def costs_of(frequencies: Tensor) -> Tensor:
+    return (-(frequencies.double() / SLOTS).log2() * COST_UNIT).round().int()
+
+
+def estimate_static(symbols: Tensor, frequencies: Tensor) -> Tensor:
+    """Each item's cross-entropy under a table [1 or K, levels]."""
+    totals = symbols.new_empty(len(symbols), dtype=torch.int64)
+    _call("estimate_static", symbols.device, symbols, costs_of(frequencies.cpu()).to(symbols.device), totals)
+    return totals
+
+
+def write_static(symbols: Tensor, frequencies: Tensor) -> bytes:
+    stream: bytes = _coding.write_static(_buffers(symbols), _buffers(frequencies))
+    return stream
+
+
+def _require_whole(whole: bool) -> None:
+    if not whole:
+        raise FormatError("the file is damaged: its coded data does not end where it should")
+
+
+def read_static(stream: bytes, frequencies: Tensor, items: int, codes: int) -> Tensor:
+    symbols = torch.empty((items, codes), dtype=torch.uint8)
+    _require_whole(_coding.read_static(stream, _buffers(frequencies), symbols.numpy()))
+    return symbols
+
+
+def check_context_tables(tables: Tables) -> None:
+    _coding.check_context_tables(_buffers(tables))
+
+
+def quantise_context(tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search) -> tuple[Grids, Tensor]:
+    """targets [B, rows, columns, K], and scales [B] = 256 / step size -> the grids and each one's cost."""
+    grids, totals = Grids.empty(steps, *targets.shape[1:]), steps.new_empty(len(steps), dtype=torch.int64)
+    _call("quantise_context", targets.device, tables, *grids, targets, scales, *search, totals)
+    return grids, totals
+
+
+def replay_context(tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor) -> tuple[Grids, Tensor]:
+    """Dequantises symbols, and gives each grid's cost."""
+    grids = Grids(steps, symbols, modes, symbols.new_empty(symbols.shape, dtype=torch.int32))
+    totals = steps.new_empty(len(steps), dtype=torch.int64)
+    _call("replay_context", symbols.device, tables, *grids, totals)
+    return grids, totals
+
+
+def write_context(tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor) -> list[bytes]:
+    values = symbols.new_empty(symbols.shape, dtype=torch.int32)
+    streams: list[bytes] = _call("write_context", torch.device("cpu"), tables, steps, symbols, modes, values)
+    return streams
+
+
+def read_context(tables: Tables, streams: Sequence[bytes], steps: Tensor, rows: int, columns: int) -> Grids:
+    grids = Grids.empty(steps, rows, columns, tables["filters"].shape[1])
+    _require_whole(_call("read_context", torch.device("cpu"), tables, *grids, list(streams)))
+    return grids
