@@ -5,7 +5,7 @@
 #include <cstdint>
 
 #if defined(__CUDACC__)
-#define MSCN_SHARED __host__ __device__ __forceinline__
+#define MSCN_SHARED __host__ __device__ inline
 #else
 #define MSCN_SHARED inline
 #endif

@@ -14,7 +14,7 @@ from mscn_fast.ops import coding
 from mscn_fast.ops.coding import Grids, Search
 
 DEAD_ZONE = Search(rounding=88, price=0)
-_PRICE = 32
+_PRICE = 27
 SEARCHES = (DEAD_ZONE, Search(128, _PRICE), Search(128, _PRICE, 3), Search(128, _PRICE, 6, 3), Search(128, _PRICE, 16, 5))
 _STEPS_AN_OCTAVE, _UNIT_STEP = 2048, 40960
 

@@ -73,7 +73,7 @@ class Model:
         return self._copies[device]
 
     def save(self, path: StrPath, *, force: bool = False) -> None:
-        description = {"version": model_file.VERSION, "config": self.config_text, "digest": self.digest}
+        description = {"version": model_file.VERSION, "config": self.config_text, "digest": self.digest, "open_gates": self.learner.open_gates()}
         tensors = {name: tensor.clone() for name, tensor in self.tensors.items()}
         write_bytes(path, safetensors.torch.save(tensors, {model_file.KEY: json.dumps(description)}), force=force)
 

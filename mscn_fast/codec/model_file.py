@@ -24,6 +24,7 @@ class Description(NamedTuple):
     config: Config
     config_text: str  # as hashed
     digest: str
+    open_gates: int | None
 
     @property
     def identity(self) -> bytes:
@@ -56,7 +57,7 @@ def describe(path: Path) -> Description:
             raise ValueError(f"it has format version {content['version']}; upgrade mscn_fast")
         if len(bytes.fromhex(content["digest"])) != 32:
             raise ValueError("its digest is damaged")
-        return Description(parse_config(json.loads(content["config"])), content["config"], content["digest"])
+        return Description(parse_config(json.loads(content["config"])), content["config"], content["digest"], content.get("open_gates"))
     except (SafetensorError, ConfigError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ModelError(f"{path} is not a usable mscn_fast model: {error}") from None
 

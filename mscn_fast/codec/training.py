@@ -14,6 +14,7 @@ from mscn_fast.codec.model import Model
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError, InputError, ModelError
 from mscn_fast.files import StrPath, refuse_existing
+from mscn_fast.meta import baselines
 from mscn_fast.meta.checkpoint import load_checkpoint
 from mscn_fast.meta.data import Dataset, load_items, split_items
 from mscn_fast.meta.presets import load_preset
@@ -79,6 +80,7 @@ def train(
     *,
     preset: Config | StrPath | None = None,
     modulations: int | None = None,
+    baseline: str | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     resume: bool = False,
@@ -107,6 +109,7 @@ def train(
         if checkpoint.exists():
             raise ModelError(f"{checkpoint} exists: use --resume to go on with it, or --force to start again")
     config = _configure(data, preset, modulations)
+    config = baselines.baseline(config, baseline) if baseline else config
     check_code_size(config)
     where = pick_device(device)
     dataset, config = _dataset(data, config)

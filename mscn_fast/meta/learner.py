@@ -1,5 +1,6 @@
 """What is meta-learned, and how a signal's code and gates become its network."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,10 @@ class Adapted(NamedTuple):
 
     code: Tensor  # [B, code_size]: latents, modulations, or changes to every weight
     gate: Tensor | None  # [slots] or [B, slots]; None where there are no gates
+
+
+def weight_count(sizes: list[int]) -> int:
+    return sum((before + 1) * after for before, after in itertools.pairwise(sizes))
 
 
 def _gate_index(config: Config, sizes: list[int]) -> Tensor | None:
@@ -64,9 +69,7 @@ class Learner(nn.Module):
         self.config, self.backend, self.precision, self.first_open = config, "auto", "fp32", 0
         generator = torch.Generator().manual_seed(config.training.seed)
         sizes = [inputs] + [network.width] * network.depth + [outputs]
-        self.slots = network.depth * network.width
-        if config.adapts_weights:
-            self.slots = sum((before + 1) * after for before, after in zip(sizes, sizes[1:], strict=False))
+        self.slots = weight_count(sizes) if config.adapts_weights else network.depth * network.width
         self.code_size = adaptation.latents or self.slots
         gates = _gate_count(config, sizes, self.slots)
         if config.sparsity.budget > gates:

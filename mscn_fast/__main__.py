@@ -1,0 +1,3 @@
+from mscn_fast.cli import main
+
+main()

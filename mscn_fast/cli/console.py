@@ -1,0 +1,53 @@
+"""Terminal output. Users' text is never markup, and its control characters are shown, not obeyed."""
+
+import contextlib
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from PIL import Image
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from mscn_fast.errors import MscnError, MscnWarning
+
+EXPECTED_ERRORS = (MscnError, OSError, MemoryError)
+
+
+def printable(text: object) -> str:
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def say(text: object, file: TextIO | None = None) -> None:
+    file = file or sys.stdout
+    encoding = file.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
+
+
+def complain(error: BaseException | str, about: Path | None = None) -> None:
+    message = "out of memory" if isinstance(error, MemoryError) else " ".join(str(error).split("\n"))
+    if isinstance(error, OSError) and error.strerror:
+        message = f"{error.filename}: {error.strerror}" if error.filename not in (None, str(about)) else error.strerror
+    say(f"error: {about}: {message}" if about else f"error: {message}", sys.stderr)
+
+
+@contextlib.contextmanager
+def showing_warnings(about: Path | None = None) -> Iterator[None]:
+    def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        say(f"warning: {about}: {message}" if about else f"warning: {message}", sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MscnWarning)
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)  # mscn_fast.limits has the limit
+        warnings.showwarning = show
+        yield
+
+
+def show_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(*headings, box=None, pad_edge=False)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)

@@ -1,0 +1,87 @@
+"""mscn eval."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from rich.console import Console
+from rich.progress import Progress
+from typer import Argument, Option
+
+from mscn_fast.cli import options
+from mscn_fast.cli.console import say, show_table
+from mscn_fast.codec.goal import DEFAULT_EFFORT, Goal
+from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.extras import require
+from mscn_fast.files import refuse_existing, write_bytes
+
+_HEADINGS = {"psnr": "PSNR", "ms_ssim": "MS-SSIM", "iou": "IoU", "rmse": "RMSE", "encode_seconds": "encode s", "decode_seconds": "decode s"}
+_OUTPUTS = ("results.json", "rate_distortion.png", "examples.png")
+
+
+def _show(results: dict[str, Any]) -> None:
+    keys = [key for key in next(iter(results["curves"].values()))[0] if key != "side_bytes"]
+    rows = [
+        [name, *("-" if point[key] is None else f"{point[key]:.{6 if key == 'bytes' else 4}g}" for key in keys)]
+        for name, points in results["curves"].items()
+        for point in points
+    ]
+    say(f"means over {results['items']} items, model {results['model']}")
+    show_table(["codec", *(_HEADINGS.get(key, key.replace("_", " ")) for key in keys)], rows)
+    for name, found in results["bd_rate"].items():
+        figure = "{:+.1f}% over {:.1f}-{:.1f} dB".format(found["percent"], *found["psnr_range"]) if found else "no common range"
+        say(f"BD-rate against {name}: {figure}")
+
+
+def evaluate(
+    data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
+    model: options.Model = None,
+    as_json: options.AsJson = False,
+    output: Annotated[Path | None, Option("--output", "-o", metavar="FOLDER", help="Write JSON, the plot and examples here.")] = None,
+    quality: Annotated[list[float] | None, Option(help="A point of the curve; may be repeated.")] = None,
+    classical: Annotated[bool, Option(help="Run JPEG, WebP, JPEG 2000 and AVIF on images.")] = True,
+    validation: Annotated[bool, Option("--validation", help="Only the items that the model's training held out.")] = False,
+    limit: Annotated[int | None, Option(min=1, help="Only the first so many items.")] = None,
+    published: Annotated[str | None, Option(help="Plot published curves: kodak or cifar10. By default, if DATA is so named.")] = None,
+    effort: options.Effort = DEFAULT_EFFORT,
+    quantiser: options.Quantiser = None,
+    device: options.Device = "cpu",
+    force: options.Force = False,
+) -> None:
+    """Measure rate and quality from real files, beside the classical codecs."""
+    from mscn_fast.codec.encoder import Encoder
+    from mscn_fast.codec.model import load_model
+    from mscn_fast.evaluation import curves, plots
+    from mscn_fast.evaluation.classical import available_codecs
+    from mscn_fast.evaluation.published import PUBLISHED
+    from mscn_fast.meta.data import load_items, split_items
+    from mscn_fast.meta.world import pick_device
+
+    if published is not None and published not in PUBLISHED:
+        raise ConfigError(f"there are published curves for {' and '.join(PUBLISHED)}, not for {published!r}")
+    if output:
+        require("matplotlib", "plot")
+        for name in () if force else _OUTPUTS:
+            refuse_existing(output / name)
+    encoder = Encoder(load_model(model).on(pick_device(device)), Goal(effort=effort, quantiser=quantiser))
+    modality = encoder.model.modality
+    items = load_items(modality, data)
+    items = (split_items(items, modality.config.holdout)[1] if validation else items)[:limit]
+    if not items:
+        raise InputError("the model's training held none of these items out")
+    rivals = available_codecs() if classical and modality.name == "image" else []
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
+        bar = progress.add_task("measuring", total=len(items))
+        results = curves.evaluate(encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar))
+    text = json.dumps(results, indent=1)
+    if as_json:
+        print(text)
+    else:
+        _show(results)
+    if output:
+        numbers, plot, examples = (output / name for name in _OUTPUTS)
+        write_bytes(numbers, text.encode() + b"\n", force=force)
+        name = data.resolve().name
+        plots.plot_curves(results, PUBLISHED.get(published or name.lower(), {}), f"{name}: {len(items)} items", plot)
+        plots.plot_examples(encoder, items[len(items) // 8 :: 1 + len(items) // 3][:3], rivals, examples)

@@ -1,0 +1,90 @@
+"""mscn info, mscn backends and mscn presets."""
+
+import json
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import msgspec
+from typer import Argument
+
+from mscn_fast.cli import options
+from mscn_fast.cli.console import say, show_table
+from mscn_fast.codec import container, model_file
+from mscn_fast.errors import FormatError
+from mscn_fast.meta.presets import preset_names, preset_text
+
+
+def _file_facts(data: bytes) -> dict[str, Any]:
+    opened = container.Container(data)
+    header = opened.header
+    count, *grid, channels = header.shape
+    side = opened.side()
+    return {
+        "kind": "mscn file",
+        "format_version": container.VERSION,
+        "model": header.model.hex(),
+        "bundled_model": model_file.bundled_identities().get(header.model),
+        **({"height": grid[0], "width": grid[1]} if len(grid) == 2 else {"grid": grid}),
+        "channels": channels + ("alpha" in side),
+        "count": count,
+        "dtype": header.dtype,
+        "quantiser": header.quantiser,
+        "bits" if header.quantiser == "uniform" else "step_index": header.setting,
+        "bytes": len(data),
+        "payload_bytes": len(opened.payload),
+        "side_bytes": len(opened.packed_side),
+        "side": list(side),
+        "bpp": 8 * len(data) / math.prod(header.shape[:-1]),
+    }
+
+
+def _model_facts(path: Path) -> dict[str, Any]:
+    description = model_file.describe(path)
+    return {
+        "kind": "model",
+        "format_version": model_file.VERSION,
+        "model": description.identity.hex(),
+        "digest": description.digest,
+        "bytes": path.stat().st_size,
+        "open_gates": description.open_gates,
+        **msgspec.to_builtins(description.config),
+    }
+
+
+def info(
+    file: Annotated[str, Argument(metavar="FILE", help="A .mscn file, a model file, or a bundled model's name.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Describe a .mscn file or a model."""
+    path = model_file.bundled_models().get(file, Path(file))
+    with path.open("rb") as opened:
+        start = opened.read(9)
+    is_model = start[8:] == b"{" and not start.startswith(container.MAGIC)
+    try:
+        facts = _model_facts(path) if is_model else _file_facts(path.read_bytes())
+    except FormatError as error:
+        raise FormatError(f"{path}: {error}") from None
+    if as_json:
+        print(json.dumps(facts, indent=1))
+        return
+    for name, value in facts.items():
+        shown = ", ".join(f"{key} = {item}" for key, item in value.items()) if isinstance(value, dict) else value
+        say(f"{name.replace('_', ' ')}: {shown:.4g}" if isinstance(shown, float) else f"{name.replace('_', ' ')}: {shown}")
+
+
+def backends() -> None:
+    """Say which backends are available, and why the others are not."""
+    from mscn_fast.ops import backend_statuses
+
+    rows = [(status.name, "yes" if status.available else "no", status.detail) for status in backend_statuses()]
+    show_table(["backend", "available", "detail"], rows)
+
+
+def presets(name: Annotated[str | None, Argument(help="Print this preset, to copy and edit.")] = None) -> None:
+    """List the presets, or print one."""
+    if name is None:
+        show_table(["preset", "for"], [(each, preset_text(each).splitlines()[0].lstrip("# ")) for each in preset_names()])
+    else:
+        for line in preset_text(name).splitlines():
+            say(line.expandtabs())

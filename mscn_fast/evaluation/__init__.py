@@ -1,0 +1,1 @@
+"""Metrics, classical codecs and plots."""

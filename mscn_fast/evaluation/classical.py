@@ -1,0 +1,45 @@
+"""JPEG, WebP, JPEG 2000 and AVIF through Pillow, each at its strongest plain settings."""
+
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image, features
+
+from mscn_fast.signals.modality import Array
+
+
+class Classical(NamedTuple):
+    name: str
+    format: str
+    feature: str
+    settings: tuple[float, ...]  # from small files to large
+    options: Callable[[float], dict[str, Any]]
+
+    def encode(self, pixels: Array, setting: float) -> bytes:
+        buffer = io.BytesIO()
+        Image.fromarray(pixels).save(buffer, self.format, **self.options(setting))
+        return buffer.getvalue()
+
+    @staticmethod
+    def decode(data: bytes) -> Array:
+        with Image.open(io.BytesIO(data)) as image:
+            return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
+
+
+JPEG = Classical("JPEG", "JPEG", "jpg", (4, 8, 15, 25, 45, 65, 80, 92), lambda q: {"quality": int(q), "optimize": True})
+WEBP = Classical("WebP", "WEBP", "webp", (0, 3, 12, 30, 55, 78, 90), lambda q: {"quality": int(q), "method": 6})
+# Its setting is the rate in bits a pixel.
+JPEG_2000 = Classical(
+    "JPEG 2000",
+    "JPEG2000",
+    "jpg_2000",
+    (0.06, 0.12, 0.25, 0.5, 0.8, 1.3, 2.2),
+    lambda bpp: {"quality_mode": "rates", "quality_layers": [24 / bpp], "irreversible": True, "mct": 1},
+)
+AVIF = Classical("AVIF", "AVIF", "avif", (2, 12, 25, 38, 50, 65, 82), lambda q: {"quality": int(q), "subsampling": "4:4:4"})
+
+
+def available_codecs() -> list[Classical]:
+    return [codec for codec in (JPEG, WEBP, JPEG_2000, AVIF) if features.check(codec.feature)]

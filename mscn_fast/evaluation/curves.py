@@ -1,0 +1,118 @@
+"""Rate-distortion curves of a model, and of the classical codecs beside it, from real files."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from mscn_fast.codec.container import pack_side
+from mscn_fast.codec.decoder import decode_signals
+from mscn_fast.codec.encoder import Encoder
+from mscn_fast.codec.goal import Goal
+from mscn_fast.evaluation.classical import Classical
+from mscn_fast.evaluation.metrics import BD_RANGE, bd_rate, ms_ssim
+from mscn_fast.signals import Signal
+from mscn_fast.signals.image_files import to_8_bits
+from mscn_fast.signals.modality import Array, psnr
+
+OURS = "mscn_fast"
+QUALITIES = (8.0, 17.0, 26.0, 35.0, 44.0, 53.0, 65.0, 80.0)
+T = TypeVar("T")
+Point = dict[str, Any]
+
+
+def _timed(function: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    began = time.perf_counter()
+    result = function(*arguments)
+    return result, time.perf_counter() - began
+
+
+def as_rgb(item: Signal) -> Array:
+    """An image item as every codec is judged on it: 8-bit RGB."""
+    return np.ascontiguousarray(np.broadcast_to(to_8_bits(item.values[0]), (*item.grid, 3)))
+
+
+def _image_metrics(original: Array, decoded: Array, perceptual: bool) -> Point:
+    error = float(np.square(original.astype(np.float32) - decoded).mean(dtype=float)) / 255**2
+    return {"psnr": psnr(error), "ms_ssim": ms_ssim(original, decoded) if perceptual else None}
+
+
+def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perceptual: bool) -> Iterator[Point]:
+    """The inner loop runs once, and its time counts at every setting."""
+    model, side = encoder.model, pack_side(item.side)
+    parts, adapting = _timed(encoder.analyse, [item])
+    for label, setting in settings.items():
+        streams, coding = _timed(lambda at: encoder.quantise(parts, at)()[0], setting)
+        data = encoder.file(item, side, setting, streams)
+        [(_, decoded)], decoding = _timed(list, decode_signals([data], model, 1.0, model.device))
+        point = {"setting": label, "bytes": len(data), "side_bytes": len(side), "bpp": 8 * len(data) / math.prod(item.grid)}
+        if model.modality.name == "image":
+            point |= _image_metrics(as_rgb(item), as_rgb(decoded), perceptual)
+        else:
+            point |= model.modality.metrics(item, decoded)
+        yield point | {"encode_seconds": adapting + coding, "decode_seconds": decoding}
+
+
+def classical_points(codec: Classical, pixels: Array, perceptual: bool) -> Iterator[Point]:
+    for setting in codec.settings:
+        data, encoding = _timed(codec.encode, pixels, setting)
+        decoded, decoding = _timed(codec.decode, data)
+        point = {"setting": setting, "bytes": len(data), "bpp": 8 * len(data) / pixels[..., 0].size}
+        yield point | _image_metrics(pixels, decoded, perceptual) | {"encode_seconds": encoding, "decode_seconds": decoding}
+
+
+def mean_curve(by_item: Sequence[Sequence[Point]]) -> list[Point]:
+    def mean(points: Sequence[Point], key: str) -> float | None:
+        present = [point[key] for point in points if point[key] is not None]
+        if key == "max_error" or key == "setting":
+            return float(max(present))
+        return float(np.mean(present)) if present else None
+
+    return [{key: mean(points, key) for key in points[0]} for points in zip(*by_item, strict=True)]
+
+
+def pairs(points: Sequence[Point]) -> list[tuple[float, float]]:
+    return [(point["bpp"], point["psnr"]) for point in points]
+
+
+def _comparison(ours: Sequence[Sequence[Point]], theirs: Sequence[Sequence[Point]]) -> Point | None:
+    overall = bd_rate(pairs(mean_curve(ours)), pairs(mean_curve(theirs)))
+    each = [found[0] for a, b in zip(ours, theirs, strict=True) if (found := bd_rate(pairs(a), pairs(b)))]
+    if overall is None:
+        return None
+    return {"percent": overall[0], "psnr_range": overall[1:], "mean_of_images": float(np.mean(each)) if each else None}
+
+
+def evaluate(
+    encoder: Encoder,
+    items: Sequence[Signal],
+    qualities: Sequence[float] = QUALITIES,
+    rivals: Sequence[Classical] = (),
+    *,
+    perceptual: bool = True,
+    done: Callable[[], None] = lambda: None,
+) -> dict[str, Any]:
+    """Every codec's curve in one schema: at each setting, the mean over the items of each figure."""
+    by_setting = {encoder.coder.setting_for(quality): quality for quality in qualities if Goal(quality)}
+    settings = {quality: setting for setting, quality in by_setting.items()}
+    measured: dict[str, list[list[Point]]] = defaultdict(list)
+    for item in items:
+        measured[OURS].append(list(our_points(encoder, item, settings, perceptual)))
+        for codec in rivals:
+            measured[codec.name].append(list(classical_points(codec, as_rgb(item), perceptual)))
+        done()
+    return {
+        "model": encoder.model.identity.hex(),
+        "quantiser": encoder.quantiser,
+        "effort": encoder.goal.effort,
+        "items": len(items),
+        "device": str(encoder.model.device),
+        "threads": torch.get_num_threads(),
+        "curves": {name: mean_curve(by_item) for name, by_item in measured.items()},
+        "bd_rate_range": BD_RANGE,
+        "bd_rate": {codec.name: _comparison(measured[OURS], measured[codec.name]) for codec in rivals},
+    }

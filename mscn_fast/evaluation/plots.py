@@ -1,0 +1,100 @@
+"""The rate-distortion plot, and pictures with their residuals."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mscn_fast.codec.decoder import decode_signals
+from mscn_fast.codec.encoder import Encoder
+from mscn_fast.codec.goal import Goal
+from mscn_fast.errors import MscnWarning
+from mscn_fast.evaluation.classical import Classical
+from mscn_fast.evaluation.curves import OURS, as_rgb
+from mscn_fast.evaluation.metrics import Curve
+from mscn_fast.extras import require
+from mscn_fast.files import atomic
+from mscn_fast.signals import Signal
+from mscn_fast.signals.modality import Array, psnr
+
+_CROP, _RESIDUAL_GAIN, _CROP_BPP = 192, 4, 0.25
+
+
+def new_figure(width: float, height: float) -> Any:
+    return require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with atomic(path, force=True) as draft:
+        figure.savefig(draft, dpi=110)
+
+
+def plot_curves(results: Mapping[str, Any], published: Mapping[str, Curve], title: str, path: Path) -> None:
+    figure = new_figure(8, 5)
+    axes = figure.add_subplot()
+    metric = next((name for name in ("psnr", "iou") if name in results["curves"][OURS][0]), "bytes")
+    for name, points in results["curves"].items():
+        style = {"color": "black", "linewidth": 2.2, "zorder": 3} if name == OURS else {"linewidth": 1.2}
+        axes.plot([p["bpp"] for p in points], [p[metric] for p in points], "o-", markersize=3, label=name, **style)
+    for name, curve in published.items():
+        axes.plot(*zip(*curve, strict=True), "x--", linewidth=1, markersize=4, label=f"{name} (published)")
+    axes.set(xscale="log", xlabel="bits per pixel or point, whole file", ylabel="PSNR (dB)" if metric == "psnr" else metric)
+    ticker = require("matplotlib.ticker", "plot")
+    axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save_figure(figure, path)
+
+
+def _at_rate(codec: Classical, pixels: Array, bpp: float) -> bytes:
+    """The smallest file of at least this rate: a tie goes to the rival."""
+    if isinstance(codec.settings[0], float):
+        return codec.encode(pixels, bpp)
+    low, high = -1, 100
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if 8 * len(codec.encode(pixels, middle)) >= bpp * pixels[..., 0].size else (middle, high)
+    return codec.encode(pixels, high)
+
+
+def _versions(encoder: Encoder, item: Signal, rivals: Sequence[Classical]) -> dict[str, Array]:
+    model = encoder.model
+    is_photo = model.modality.name == "image" and min(item.grid) >= _CROP
+    with warnings.catch_warnings(action="ignore", category=MscnWarning):
+        goal = Goal(bpp=_CROP_BPP if is_photo else None, effort=encoder.goal.effort, quantiser=encoder.quantiser)
+        [data] = Encoder(model, goal).encode([item])
+    [(_, decoded)] = decode_signals([data], model, 1.0, model.device)
+    if not is_photo:
+        return {"original": model.modality.picture(item), f"{OURS}\n{len(data)} bytes": model.modality.picture(decoded)}
+    pixels = as_rgb(item)
+    files = {codec.name: _at_rate(codec, pixels, 8 * len(data) / pixels[..., 0].size) for codec in rivals}
+    versions = {"original": pixels}
+    for name, file in ({OURS: data} | files).items():
+        result = as_rgb(decoded) if name == OURS else Classical.decode(file)
+        quality = psnr(float(np.square(pixels.astype(np.float32) - result).mean()) / 255**2)
+        versions[f"{name}\n{8 * len(file) / pixels[..., 0].size:.2f} bpp, {quality:.1f} dB"] = result
+    top, left = ((length - _CROP) // 2 for length in item.grid)
+    return {name: image[top : top + _CROP, left : left + _CROP] for name, image in versions.items()}
+
+
+def plot_examples(encoder: Encoder, items: Sequence[Signal], rivals: Sequence[Classical], path: Path) -> None:
+    """For each item a row of decoded pictures, and a row of their residuals. Photos are cropped, at 0.25 bpp."""
+    rows = [_versions(encoder, item, rivals) for item in items]
+    columns = max(map(len, rows))
+    height, width = rows[0]["original"].shape[:2]
+    figure = new_figure(2.2 * columns * max(1, width / height) ** 0.5, 4.6 * len(rows) / max(1, width / height) ** 0.5)
+    cells = figure.subplots(2 * len(rows), columns, squeeze=False)
+    for cell in cells.flat:
+        cell.set_axis_off()
+    for index, versions in enumerate(rows):
+        cells[2 * index + 1, 0].text(0.5, 0.5, f"residuals x{_RESIDUAL_GAIN}", ha="center")
+        for column, (name, image) in enumerate(versions.items()):
+            cells[2 * index, column].imshow(image, interpolation="nearest")
+            cells[2 * index, column].set_title(name, fontsize=9)
+            if column:
+                residual = np.abs(image.astype(int) - versions["original"]) * _RESIDUAL_GAIN
+                cells[2 * index + 1, column].imshow(residual.clip(0, 255), interpolation="nearest")
+    save_figure(figure, path)

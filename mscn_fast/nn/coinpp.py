@@ -1,0 +1,80 @@
+"""COIN++ checkpoints (Dupont et al., 2022), read without running any pickled code."""
+
+import argparse
+import pickle
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mscn_fast.errors import ModelError
+from mscn_fast.files import StrPath
+from mscn_fast.nn.adapters import modulated_siren
+
+_OUTPUT_OFFSET = 0.5
+
+
+def _linear(state: Mapping[str, Tensor], prefix: str) -> nn.Linear:
+    outputs, inputs = state[f"{prefix}.weight"].shape
+    layer: nn.Linear = nn.utils.skip_init(nn.Linear, inputs, outputs, bias=f"{prefix}.bias" in state)
+    return layer
+
+
+class _LatentMap(nn.Module):
+    """A bias, a linear map, or a ReLU network."""
+
+    def __init__(self, state: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.net: nn.Module | None = None
+        if "modulation_net.bias" in state:
+            self.bias = nn.Parameter(torch.empty_like(state["modulation_net.bias"]))
+        elif "modulation_net.net.weight" in state:
+            self.net = _linear(state, "modulation_net.net")
+        else:
+            count = sum(key.startswith("modulation_net.net.") and key.endswith(".weight") for key in state)
+            layers = (nn.ReLU() if i % 2 else _linear(state, f"modulation_net.net.{i}") for i in range(2 * count - 1))
+            self.net = nn.Sequential(*layers)
+
+    def forward(self, latent: Tensor) -> Tensor:
+        return latent + self.bias if self.net is None else self.net(latent)
+
+
+class CoinSiren(nn.Module):
+    """A COIN++ model on the fused operators, with the original's state_dict keys and `modulated_forward`."""
+
+    def __init__(self, state: Mapping[str, Tensor], args: argparse.Namespace) -> None:
+        super().__init__()
+        self.args, self.w0 = args, float(args.w0)
+        self.modulate_scale = bool(getattr(args, "modulate_scale", False))
+        self.modulate_shift = bool(getattr(args, "modulate_shift", True))
+        depth = sum(key.startswith("net.") and key.endswith(".linear.weight") for key in state)
+        self.net = nn.ModuleList(nn.ModuleDict({"linear": _linear(state, f"net.{i}.linear")}) for i in range(depth))
+        self.last_layer = nn.ModuleDict({"linear": _linear(state, "last_layer.linear")})
+        self.modulation_net = _LatentMap(state)
+        self.load_state_dict(state)
+        parameters = list(self.modulation_net.parameters())
+        self.latent_dim = parameters[0].shape[-1]
+        expected = (self.modulate_scale + self.modulate_shift) * depth * len(state["net.0.linear.weight"])
+        if len(parameters[-1]) != expected:
+            raise ValueError(f"its flags call for {expected} modulations, but it has {len(parameters[-1])}")
+
+    def modulated_forward(self, x: Tensor, latent: Tensor) -> Tensor:
+        """x [B, *, D] and latent [B, K] -> [B, *, C]."""
+        return modulated_siren(self, x, latent, [self.w0] * len(self.net)) + _OUTPUT_OFFSET
+
+    forward = modulated_forward
+
+
+def load_coinpp(path: StrPath) -> CoinSiren:
+    """Reads `{"args": Namespace, "state_dict": ...}`. A file that names any other class is refused."""
+    try:
+        with torch.serialization.safe_globals([argparse.Namespace]):
+            content: Any = torch.load(path, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
+        raise ModelError(f"{path} is damaged, or holds more than tensors and a Namespace; nothing in it was run") from error
+    try:
+        args = content["args"]
+        return CoinSiren(content["state_dict"], argparse.Namespace(**args) if isinstance(args, dict) else args)
+    except (KeyError, IndexError, AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise ModelError(f"{path} is no COIN++ checkpoint: {error}") from None
