@@ -47,6 +47,7 @@ class NetworkConfig(Section, frozen=True):
     depth: Annotated[int, Meta(ge=1, le=64)] = 6
     omega0: Annotated[float, Meta(gt=0, le=1e4)] = 30.0
     init: Literal["siren", "compact"] = "siren"
+    frequency: Amount = 12.0
     offset: Finite = 0.5
     centred: bool = False
 

@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from mscn_fast import _cpu
 from mscn_fast.ops import cpu
 from mscn_fast.ops.operands import Operands
 
@@ -41,3 +42,16 @@ def poisoned_outputs(monkeypatch):
         "new_gradients",
         lambda self, wanted: [None if x is None else x.fill_(torch.nan) for x in gradients(self, wanted)],
     )
+
+
+@pytest.fixture
+def engine_calls(monkeypatch):
+    """(order, the slots with a gradient, bf16) of each call that reaches the engine."""
+    calls, run = [], _cpu.run
+
+    def spy(build, order, values, directions, gradients, result, omega0, bf16, threads):
+        calls.append((order, [slot for slot, array in enumerate(gradients) if array is not None], bf16))
+        run(build, order, values, directions, gradients, result, omega0, bf16, threads)
+
+    monkeypatch.setattr(_cpu, "run", spy)
+    return calls

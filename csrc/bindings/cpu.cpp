@@ -1,40 +1,28 @@
 // mscn_fast._cpu: the fused SIREN engine.
 #include <pybind11/stl.h>
 
-#include <array>
-#include <vector>
-
 #include "bindings/arrays.h"
-#include "cpu/engine.h"
+#include "cpu/stacked.h"
 
 namespace mscn::bindings {
 namespace {
 
-using cpu::Operand;
+using namespace mscn::cpu;
 
-// The order of mscn_fast.ops.operands.Operands.
-enum Slot { kCoords, kFirst, kHidden, kOffsets, kHead, kHeadBias, kTop, kLossWeight, kSlots };
 using Slots = std::array<py::object, kSlots>;
 constexpr const char* kNames[] = {"coords", "first", "hidden", "offsets", "head", "head_bias", "top", "loss_weight"};
 constexpr int64_t kWidest = 1 << 16;
 
-const cpu::Engine& find_engine(const std::string& name) {
-  for (auto engine = cpu::runnable_engines(); *engine; ++engine) {
+const Engine& find_engine(const std::string& name) {
+  for (auto engine = runnable_engines(); *engine; ++engine) {
     if (name == (*engine)->name) return **engine;
   }
   throw py::value_error("this CPU cannot run the " + name + " build");
 }
 
-Operand advanced(Operand operand, int64_t offset) {
-  operand.value += offset;
-  if (operand.direction) operand.direction += offset;
-  if (operand.gradient) operand.gradient += offset;
-  return operand;
-}
-
 void run(const std::string& build, int order, const Slots& values, const Slots& directions, const Slots& gradients,
          py::object result, float omega0, bool bf16, int threads) {
-  const cpu::Engine& engine = find_engine(build);
+  const Engine& engine = find_engine(build);
   require(order >= 0 && order <= 2, "order must be 0, 1 or 2");
   require(threads >= 1, "threads must be positive");
   const auto length = [&](Slot slot, int dimensions, int axis) { return extent(values[slot], kNames[slot], dimensions, axis); };
@@ -62,39 +50,22 @@ void run(const std::string& build, int order, const Slots& values, const Slots& 
   };
   const auto plain = [&](Slot slot, Shape shape) { return operand(slot, shape, shape); };
 
-  const Operand offsets = plain(kOffsets, {signals, depth, width});
-  std::vector<cpu::Layer> layers;
-  layers.push_back({int(inputs), int(width), true, omega0, plain(kFirst, {copies(kFirst, 3), width, inputs}), offsets});
-  if (depth > 1) {
-    const Operand hidden = plain(kHidden, {copies(kHidden, 4), depth - 1, width, width});
-    for (int64_t l = 1; l < depth; ++l) {
-      layers.push_back({int(width), int(width), true, omega0, advanced(hidden, (l - 1) * width * width),
-                        advanced(offsets, l * width)});
-    }
-  }
-  if (headed) {
-    layers.push_back({int(width), int(channels), false, 1, plain(kHead, {copies(kHead, 3), channels, width}),
-                      plain(kHeadBias, {signals, channels})});
-  }
-
-  cpu::Problem problem;
-  problem.pass = cpu::Pass(order);
-  problem.squared_error = order == 0 ? !values[kTop].is_none() : !values[kLossWeight].is_none();
-  problem.bf16 = bf16;
-  problem.threads = threads;
-  problem.signals = signals;
-  problem.points = points;
-  problem.layers = layers.data();
-  problem.depth = int(layers.size());
-  problem.coords = operand(kCoords, {copies(kCoords, 3), points, inputs}, {signals, points, inputs});
-  if (order > 0 || problem.squared_error) problem.top = plain(kTop, {signals, points, channels});
-  if (order > 0 && problem.squared_error) problem.loss_weight = plain(kLossWeight, {signals});
+  Stacked problem{signals, points, inputs, width, depth, channels, {}, nullptr};
+  auto& slots = problem.slots;
+  slots[kCoords] = operand(kCoords, {copies(kCoords, 3), points, inputs}, {signals, points, inputs});
+  slots[kFirst] = plain(kFirst, {copies(kFirst, 3), width, inputs});
+  slots[kOffsets] = plain(kOffsets, {signals, depth, width});
+  if (depth > 1) slots[kHidden] = plain(kHidden, {copies(kHidden, 4), depth - 1, width, width});
+  if (headed) slots[kHead] = plain(kHead, {copies(kHead, 3), channels, width});
+  if (headed) slots[kHeadBias] = plain(kHeadBias, {signals, channels});
+  if (order > 0 || !values[kTop].is_none()) slots[kTop] = plain(kTop, {signals, points, channels});
+  if (order > 0 && !values[kLossWeight].is_none()) slots[kLossWeight] = plain(kLossWeight, {signals});
   if (order == 0) {
-    problem.result = problem.squared_error ? data<float>(result, "result", {signals})
-                                           : data<float>(result, "result", {signals, points, channels});
+    problem.result = slots[kTop].value ? data<float>(result, "result", {signals})
+                                       : data<float>(result, "result", {signals, points, channels});
   }
   py::gil_scoped_release unlocked;
-  if (!engine.run(problem)) throw std::bad_alloc();
+  if (!problem.run(engine, Pass(order), omega0, bf16, threads)) throw std::bad_alloc();
 }
 
 py::tuple sincos(const std::string& build, py::object angles, bool coarse) {
@@ -106,7 +77,7 @@ py::tuple sincos(const std::string& build, py::object angles, bool coarse) {
 }
 
 double spin(const std::string& build, int64_t rounds, bool bf16, int threads) {
-  const cpu::Engine& engine = find_engine(build);
+  const Engine& engine = find_engine(build);
   require(threads >= 1, "threads must be positive");
   py::gil_scoped_release unlocked;
   double flops = 0;
@@ -117,7 +88,7 @@ double spin(const std::string& build, int64_t rounds, bool bf16, int threads) {
 
 py::dict builds() {
   py::dict found;
-  for (auto engine = cpu::runnable_engines(); *engine; ++engine) found[(*engine)->name] = (*engine)->rounds_to_bf16;
+  for (auto engine = runnable_engines(); *engine; ++engine) found[(*engine)->name] = (*engine)->rounds_to_bf16;
   return found;
 }
 

@@ -48,7 +48,7 @@ def _dataset(data: StrPath | Sequence[Signal], config: Config) -> tuple[Dataset,
     """The training items, and the configuration with their value range filled in."""
     modality = modality_for(config.signal)
     if isinstance(data, Sequence) and not isinstance(data, str):
-        items = [item for signal in data for item in modality.prepare(signal).items()]
+        items = [item for signal in data for item in modality.items(modality.prepare(signal))]
         if not items:
             raise InputError("there are no signals to train on")
         for item in items:

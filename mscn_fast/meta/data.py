@@ -20,7 +20,7 @@ def load_items(modality: Modality, path: Path) -> list[Signal]:
         try:
             signal = modality.prepare(modality.read(source))
             modality.check(signal)
-            items += signal.items()
+            items += modality.items(signal)
         except (InputError, OSError) as error:
             if source == path:
                 raise InputError(f"{source}: {error}") from None

@@ -76,15 +76,18 @@ class Learner(nn.Module):
             raise ConfigError(f"a budget of {config.sparsity.budget} is more than the network's {gates} gates")
         self.siren = GatedSiren(
             inputs, outputs, network.width, network.depth, network.omega0,
-            init=network.init, gates=gates, log_alpha=config.sparsity.log_alpha, generator=generator,
+            init=network.init, frequency=network.frequency,
+            gates=gates, log_alpha=config.sparsity.log_alpha, generator=generator,
         )  # fmt: skip
         self.register_buffer("gate_index", _gate_index(config, sizes), persistent=False)
-        self.latent_map = None
+        self.latent_map, boost = None, 1.0
         if adaptation.latents:
             self.latent_map = nn.Parameter(torch.empty(self.slots, adaptation.latents))
-            nn.init.orthogonal_(self.latent_map, 0.05 if network.init == "compact" else 0.5, generator)
+            gain = 0.05 if network.init == "compact" else 1.0
+            nn.init.orthogonal_(self.latent_map, gain, generator)
+            boost = gain**-2  # so that a rate moves the shifts as far with a latent map as without
         initial = torch.empty(self.code_size).uniform_(*adaptation.rate, generator=generator)
-        self.register_buffer("rate_scale", torch.tensor(sum(adaptation.rate) / 2))
+        self.register_buffer("rate_scale", torch.tensor(boost * (1.0 if adaptation.meta_sgd == "clamped" else sum(adaptation.rate) / 2)))
         self.rate = {"off": None, "clamped": nn.Parameter(initial), "log": nn.Parameter(initial * 0)}[adaptation.meta_sgd]
         self.gate_rate = nn.Parameter(torch.zeros(())) if config.sparsity.per_signal else None  # its logarithm
 
@@ -99,7 +102,7 @@ class Learner(nn.Module):
     def inner_rate(self) -> Tensor:
         if self.rate is None:
             return self.rate_scale
-        return self.rate_scale * self.rate.exp() if self.config.adaptation.meta_sgd == "log" else self.rate
+        return self.rate_scale * (self.rate.exp() if self.config.adaptation.meta_sgd == "log" else self.rate)
 
     def open_gates(self) -> int:
         if self.gates is None:

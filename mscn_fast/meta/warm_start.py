@@ -125,4 +125,4 @@ class WarmStart(GatedStage):
         learner.siren.weights[-1].div_(shrink)
         learner.rate_scale.fill_(len(jacobian) / 2)
         if learner.rate is not None and config.adaptation.meta_sgd == "clamped":
-            learner.rate.fill_(len(jacobian) / 2)
+            learner.rate.fill_(1.0)

@@ -85,7 +85,8 @@ def uniform_parameter(bound: float, shape: Sequence[int], generator: torch.Gener
 class GatedSiren(nn.Module):
     """`depth` layers of sin(omega0 (W x + b + gate * modulation)) and a linear one.
 
-    init="siren" is that of Sitzmann et al. init="compact" suits narrow networks with omega0 = 1.
+    init="siren" is that of Sitzmann et al. init="compact" suits narrow networks with omega0 = 1;
+    its first layer starts with frequencies up to `frequency`.
     `gates` is their number: by default one a unit, and 0 for none.
     """
 
@@ -98,6 +99,7 @@ class GatedSiren(nn.Module):
         omega0: float = 30.0,
         *,
         init: str = "siren",
+        frequency: float = 12.0,
         gates: int | None = None,
         log_alpha: float = 0.1,
         generator: torch.Generator | None = None,
@@ -108,7 +110,7 @@ class GatedSiren(nn.Module):
             weight_bounds = [1 / inputs] + [math.sqrt(6 / width) / omega0] * depth
             bias_bounds = weight_bounds
         elif init == "compact":
-            weight_bounds = [12 / omega0] + [math.sqrt(3 / width) / omega0] * (depth - 1) + [math.sqrt(6 / width) / 5]
+            weight_bounds = [frequency / omega0] + [math.sqrt(3 / width) / omega0] * (depth - 1) + [math.sqrt(6 / width) / 5]
             bias_bounds = [3 / omega0] + [1 / omega0] * (depth - 1) + [0.0]
         else:
             raise ValueError(f'init must be "siren" or "compact", not {init!r}')

@@ -1,17 +1,20 @@
 """Fields on the sphere, in NetCDF files. Every latitude-longitude slice of one variable is an item."""
 
+import contextlib
 import functools
 import json
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
+import msgspec
 import numpy as np
 import torch
 from torch import Tensor
 
-from mscn_fast.errors import FormatError, InputError, MscnWarning
+from mscn_fast.errors import FormatError, InputError, MscnError, MscnWarning
 from mscn_fast.extras import require
 from mscn_fast.signals.arrays import write_array
 from mscn_fast.signals.modality import Array, Modality, Side, Signal
@@ -37,21 +40,50 @@ def _attributes(owner: Any) -> dict[str, Any]:
     return {str(k): np.asarray(v).tolist() for k, v in owner.attrs.items() if k not in _DROPPED_ATTRIBUTES}
 
 
-def _description(side: Side) -> dict[str, Any]:
+class _Coordinate(TypedDict):
+    dims: list[str]
+    data: Any
+    dtype: str
+    attrs: dict[str, Any]
+
+
+class _Description(TypedDict):
+    name: str
+    axes: tuple[str, str]  # the latitude and longitude coordinates
+    dims: list[str]
+    stored: list[str]  # `dims`, with latitude and longitude last
+    leading: list[int]
+    attrs: dict[str, Any]
+    file_attrs: dict[str, Any]
+    coords: dict[str, _Coordinate]
+
+
+@contextlib.contextmanager
+def _from_a_file() -> Iterator[None]:
     try:
-        description: dict[str, Any] = json.loads(side["netcdf"])
-        return description
-    except (KeyError, ValueError):
-        raise FormatError("the field's axes are missing or damaged") from None
+        yield
+    except MscnError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
+        raise FormatError(f"the field's axes or attributes are damaged: {error}") from None
 
 
-def _degrees(description: dict[str, Any]) -> list[Array]:
-    return [np.asarray(description["coords"][name]["data"], float) for name in description["axes"]]
+def _description(side: Side) -> _Description:
+    with _from_a_file():
+        return msgspec.convert(json.loads(side["netcdf"]), _Description)
+
+
+def _degrees(description: _Description) -> list[Array]:
+    with _from_a_file():
+        return [np.array([float(x) for x in description["coords"][name]["data"]]) for name in description["axes"]]
 
 
 @functools.lru_cache(maxsize=16)
-def _sphere_points(text: bytes) -> Tensor:
-    latitude, longitude = np.meshgrid(*map(np.radians, _degrees(json.loads(text))), indexing="ij")
+def _sphere_points(text: bytes, grid: tuple[int, ...]) -> Tensor:
+    axes = _degrees(_description({"netcdf": text}))
+    if tuple(map(len, axes)) != grid or not all(np.isfinite(axis).all() for axis in axes):
+        raise FormatError("the field's axes do not match its size, or are not finite")
+    latitude, longitude = np.meshgrid(*map(np.radians, axes), indexing="ij")
     points = [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
     with torch.inference_mode(False):
         return torch.from_numpy(np.stack(points, -1).reshape(-1, 3).astype(np.float32))
@@ -64,6 +96,11 @@ def _missing(side: Side, shape: tuple[int, ...]) -> Array:
     return np.unpackbits(bits, count=count).astype(bool).reshape(shape)
 
 
+def _with_gaps(values: Array, description: bytes) -> Signal:
+    gaps = np.isnan(values)
+    return Signal(values, {"netcdf": description} | ({"missing": np.packbits(gaps).tobytes()} if gaps.any() else {}))
+
+
 def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
     rows, columns = (np.arange(new) * old // new for new, old in zip(grid, values.shape[1:3], strict=True))
     return values[:, rows][:, :, columns]
@@ -72,7 +109,7 @@ def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
 def _with_axes(side: Side, axes: list[Array]) -> Side:
     description = _description(side)
     for name, degrees in zip(description["axes"], axes, strict=True):
-        description["coords"][name] |= {"data": degrees.tolist(), "dtype": "float64"}
+        description["coords"][name].update({"data": degrees.tolist(), "dtype": "float64"})
     return side | {"netcdf": json.dumps(description).encode()}
 
 
@@ -121,7 +158,7 @@ class SphereFields(Modality):
             "stored": list(ordered.dims),
             "leading": list(ordered.shape[:-2]),
             "attrs": _attributes(variable),
-            "global": _attributes(dataset),
+            "file_attrs": _attributes(dataset),
             "coords": {
                 str(key): {
                     "dims": list(coord.dims),
@@ -135,16 +172,15 @@ class SphereFields(Modality):
         }
         values = ordered.values.reshape(-1, *ordered.shape[-2:], 1)
         values = values.astype(values.dtype.newbyteorder("=") if values.dtype.kind == "f" else np.float32)
-        side = {"netcdf": json.dumps(description, default=str).encode()}
-        if np.isnan(values).any():
-            side["missing"] = np.packbits(np.isnan(values)).tobytes()
-        return Signal(values, side)
+        return _with_gaps(values, json.dumps(description, default=str).encode())
 
     def to_memory(self, signal: Signal) -> Array:
         description = _description(signal.side)
-        values = signal.values.reshape(*description["leading"], *signal.grid)
-        return values.transpose([description["stored"].index(name) for name in description["dims"]])
+        with _from_a_file():
+            values = signal.values.reshape(*description["leading"], *signal.grid)
+            return values.transpose([description["stored"].index(name) for name in description["dims"]])
 
+    @_from_a_file()
     def write(self, signal: Signal, path: Path) -> None:
         if path.suffix.lower() == ".npy":
             return write_array(self.to_memory(signal), {}, path)
@@ -155,7 +191,7 @@ class SphereFields(Modality):
             for name, coord in description["coords"].items()
         }
         variables = {description["name"]: (description["dims"], self.to_memory(signal), description["attrs"])}
-        dataset = require("xarray", "climate").Dataset(variables, coords, description["global"])
+        dataset = require("xarray", "climate").Dataset(variables, coords, description["file_attrs"])
         dataset.to_netcdf(path, engine="netcdf4")
 
     def prepare(self, signal: Signal) -> Signal:
@@ -164,19 +200,23 @@ class SphereFields(Modality):
             return signal
         strides = [max(1, round(old / new)) for old, new in zip(signal.grid, self.config.resize, strict=True)]
         axes = [axis[::stride] for axis, stride in zip(_degrees(_description(signal.side)), strides, strict=True)]
-        return Signal(signal.values[:, :: strides[0], :: strides[1]], _with_axes(signal.side, axes))
+        return _with_gaps(signal.values[:, :: strides[0], :: strides[1]], _with_axes(signal.side, axes)["netcdf"])
+
+    def items(self, signal: Signal) -> list[Signal]:
+        description = _description(signal.side)
+        plane, axes = description["stored"][-2:], {name: description["coords"][name] for name in description["axes"]}
+        text = json.dumps({**description, "dims": plane, "stored": plane, "leading": [], "coords": axes, "file_attrs": {}})
+        return [_with_gaps(item.values, text.encode()) for item in signal.items()]
 
     def coordinates(self, grid: tuple[int, ...], side: Side) -> Tensor:
-        points = _sphere_points(side["netcdf"])
-        if len(points) != np.prod(grid):
-            raise FormatError("the field's axes do not match its size")
-        return points
+        return _sphere_points(side.get("netcdf", b""), grid)
 
     def restore(self, signal: Signal) -> Signal:
         if "missing" not in signal.side:
             return signal
         return replace(signal, values=np.where(_missing(signal.side, signal.values.shape), np.nan, signal.values))
 
+    @_from_a_file()
     def scaled_side(self, side: Side, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]) -> Side:
         axes = [
             np.interp(np.linspace(0, len(axis) - 1, length), np.arange(len(axis)), np.unwrap(axis, period=360))

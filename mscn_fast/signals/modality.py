@@ -125,6 +125,10 @@ class Modality:
             raise InputError(f"signal.resize and signal.crop do not apply to {self.name}")
         return signal
 
+    def items(self, signal: Signal) -> list[Signal]:
+        """A prepared signal's items, each complete in itself."""
+        return signal.items()
+
     def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
         """The values that become 0 and 1; their difference is PSNR's peak."""
         low = min(float(np.nanmin(signal.values)) for signal in signals)

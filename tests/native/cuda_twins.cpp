@@ -1,0 +1,97 @@
+// Compares every CUDA kernel with its CPU twin. With an argument it runs a kernel that lacks a barrier instead.
+#include <cstdio>
+#include <cstdlib>
+
+#include "cuda/coding.h"
+#include "cuda/launch.cuh"
+#include "random_tables.h"
+
+#define EXPECT(condition) ((condition) ? void() : (std::printf("line %d: %s\n", __LINE__, #condition), std::exit(1)))
+
+using mscn::cuda::Queue;
+
+// Normal values, with ties, NaN, infinities and huge ones among them.
+static std::vector<float> awkward_values(size_t count, float deviation) {
+  std::mt19937 random(1);
+  std::vector<float> values(count);
+  for (float& value : values) value = std::normal_distribution<float>(0, deviation)(random);
+  const float special[] = {NAN, 0.f, 0.5f, -1.5f, 2.5f / 256, INFINITY, -INFINITY, 1e30f, 40.f};
+  for (size_t i = 0; i < std::size(special) && 3 * i < count; ++i) values[3 * i] = special[i];
+  return values;
+}
+
+static void check_static(const Queue& queue, int items, int codes) {
+  const std::vector<float> values = awkward_values(items * codes, 2), mean(codes, 0.f), deviation(codes, 1.f);
+  const Uniform uniform{mean.data(), deviation.data(), codes, 3.5f, 8};
+  std::vector<uint8_t> symbols(values.size()), ours(values.size(), 99);
+  quantise_uniform(uniform, values.data(), items, symbols.data());
+  queue.quantise_uniform(uniform, values.data(), items, ours.data());
+  EXPECT(ours == symbols);
+
+  std::vector<float> restored(values.size()), our_restored(values.size(), NAN);
+  dequantise_uniform(uniform, symbols.data(), items, restored.data());
+  queue.dequantise_uniform(uniform, symbols.data(), items, our_restored.data());
+  EXPECT(our_restored == restored);
+
+  std::vector<int64_t> counts(256), our_counts(256, -1), totals(items), our_totals(items, -1);
+  histogram(symbols.data(), symbols.size(), counts.data());
+  queue.histogram(symbols.data(), symbols.size(), our_counts.data());
+  EXPECT(our_counts == counts);
+
+  std::vector<int32_t> costs(codes * 8);
+  for (size_t i = 0; i < costs.size(); ++i) costs[i] = int32_t(i * 7919 % 900000);
+  for (const int rows : {1, codes}) {
+    estimate_static({costs.data(), rows, 8}, symbols.data(), items, codes, totals.data());
+    queue.estimate_static({costs.data(), rows, 8}, symbols.data(), items, codes, our_totals.data());
+    EXPECT(our_totals == totals);
+  }
+
+  std::vector<double> moments(2 * codes), our_moments(2 * codes, NAN);
+  sum_moments(restored.data(), items, codes, moments.data());
+  queue.sum_moments(restored.data(), items, codes, our_moments.data());
+  for (int i = 0; i < 2 * codes; ++i) EXPECT(std::abs(our_moments[i] - moments[i]) < 1e-9);
+}
+
+static void check_context(const Queue& queue, const ContextTables& tables, int items, int rows, int columns, Search search) {
+  const std::vector<float> targets = awkward_values(items * rows * columns * tables.codes, 0.7f), scales(items, 256.f);
+  search.targets = targets.data();
+  search.scales = scales.data();
+  OwnedGrids theirs(items, rows, columns, tables.codes), ours(items, rows, columns, tables.codes);
+  std::vector<int64_t> totals, our_totals(items, -1);
+  for (int item = 0; item < items; ++item) totals.push_back(quantise_context(tables, theirs.grids, search, item));
+  queue.quantise_context(tables, ours.grids, search, our_totals.data());
+  EXPECT(ours == theirs && our_totals == totals);
+  std::fill(ours.values.begin(), ours.values.end(), -7);
+  queue.replay_context(tables, ours.grids, our_totals.data());
+  EXPECT(ours == theirs && our_totals == totals);
+}
+
+__global__ void racy_kernel(int* out) {
+  __shared__ int values[32];
+  values[threadIdx.x] = 1;
+  out[threadIdx.x] = values[31 - threadIdx.x];
+}
+
+int main(int count, char**) {
+  if (count > 1) {
+    int out[32];
+    mscn::cuda::launch(racy_kernel, 1, 32, 0, 0, out);
+    return 0;
+  }
+  {
+    const Queue queue(1, 0);
+    EXPECT(shim::device == 1);
+    check_static(queue, 1, 1);
+    check_static(queue, 67, 37);
+    check_context(queue, RandomTables(9, 7, 5, 4).tables, 1, 3, 3, {nullptr, nullptr, 128, 27, 2, 2});
+    check_context(queue, RandomTables(35, 33, 3, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 1});
+    check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 1});
+  }
+  EXPECT(shim::device == 0);
+  try {
+    Queue missing(2, 0);
+  } catch (const std::runtime_error&) {
+    return std::puts("equal") < 0;
+  }
+  return 1;
+}

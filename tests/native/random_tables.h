@@ -1,0 +1,59 @@
+// A context model with random tables, and the arrays for a batch of grids.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <random>
+#include <vector>
+
+#include "coding/coding.h"
+
+using namespace mscn::coding;
+
+struct RandomTables {
+  std::mt19937 random;
+  std::vector<uint8_t> filters;
+  std::vector<int16_t> reduce, expand;
+  std::vector<int32_t> words[8];
+  ContextTables tables;
+
+  template <class T>
+  const T* fill(std::vector<T>& target, size_t count, int64_t low, int64_t high) {
+    target.resize(count);
+    for (T& value : target) value = T(std::uniform_int_distribution<int64_t>(low, high)(random));
+    return target.data();
+  }
+
+  // `hostile` draws from the whole range of each type.
+  RandomTables(int codes, int predicted, int summary, int modes, bool hostile = false) : random(codes) {
+    const auto weights = [&](int index, size_t count, int64_t reach) {
+      return hostile ? fill(words[index], count, INT32_MIN, INT32_MAX) : fill(words[index], count, -reach, reach);
+    };
+    for (int i = 0; i < kLogitSteps; ++i) {
+      words[6].push_back(std::clamp(int(32768 / (1 + std::exp((kLogitSteps / 2 - i - 0.5) / 32))), 1, 32767));
+    }
+    for (const bool one : {false, true}) {
+      for (const int ones : words[6]) words[7].push_back(int32_t(-65536 * std::log2((one ? ones : 32768 - ones) / 32768.0)));
+    }
+    const int reach = hostile ? 32767 : 700;
+    tables = {codes, predicted, summary, modes, fill(filters, kFilters * codes * codes, 0, 255),
+              fill(reduce, 6 * summary * predicted, -reach, reach), fill(expand, modes * predicted * summary, -reach, reach),
+              weights(0, (2 * modes + kActivityClasses) * modes, 200), weights(1, modes * kHidden, 1 << 16),
+              weights(2, codes * kHidden, 1 << 16), weights(3, kFeatures * kHidden, 200),
+              weights(4, (kHidden + 1) * kHidden, 300), weights(5, kDecisions * (kHidden + 1), 300),
+              words[6].data(), words[7].data()};
+  }
+};
+
+struct OwnedGrids {
+  std::vector<int32_t> steps, values;
+  std::vector<int16_t> symbols;
+  std::vector<uint8_t> modes;
+  Grids grids;
+
+  OwnedGrids(int items, int rows, int columns, int codes, int step = 34000)
+      : steps(items, step), values(items * rows * columns * codes, -7), symbols(values.size(), -7), modes(items * rows * columns, 77),
+        grids{items, rows, columns, steps.data(), symbols.data(), modes.data(), values.data()} {}
+
+  bool operator==(const OwnedGrids& other) const { return values == other.values && symbols == other.symbols && modes == other.modes; }
+};

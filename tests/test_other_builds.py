@@ -1,0 +1,64 @@
+"""The engine builds that this process cannot load, through the same checks as those that it can."""
+
+import struct
+import subprocess
+
+import numpy as np
+import pytest
+from problems import OPERATORS, Shape, assert_matches_reference
+from skimage import data
+from toolchain import SANITIZE_MEMORY, build, need
+
+import mscn_fast as mf
+from mscn_fast import _cpu
+
+SOURCES = ["tests/native/engine_pipe.cpp", "csrc/cpu/engine.cpp"]
+FLAGS = ["-DMSCN_BUILD=tested", "-ffp-contract=fast", "-fopenmp", "-Wno-psabi"]
+
+
+@pytest.fixture(scope="module", params=["neon", "sixteen-lanes"])
+def command(request, tmp_path_factory):
+    program = tmp_path_factory.mktemp("engine") / request.param
+    if request.param == "neon":
+        need("qemu-aarch64")
+        build(program, SOURCES, [*FLAGS, "-O3"], "aarch64-linux-gnu-g++")
+        return ["qemu-aarch64", "-L", "/usr/aarch64-linux-gnu", program]
+    # The AVX-512 build's vector width, blocking and bf16 layout, in portable instructions.
+    return [build(program, SOURCES, [*FLAGS, "-O0", "-DMSCN_WIDE", "-DMSCN_EMULATE_BF16", *SANITIZE_MEMORY])]
+
+
+@pytest.fixture
+def piped(command, monkeypatch, poisoned_outputs):
+    calls = []
+
+    def run(build, order, values, directions, gradients, result, omega0, bf16, threads):
+        signals, depth, width = values[3].shape
+        sizes = [signals, *values[0].shape[1:], width, depth, width if values[4] is None else values[4].shape[1]]
+        strides = [0 if array is None or len(array) == 1 else array[0].size for array in values]
+        arrays = [np.empty(0, np.float32) if array is None else array for array in (*values, *directions, *gradients, result)]
+        request = struct.pack("<17qd", order, bf16, 2, *sizes, *strides, omega0)
+        request += b"".join(struct.pack("<q", array.size) + array.tobytes() for array in arrays)
+        answer = np.frombuffer(subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32)
+        for array in arrays[16:]:
+            array.flat[:], answer = answer[: array.size], answer[array.size :]
+        calls.append(order)
+
+    return lambda: monkeypatch.setattr(_cpu, "run", run) or calls
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+@pytest.mark.parametrize("shape", [Shape(3, 61, 2, 63, 3, 3), Shape(2, 53, 17, 81, 2, 19, True, True)], ids=str)
+@pytest.mark.parametrize("operator", OPERATORS)
+def test_values_and_two_derivatives(piped, operator, shape, precision):
+    calls = piped()
+    assert_matches_reference(operator, shape, "cpu", precision)
+    assert 2 in calls
+
+
+def test_decodes_a_file_written_here(piped, monkeypatch):
+    file = mf.encode(data.astronaut()[100:132, 200:248])
+    here = mf.decode(file)
+    monkeypatch.setattr(mf.load_model().learner, "backend", "cpu")
+    calls = piped()
+    assert np.abs(mf.decode(file).astype(int) - here).max() <= 1
+    assert calls

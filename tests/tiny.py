@@ -1,0 +1,42 @@
+"""Configurations that train in a second or two, and data to train them on."""
+
+import numpy as np
+from skimage import data
+
+import mscn_fast as mf
+from mscn_fast.signals import Signal
+
+PHOTO = data.astronaut()
+
+
+def tiny(preset="small-images", **changes):
+    config = mf.load_preset(preset)
+    weights = config.adapts_weights
+    config = config.changed(
+        network={"width": 8 if weights else 16, "depth": 2 if weights else 3},
+        adaptation={"steps": 2, "test_steps": 12 if weights else 0, "latents": min(config.adaptation.latents, 20)},
+        sparsity={"budget": 24},
+        training={"steps": 12, "batch": 2},
+        coding={"items": 16},
+    )
+    return config.changed(**changes)
+
+
+def tiny_photo_codec(**changes):
+    """Every stage of the bundled model's recipe."""
+    coding = {"items": 1500, "basis_steps": 5, "predictor_steps": 10, "context_steps": 20, "filter_steps": 4, "filter_width": 4}
+    config = tiny("photos", signal={"patch": 4, "holdout": 0.0}, training={"warm_start_steps": 20, "steps": 4}, coding=coding)
+    return config.changed(**changes)
+
+
+def thumbnails(count=48, size=8):
+    corners = np.random.default_rng(0).integers(0, 512 - 4 * size, (count, 2))
+    return np.stack([PHOTO[y : y + 4 * size : 4, x : x + 4 * size : 4] for y, x in corners])
+
+
+def train(config, pixels=None, output=None, **options):
+    return mf.train([Signal(thumbnails() if pixels is None else pixels)], output, preset=config, **options)
+
+
+def psnr(original, decoded, peak=255):
+    return -10 * np.log10(np.mean(np.square((np.asarray(original, float) - decoded) / peak)) + 1e-12)
