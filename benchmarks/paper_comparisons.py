@@ -58,7 +58,9 @@ def experiments() -> Iterator[Experiment]:
     yield from (Experiment("scenes", "scenes", method, 64, 800) for method in ("mscn", "functa"))
     yield from (Experiment(name, name, "mscn", 64, 500) for name in ("sdf2d", "sdf3d"))
     for budget in SPARSE_BUDGETS:
-        yield from (Experiment("cifar10", "sparse-gradients", m, budget, 1000) for m in ("mscn", "fully-sparse", *BASELINES[1:]))
+        yield from (
+            Experiment("cifar10", "sparse-gradients", m, budget, 1000) for m in ("mscn", "fully-sparse", *BASELINES[1:])
+        )
 
 
 def loader(options: argparse.Namespace) -> Callable[[str], Split]:
@@ -87,7 +89,9 @@ def loader(options: argparse.Namespace) -> Callable[[str], Split]:
             months = read("fields", options.climate)
             return months[: len(months) * 4 // 5], months[len(months) * 4 // 5 :]
         if name in ("cifar10", "voxels"):
-            return pair("small-images", options.cifar10, 200) if name == "cifar10" else pair("voxels", options.shapes, 100)
+            return (
+                pair("small-images", options.cifar10, 200) if name == "cifar10" else pair("voxels", options.shapes, 100)
+            )
         train, test = load("voxels")
         if name == "scenes":
             return rendered(train[::25]), rendered(test[::5])
@@ -113,9 +117,13 @@ def unquantised(model: mf.Model, test: list[Signal], **inner: Any) -> dict[str, 
 
 def trivial(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[str, float]:
     """An empty grid for voxels, and otherwise the training mean (for scenes, the mean view)."""
-    mean = np.mean([item.values.mean((0, 1)) if model.modality.name == "scene" else item.values[0] for item in train], 0)
+    mean = np.mean(
+        [item.values.mean((0, 1)) if model.modality.name == "scene" else item.values[0] for item in train], 0
+    )
     mean = mean * (model.modality.name != "voxels")
-    return mean_metrics(model, test, [np.broadcast_to(mean, item.values.shape).astype(item.values.dtype) for item in test])
+    return mean_metrics(
+        model, test, [np.broadcast_to(mean, item.values.shape).astype(item.values.dtype) for item in test]
+    )
 
 
 @torch.no_grad()
@@ -130,7 +138,9 @@ def ablations(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[
         coder = UniformCoder(config, model.space, fit_uniform_tables(config, training), model.device)
         for bits in BITS:
             streams = [own[0] for own in coder.quantise(codes, bits, 0)()]
-            errors = model.learner.loss(model.space.unpack(coder.read(streams, bits, 1, 1)), model.learner.objective(task))
+            errors = model.learner.loss(
+                model.space.unpack(coder.read(streams, bits, 1, 1)), model.learner.objective(task)
+            )
             bpp = 8 * float(np.mean([len(stream) for stream in streams])) / task.targets.shape[1]
             quantised.append({"clip": clip, "bits": bits, "bpp": bpp, "psnr": float(-10 * errors.log10().mean())})
     ema = {str(alpha): unquantised(model, test, steps=10, ema=alpha)["psnr"] for alpha in (1.0, 0.95, 0.9, 0.7, 0.5)}
@@ -139,21 +149,38 @@ def ablations(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[
 
 def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
     changes: dict[str, dict[str, Any]] = {"training": {"steps": experiment.steps}, "coding": {"items": 64}}
-    changes |= {"fully-sparse": {"adaptation": {"form": "sparse"}}, "per-signal": {"sparsity": {"per_signal": True}}}.get(experiment.method, {})
+    changes |= {
+        "fully-sparse": {"adaptation": {"form": "sparse"}},
+        "per-signal": {"sparsity": {"per_signal": True}},
+    }.get(experiment.method, {})
     config = mf.load_preset(experiment.preset).changed(**changes)
     if config.adapts_weights:  # each signal takes 100 Adam steps
         config, test = config.changed(coding={"items": 2}), test[::8]
     began = time.monotonic()
-    model = mf.train(train, preset=config, modulations=experiment.budget, baseline=experiment.method if experiment.method in BASELINES else None)
+    model = mf.train(
+        train,
+        preset=config,
+        modulations=experiment.budget,
+        baseline=experiment.method if experiment.method in BASELINES else None,
+    )
     assert model is not None
-    result = {**experiment._asdict(), "seconds": time.monotonic() - began, "tested": len(test), "numbers": model.space.size}
+    result = {
+        **experiment._asdict(),
+        "seconds": time.monotonic() - began,
+        "tested": len(test),
+        "numbers": model.space.size,
+    }
     result |= {"metrics": unquantised(model, test), "trivial": trivial(model, train, test)}
     if not config.adapts_weights:
         result["file"] = evaluate(Encoder(model, Goal()), test, [50], perceptual=False)["curves"][OURS][0]
     if experiment.method == "mscn":
         gate = model.learner.slot_gates()
         assert gate is not None
-        sizes = [w.numel() for w in model.learner.siren.weights] if config.adapts_weights else [config.network.width] * config.network.depth
+        sizes = (
+            [w.numel() for w in model.learner.siren.weights]
+            if config.adapts_weights
+            else [config.network.width] * config.network.depth
+        )
         result["open_by_layer"] = [float((part > 0).float().mean()) for part in gate[: sum(sizes)].split(sizes)]
     if experiment.key == "cifar10/small-images/mscn/128":
         result |= ablations(model, train[:1000], test)

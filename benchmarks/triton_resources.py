@@ -50,9 +50,20 @@ class Row(NamedTuple):
         return [fault for fault, found in checks.items() if found and self.default]
 
 
-def recorded_launches(width: int, order: int, wanted: tuple[int, ...], precision: str) -> list[tuple[Any, Any, dict[str, Any]]]:
+def recorded_launches(
+    width: int, order: int, wanted: tuple[int, ...], precision: str
+) -> list[tuple[Any, Any, dict[str, Any]]]:
     """What the real launcher would run for a network of this width."""
-    shapes = [(1, 1024, 2), (1, width, 2), (1, 2, width, width), (2, 3, width), (1, 3, width), (2, 3), (2, 1024, 3), (2,)]
+    shapes = [
+        (1, 1024, 2),
+        (1, width, 2),
+        (1, 2, width, width),
+        (2, 3, width),
+        (1, 3, width),
+        (2, 3),
+        (2, 1024, 3),
+        (2,),
+    ]
     operands = Operands(*(torch.empty(shape) for shape in shapes))
     operands = operands if order else operands._replace(top=None, loss_weight=None)
     directions = [operands.offsets if order == 2 and slot == 3 else None for slot in range(8)]
@@ -87,10 +98,18 @@ def inspect(cubin: bytes) -> tuple[int, int, int]:
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", "--dump-sass", file.name]
         text = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     code = [(int(address, 16), line) for address, line in re.findall(r"/\*([0-9a-f]{4,})\*/\s+([^;]+);", text)]
-    jumps = [(int(target[1], 16), address) for address, line in code if (target := re.search(r"\bBRA\b.*0x([0-9a-f]+)", line))]
+    jumps = [
+        (int(target[1], 16), address)
+        for address, line in code
+        if (target := re.search(r"\bBRA\b.*0x([0-9a-f]+)", line))
+    ]
     spills = [address for address, line in code if re.search(r"\b(LDL|STL)\b", line)]
     in_loops = sum(any(start <= address <= end for start, end in jumps) for address in spills)
-    return int(re.findall(r"REG:(\d+)", text)[0]), in_loops, sum(bool(re.search(r"\b(HMMA|HGMMA|UTC\w*MMA)\b", line)) for _, line in code)
+    return (
+        int(re.findall(r"REG:(\d+)", text)[0]),
+        in_loops,
+        sum(bool(re.search(r"\b(HMMA|HGMMA|UTC\w*MMA)\b", line)) for _, line in code),
+    )
 
 
 def rows_for(case: tuple[int, str, int, tuple[str, int, tuple[int, ...]], bool]) -> list[Row]:
@@ -100,9 +119,25 @@ def rows_for(case: tuple[int, str, int, tuple[str, int, tuple[int, ...]], bool])
         for choice in choices if every_choice else choices[:1]:
             compiled = compile_for(kernel, choice, arguments, arch)
             registers, spills, tensor_ops = inspect(compiled.asm["cubin"])
-            name = kernel.__name__.removesuffix("_kernel") + (" {INPUTS}>{OUTPUTS}".format(**arguments) if "INPUTS" in arguments else "")
+            name = kernel.__name__.removesuffix("_kernel") + (
+                " {INPUTS}>{OUTPUTS}".format(**arguments) if "INPUTS" in arguments else ""
+            )
             blocks = "x".join(str(size) for _, size in choice.blocks) + f"/{choice.warps}"
-            rows.append(Row(name, purpose, width, precision, arch, blocks, choice is choices[0], registers, spills, compiled.metadata.shared, tensor_ops))
+            rows.append(
+                Row(
+                    name,
+                    purpose,
+                    width,
+                    precision,
+                    arch,
+                    blocks,
+                    choice is choices[0],
+                    registers,
+                    spills,
+                    compiled.metadata.shared,
+                    tensor_ops,
+                )
+            )
     return list(dict.fromkeys(rows))
 
 

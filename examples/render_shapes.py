@@ -41,7 +41,9 @@ def render(grid: Array, views: int, size: int, random: np.random.Generator) -> V
     cells = cells.reshape(len(pixels), -1)
     first = cells[np.arange(len(cells)), solid.ravel()[cells].argmax(1)]
     colours = np.where(solid.ravel()[first, None], light.ravel()[first, None] * random.uniform(0.1, 0.9, 3), 1)
-    return Views((colours * 255).round().astype(np.uint8).reshape(views, size, size, 3), poses, LENS, np.zeros(views, bool))
+    return Views(
+        (colours * 255).round().astype(np.uint8).reshape(views, size, size, 3), poses, LENS, np.zeros(views, bool)
+    )
 
 
 def render_all(grids: Array, folder: Path, views: int = 20, size: int = 32) -> None:

@@ -42,7 +42,10 @@ def _run_network(call: Call) -> None:
         coords_grad=gradients.coords,
         top_grad=gradients.top,
         outputs=call.outputs,
-        **{f"{name}_sums": sums.of(getattr(gradients, name), own_slots if own[name] else shared_slots) for name in ("first", "hidden", "head")},
+        **{
+            f"{name}_sums": sums.of(getattr(gradients, name), own_slots if own[name] else shared_slots)
+            for name in ("first", "hidden", "head")
+        },
         offsets_sums=sums.of(gradients.offsets, own_slots),
         head_bias_sums=sums.of(gradients.head_bias, own_slots),
         loss_sums=sums.of_losses(call.losses, own_slots, call.channels),
@@ -75,14 +78,31 @@ def run(
     precision: str,
 ) -> None:
     """Fills `result` (order 0) or `gradients` (orders 1 and 2)."""
-    values, along = (Slots(*(None if x is None else x.detach().contiguous() for x in group)) for group in (operands, directions))
+    values, along = (
+        Slots(*(None if x is None else x.detach().contiguous() for x in group)) for group in (operands, directions)
+    )
     assert values.coords is not None and values.offsets is not None
     (signals, depth, width), (points, inputs) = values.offsets.shape, values.coords.shape[1:]
     channels = width if values.head is None else values.head.shape[1]
     if points >= 1 << 30 or max(inputs, width, channels) > 1 << 15:
         raise ValueError("the triton backend takes fewer than 2^30 coordinates a signal, and widths up to 32768")
     deterministic = torch.are_deterministic_algorithms_enabled()
-    call = Call(order, values, along, Slots(*gradients), result, omega0, precision, deterministic, signals, points, inputs, width, depth, channels)
+    call = Call(
+        order,
+        values,
+        along,
+        Slots(*gradients),
+        result,
+        omega0,
+        precision,
+        deterministic,
+        signals,
+        points,
+        inputs,
+        width,
+        depth,
+        channels,
+    )
     on_chip = values.head is not None and width <= WIDEST_ON_CHIP and max(inputs, channels) <= _MOST_NARROW_SIDE
     with torch.cuda.device(values.offsets.device) if values.offsets.is_cuda else contextlib.nullcontext():
         (_run_network if on_chip else run_layers)(call)

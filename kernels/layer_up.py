@@ -7,7 +7,15 @@ Tensors are [signals, rows, width]; a `*_stride` is the distance between signals
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.primitives import add_column_sums, finish_outputs, load_block, load_row, product, sincos, store_block
+from mscn_fast.kernels.primitives import (
+    add_column_sums,
+    finish_outputs,
+    load_block,
+    load_row,
+    product,
+    sincos,
+    store_block,
+)
 
 
 @triton.jit(do_not_specialize=["points", "private"])

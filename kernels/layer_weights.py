@@ -28,6 +28,10 @@ def layer_weights_kernel(
         factor = load_block(right + signal * right_stride + start * INPUTS, rows, count, columns, INPUTS)
         total = product(tl.trans(load_block(left + at, rows, count, outputs, OUTPUTS)), factor, total, PRECISION)
         if second_right is not None:
-            factor = load_block(second_right + signal * second_right_stride + start * INPUTS, rows, count, columns, INPUTS)
-            total = product(tl.trans(load_block(second_left + at, rows, count, outputs, OUTPUTS)), factor, total, PRECISION)
+            factor = load_block(
+                second_right + signal * second_right_stride + start * INPUTS, rows, count, columns, INPUTS
+            )
+            total = product(
+                tl.trans(load_block(second_left + at, rows, count, outputs, OUTPUTS)), factor, total, PRECISION
+            )
     add_block(weight_sums + which * sums_stride, outputs, OUTPUTS, columns, INPUTS, total)

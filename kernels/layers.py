@@ -39,7 +39,11 @@ def _stride(tensor: Tensor | None) -> int:
 
 def _layers(call: Call, sums: Sums, slots: int) -> list[_Layer]:
     def weights(of: Slots) -> list[Any]:
-        return [of.first, *(None if of.hidden is None else of.hidden[:, index] for index in range(call.depth - 1)), of.head]
+        return [
+            of.first,
+            *(None if of.hidden is None else of.hidden[:, index] for index in range(call.depth - 1)),
+            of.head,
+        ]
 
     def offsets(sines: Tensor | None, head: Tensor | None) -> list[Any]:
         return [*(None if sines is None else sines[..., index, :] for index in range(call.depth)), head]
@@ -77,17 +81,35 @@ class _Chunk:
 
     def _launch_rows(self, kernel: Any, layer: _Layer, columns: int, inner: int, **arguments: Any) -> None:
         def grid(blocks: Mapping[str, int]) -> tuple[int]:
-            return (self.shape[0] * triton.cdiv(self.shape[1], blocks["BLOCK_M"]) * triton.cdiv(columns, blocks["BLOCK_N"]),)
+            return (
+                self.shape[0] * triton.cdiv(self.shape[1], blocks["BLOCK_M"]) * triton.cdiv(columns, blocks["BLOCK_N"]),
+            )
 
         choices = tuning.layer_choices(self.shape[1], columns, inner, max(1, self.call.order), layer.precision)
-        weights = {"weight": self.own(layer.weight), "weight_dir": self.own(layer.weight_dir), "weight_stride": _stride(layer.weight)}
-        tuning.launch(kernel, grid, choices, self.shape[0] * self.shape[1], **weights, **arguments, **self.common, **layer.sizes())
+        weights = {
+            "weight": self.own(layer.weight),
+            "weight_dir": self.own(layer.weight_dir),
+            "weight_stride": _stride(layer.weight),
+        }
+        tuning.launch(
+            kernel, grid, choices, self.shape[0] * self.shape[1], **weights, **arguments, **self.common, **layer.sizes()
+        )
 
-    def up(self, layer: _Layer, x: Tensor, x_dir: Tensor | None, loss_sums: Tensor | None, last: bool) -> dict[str, Any]:
+    def up(
+        self, layer: _Layer, x: Tensor, x_dir: Tensor | None, loss_sums: Tensor | None, last: bool
+    ) -> dict[str, Any]:
         call, (outputs, inputs) = self.call, layer.weight.shape[1:]
         orders = {"h": 0, "c": 1, "h_dir": 2, "bend": 2, "d": 1, "d_dir": 2}
-        made = {name: self.new(layer, outputs, order) if name.startswith("d") == last else None for name, order in orders.items()}
-        at_top = {"top": call.values.top, "top_dir": call.directions.top, "top_grad": call.gradients.top, "outputs": call.outputs}
+        made = {
+            name: self.new(layer, outputs, order) if name.startswith("d") == last else None
+            for name, order in orders.items()
+        }
+        at_top = {
+            "top": call.values.top,
+            "top_dir": call.directions.top,
+            "top_grad": call.gradients.top,
+            "outputs": call.outputs,
+        }
         by_signal = {"loss_weight": call.values.loss_weight, "offset_sums": layer.offset_sums, "loss_sums": loss_sums}
         self._launch_rows(
             layer_up_kernel, layer, outputs, inputs,
@@ -105,7 +127,9 @@ class _Chunk:
         count = self.shape[0] if len(layer.weight) > 1 else 1
         rows = self.shape[0] * self.shape[1] // count
         choices = tuning.layer_choices(outputs, inputs, self.shape[1], 1 if x_dir is None else 2, layer.precision)
-        enough = 4 * tuning.describe(d.device).processors // (count * triton.cdiv(outputs, 64) * triton.cdiv(inputs, 64))
+        enough = (
+            4 * tuning.describe(d.device).processors // (count * triton.cdiv(outputs, 64) * triton.cdiv(inputs, 64))
+        )
         splits = 1 if self.call.deterministic else max(1, min(enough, triton.cdiv(rows, 128)))
         tuning.launch(
             layer_weights_kernel,
@@ -117,7 +141,9 @@ class _Chunk:
             **layer.sizes(),
         )  # fmt: skip
 
-    def down(self, layer: _Layer, d: Tensor, d_dir: Tensor | None, lower: _Layer | None, kept: Mapping[str, Any]) -> tuple[Any, Any]:
+    def down(
+        self, layer: _Layer, d: Tensor, d_dir: Tensor | None, lower: _Layer | None, kept: Mapping[str, Any]
+    ) -> tuple[Any, Any]:
         """Into the layer below, or without one into the coordinates' gradient."""
         call, (outputs, inputs) = self.call, layer.weight.shape[1:]
         if lower is None:
@@ -135,7 +161,9 @@ class _Chunk:
 
     def run(self, layers: list[_Layer], loss_sums: Tensor | None) -> None:
         call = self.call
-        kept = [{"h": self.own(call.values.coords, self.points), "h_dir": self.own(call.directions.coords, self.points)}]
+        kept = [
+            {"h": self.own(call.values.coords, self.points), "h_dir": self.own(call.directions.coords, self.points)}
+        ]
         for layer in layers:
             made = self.up(layer, kept[-1]["h"], kept[-1]["h_dir"], loss_sums, last=layer is layers[-1])
             kept = [*kept, made] if call.order else [made]

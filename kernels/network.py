@@ -90,7 +90,9 @@ def _add_weight_sums(
         tl.debug_barrier()
         for start in tl.range(0, M, SLICE):
             part = start + tl.arange(0, SLICE)
-            total = product(tl.trans(tl.load(stage + rows + part[None, :])), x, tl.zeros((SLICE, N), tl.float32), PRECISION)
+            total = product(
+                tl.trans(tl.load(stage + rows + part[None, :])), x, tl.zeros((SLICE, N), tl.float32), PRECISION
+            )
             if ORDER == 2 and HAS_X_DIR:
                 total = product(tl.trans(tl.load(stage + TILE * M + rows + part[None, :])), x_dir, total, PRECISION)
             add_block(sums, part, OUTPUTS, columns, INPUTS, total)
@@ -150,7 +152,19 @@ def _down(
     return a, a_dir
 
 
-@triton.jit(do_not_specialize=["signals", "points", "depth", "segments", "private", "own_coords", "own_first", "own_hidden", "own_head"])
+@triton.jit(
+    do_not_specialize=[
+        "signals",
+        "points",
+        "depth",
+        "segments",
+        "private",
+        "own_coords",
+        "own_first",
+        "own_hidden",
+        "own_head",
+    ]
+)
 def network_kernel(
     coords: tl.tensor, first: tl.tensor, hidden: tl.tensor, offsets: tl.tensor, head: tl.tensor, head_bias: tl.tensor,
     top: tl.tensor, loss_weight: tl.tensor,
@@ -217,10 +231,16 @@ def network_kernel(
                                          W, W, WP, ORDER, PRECISION)  # fmt: skip
                 if first_sums is not None:
                     x = load_block(coords + coords_at, rows, count, tl.arange(0, DP), D)
-                    x_dir = x if coords_dir is None else load_block(coords_dir + position * D, rows, count, tl.arange(0, DP), D)
+                    x_dir = (
+                        x
+                        if coords_dir is None
+                        else load_block(coords_dir + position * D, rows, count, tl.arange(0, DP), D)
+                    )
                     _add_weight_sums(d, d_dir, x, x_dir, first_sums + tl.where(own_first != 0, own_slot, shared_slot) * W * D,
                                      stage, coords_dir is not None, W, D, ORDER, FIRST_PRECISION)  # fmt: skip
                 if coords_grad is not None:
                     a, a_dir = _back(d, d_dir, first, first_dir, first_at, stage, W, D, DP, ORDER, FIRST_PRECISION)
-                    store_block(coords_grad + position * D, rows, count, tl.arange(0, DP), D, a_dir if ORDER == 2 else a)
+                    store_block(
+                        coords_grad + position * D, rows, count, tl.arange(0, DP), D, a_dir if ORDER == 2 else a
+                    )
                 tl.debug_barrier()

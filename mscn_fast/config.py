@@ -134,14 +134,17 @@ class Config(Section, frozen=True):
         shifts = network.width * network.depth
         context = self.coding.quantiser == "context"
         rules = {
-            "the network is larger than 2^27 parameters": shifts * (network.width + adaptation.latents) > MOST_PARAMETERS,
+            "the network is larger than 2^27 parameters": shifts * (network.width + adaptation.latents)
+            > MOST_PARAMETERS,
             "adaptation.latents needs form = 'modulations'": adaptation.latents and not modulations,
             "network.centred needs form = 'modulations'": network.centred and not modulations,
             "sparsity.per_signal needs method = 'l0' and ungrouped modulations without latents": sparsity.per_signal
             and (not modulations or adaptation.latents or sparsity.method != "l0" or sparsity.groups != "none"),
             "pruning needs form = 'sparse', a budget, and every parameter gated on its own": sparsity.method
             not in ("l0", "none")
-            and (adaptation.form != "sparse" or not sparsity.budget or sparsity.groups != "none" or not sparsity.biases),
+            and (
+                adaptation.form != "sparse" or not sparsity.budget or sparsity.groups != "none" or not sparsity.biases
+            ),
             "give sparsity.budget or sparsity.penalty, not both": sparsity.budget and sparsity.penalty,
             "sparsity.budget needs gates, but method = 'none'": sparsity.budget and sparsity.method == "none",
             "a warm start needs latents, a centred network, and shared coordinates": self.training.warm_start_steps

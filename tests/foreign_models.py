@@ -33,7 +33,11 @@ class LatentMap(nn.Module):
         if kind == "bias":
             self.bias = nn.Parameter(torch.randn(count) / 100)
         else:
-            self.net = nn.Linear(latents, count) if kind == "linear" else nn.Sequential(nn.Linear(latents, 24), nn.ReLU(), nn.Linear(24, count))
+            self.net = (
+                nn.Linear(latents, count)
+                if kind == "linear"
+                else nn.Sequential(nn.Linear(latents, 24), nn.ReLU(), nn.Linear(24, count))
+            )
 
     def forward(self, latent):
         return self.net(latent) if hasattr(self, "net") else latent + self.bias

@@ -45,7 +45,9 @@ class Skip(Inline):
 
 
 def stack(*more, middle=16):
-    return nn.Sequential(nn.Linear(2, 16), Sine(30), nn.Linear(16, middle, bias=False), Sine(2), nn.Linear(middle, 3), *more)
+    return nn.Sequential(
+        nn.Linear(2, 16), Sine(30), nn.Linear(16, middle, bias=False), Sine(2), nn.Linear(middle, 3), *more
+    )
 
 
 def assert_same_training(model, loss, engine_calls):
@@ -56,7 +58,10 @@ def assert_same_training(model, loss, engine_calls):
     engine_calls.clear()
     losses = [loss(module) for module in (model, original)]
     assert relative_error(*losses) < 1e-4
-    ours, theirs = (torch.autograd.grad(value, list(module.parameters())) for value, module in zip(losses, (model, original), strict=True))
+    ours, theirs = (
+        torch.autograd.grad(value, list(module.parameters()))
+        for value, module in zip(losses, (model, original), strict=True)
+    )
     assert max(map(relative_error, ours, theirs)) < 1e-4
     assert engine_calls
 

@@ -26,7 +26,12 @@ def test_kernels_equal_their_cpu_twins_on_the_host(tmp_path, sanitizers):
 
 class FakeDeviceArray:
     def __init__(self, shape, dtype):
-        self.__cuda_array_interface__ = {"shape": shape, "typestr": np.dtype(dtype).str, "strides": None, "data": (0, False)}
+        self.__cuda_array_interface__ = {
+            "shape": shape,
+            "typestr": np.dtype(dtype).str,
+            "strides": None,
+            "data": (0, False),
+        }
 
 
 def test_module_loads_without_a_driver_and_checks_its_arguments():

@@ -52,7 +52,9 @@ def test_meta_gradient_matches_the_float64_reference(form, backend):
     exact = task._replace(coords=task.coords.double(), targets=task.targets.double())
     meta_loss(learner, task, task, noise).mean().backward()
     meta_loss(oracle, exact, exact, noise.double()).mean().backward()
-    ours, theirs = (torch.cat([p.grad.flatten() for p in each.parameters() if p.grad is not None]) for each in (learner, oracle))
+    ours, theirs = (
+        torch.cat([p.grad.flatten() for p in each.parameters() if p.grad is not None]) for each in (learner, oracle)
+    )
     assert relative_error(ours, theirs) < 1e-4
 
 
@@ -99,7 +101,8 @@ def test_baselines_spend_the_same_budget(name):
 
 def test_a_larger_penalty_shuts_more_gates():
     counts = [
-        train(tiny(sparsity={"budget": 0, "penalty": penalty}, training={"steps": 80})).learner.open_gates() for penalty in (1e-5, 0.1)
+        train(tiny(sparsity={"budget": 0, "penalty": penalty}, training={"steps": 80})).learner.open_gates()
+        for penalty in (1e-5, 0.1)
     ]
     assert counts[0] > 2 * counts[1] > 0
 
@@ -130,7 +133,10 @@ def test_ema_averages_the_iterates():
 
 
 def test_a_diverging_inner_loop_is_caught():
-    learner, task = Learner(tiny(adaptation={"rate": (300.0, 300.0)}), 2, 3).eval().requires_grad_(False), task_of(tiny())
+    learner, task = (
+        Learner(tiny(adaptation={"rate": (300.0, 300.0)}), 2, 3).eval().requires_grad_(False),
+        task_of(tiny()),
+    )
     objective = learner.objective(task)
     wild = adapt(learner, objective, 2)
     start = learner.loss(Adapted(wild.code * 0, wild.gate), objective)

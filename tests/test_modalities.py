@@ -59,7 +59,9 @@ def test_fields_come_back_with_units_axes_and_gaps(tmp_path):
     odd.ts[2, 1, 3] = np.nan
     packing = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 270.0, "_FillValue": -9999}
     odd.to_netcdf(tmp_path / "odd.nc", encoding={"ts": packing})
-    model, metrics = round_trip(tmp_path / "train.nc", "fields", tmp_path / "odd.nc", tmp_path / "out.nc", 150, points=108)
+    model, metrics = round_trip(
+        tmp_path / "train.nc", "fields", tmp_path / "odd.nc", tmp_path / "out.nc", 150, points=108
+    )
     with xarray.open_dataset(tmp_path / "out.nc", decode_times=False) as out:
         xarray.testing.assert_identical(out.coords.to_dataset(), odd.coords.to_dataset())
         assert out.ts.dims == odd.ts.dims and out.ts.attrs == {"units": "K"}
@@ -80,9 +82,14 @@ def test_voxels(tmp_path):
     np.savez(tmp_path / "train.npz", voxels=balls())
     voxels = modality("voxels")
     voxels.write(voxels.from_memory(balls(1)[0]), tmp_path / "one.binvox")
-    _, metrics = round_trip(tmp_path / "train.npz", "voxels", tmp_path / "one.binvox", tmp_path / "out.binvox", 150, points=256)
+    _, metrics = round_trip(
+        tmp_path / "train.npz", "voxels", tmp_path / "one.binvox", tmp_path / "out.binvox", 150, points=256
+    )
     assert metrics["iou"] > 0.5 and metrics["accuracy"] > 1 - balls(1).mean()
-    assert voxels.metrics(voxels.read(tmp_path / "one.binvox"), voxels.read(tmp_path / "out.binvox"))["iou"] == metrics["iou"]
+    assert (
+        voxels.metrics(voxels.read(tmp_path / "one.binvox"), voxels.read(tmp_path / "out.binvox"))["iou"]
+        == metrics["iou"]
+    )
 
 
 def test_binvox_runs_fastest_along_y(tmp_path):
@@ -95,7 +102,9 @@ def test_masks_as_distance_functions(tmp_path):
     sdf = modality("sdf2d")
     np.save(tmp_path / "train.npy", sdf.to_memory(sdf.from_memory(balls(12, 16, 2))))
     Image.fromarray(balls(1, 16, 2)[0]).save(tmp_path / "mask.png")
-    _, metrics = round_trip(tmp_path / "train.npy", "sdf2d", tmp_path / "mask.png", tmp_path / "out.png", 150, points=256)
+    _, metrics = round_trip(
+        tmp_path / "train.npy", "sdf2d", tmp_path / "mask.png", tmp_path / "out.png", 150, points=256
+    )
     assert metrics["iou"] > 0.7 and metrics["psnr"] > 20
     assert (np.asarray(Image.open(tmp_path / "out.png")) == balls(1, 16, 2)[0]).mean() > 0.9
 
@@ -107,16 +116,22 @@ def test_meshes_as_distance_functions(tmp_path):
     assert np.abs(distances - exact).max() < 0.05
     round_trip(tmp_path / "ball.obj", "sdf3d", tmp_path / "ball.obj", tmp_path / "out.obj", 150, points=256)
     mesh = trimesh.load(tmp_path / "out.obj")
-    assert mesh.volume == pytest.approx(4 / 3 * np.pi * 125, rel=0.3) and np.allclose(mesh.center_mass, [10, 0, 0], atol=1)
+    assert mesh.volume == pytest.approx(4 / 3 * np.pi * 125, rel=0.3) and np.allclose(
+        mesh.center_mass, [10, 0, 0], atol=1
+    )
 
 
 @pytest.mark.parametrize("layout", ["srn", "nerf"])
 def test_scenes(tmp_path, layout):
     views = render(balls(1)[0], 10, 12, np.random.default_rng(0))._replace(held_out=np.arange(10) >= 8)
     write_views(views, layout, tmp_path / "data/a")
-    _, metrics = round_trip(tmp_path / "data", "scenes", tmp_path / "data/a", tmp_path / "out", 120, rays=6, ray_samples=12)
+    _, metrics = round_trip(
+        tmp_path / "data", "scenes", tmp_path / "data/a", tmp_path / "out", 120, rays=6, ray_samples=12
+    )
     decoded, found = read_views(tmp_path / "out")
-    assert found == layout and np.allclose(decoded.poses, views.poses, atol=1e-6) and np.allclose(decoded.lens, views.lens)
+    assert (
+        found == layout and np.allclose(decoded.poses, views.poses, atol=1e-6) and np.allclose(decoded.lens, views.lens)
+    )
     assert metrics["psnr"] > -10 * np.log10(np.square(views.pixels / 255 - 1).mean()) + 2
 
 

@@ -22,7 +22,9 @@ def test_reference_is_the_papers_equation():
     assert reference.gated_siren_layer(x, weight, bias, modulation, gate, 30.0)[1, 7, 4] == pytest.approx(by_hand)
     coords, targets, w0, w1, b0, b1, shifts = (t.double() for t in make_inputs("siren_mse", SMALL._replace(depth=1)))
     outputs = torch.sin(30 * (coords @ w0.T + b0 + shifts[2])) @ w1.T + b1
-    assert reference.siren_mse(coords, targets, [w0, w1], [b0, b1], shifts, 30.0)[2] == pytest.approx(((outputs - targets[2]) ** 2).mean())
+    assert reference.siren_mse(coords, targets, [w0, w1], [b0, b1], shifts, 30.0)[2] == pytest.approx(
+        ((outputs - targets[2]) ** 2).mean()
+    )
 
 
 def test_auto_takes_the_engine_for_real_work_only(engine_calls):
@@ -131,7 +133,10 @@ class TestTransforms:
             stack = torch.stack([tensors[index], tensors[index] * 0.5]).requires_grad_()
             losses = torch.stack([loss(x, "reference") for x in stack])
             assert relative_error(torch.vmap(loss)(stack), losses) < 1e-4
-            assert relative_error(torch.vmap(torch.func.grad(loss))(stack), torch.autograd.grad(losses.sum(), stack)[0]) < 1e-4
+            assert (
+                relative_error(torch.vmap(torch.func.grad(loss))(stack), torch.autograd.grad(losses.sum(), stack)[0])
+                < 1e-4
+            )
 
     def test_compiles_whole(self, operator, backend):
         torch.compiler.reset()

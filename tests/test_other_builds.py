@@ -35,10 +35,14 @@ def piped(command, monkeypatch, poisoned_outputs):
         signals, depth, width = values[3].shape
         sizes = [signals, *values[0].shape[1:], width, depth, width if values[4] is None else values[4].shape[1]]
         strides = [0 if array is None or len(array) == 1 else array[0].size for array in values]
-        arrays = [np.empty(0, np.float32) if array is None else array for array in (*values, *directions, *gradients, result)]
+        arrays = [
+            np.empty(0, np.float32) if array is None else array for array in (*values, *directions, *gradients, result)
+        ]
         request = struct.pack("<17qd", order, bf16, 2, *sizes, *strides, omega0)
         request += b"".join(struct.pack("<q", array.size) + array.tobytes() for array in arrays)
-        answer = np.frombuffer(subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32)
+        answer = np.frombuffer(
+            subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32
+        )
         for array in arrays[16:]:
             array.flat[:], answer = answer[: array.size], answer[array.size :]
         calls.append(order)

@@ -34,7 +34,15 @@ def interrupt_at(stage, step):
 def test_resuming_at_any_stage_gives_the_same_model(tmp_path):
     config, pixels, path = tiny_photo_codec(), PHOTO[None, :96, :96], tmp_path / "model"
     unbroken = train(config, pixels)
-    for stage, step in [("warm start", 3), ("warm start", 13), ("meta", 2), ("basis", 2), ("predictor 2", 2), ("context 3", 3), ("filter", 2)]:
+    for stage, step in [
+        ("warm start", 3),
+        ("warm start", 13),
+        ("meta", 2),
+        ("basis", 2),
+        ("predictor 2", 2),
+        ("context 3", 3),
+        ("filter", 2),
+    ]:
         with pytest.raises(KeyboardInterrupt):
             train(config, pixels, path, resume=True, checkpoint_seconds=0, report=interrupt_at(stage, step))
         assert not path.exists()
@@ -71,7 +79,9 @@ def test_minutes_end_a_run_by_its_own_clock():
 
 def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
     real, calls = outer.meta_loss, []
-    monkeypatch.setattr(outer, "meta_loss", lambda *a: calls.append(1) or real(*a) * (torch.nan if len(calls) == 4 else 1))
+    monkeypatch.setattr(
+        outer, "meta_loss", lambda *a: calls.append(1) or real(*a) * (torch.nan if len(calls) == 4 else 1)
+    )
     with pytest.raises(mf.TrainingError, match="step 4"):
         train(tiny(), output=tmp_path / "model", checkpoint_seconds=0)
     assert load_checkpoint(checkpoint_path(tmp_path / "model"))["stages"]["meta"]["step"] == 3
@@ -92,7 +102,12 @@ def job(tmp_path):
     """The arguments of a training run whose batch of three does not divide evenly."""
     np.save(tmp_path / "data.npy", thumbnails())
     sections = msgspec.to_builtins(tiny(training={"batch": 3, "optimiser": "adam"}))
-    lines = [f"{name}.{key} = {json.dumps(value)}" for name, keys in sections.items() for key, value in keys.items() if value is not None]
+    lines = [
+        f"{name}.{key} = {json.dumps(value)}"
+        for name, keys in sections.items()
+        for key, value in keys.items()
+        if value is not None
+    ]
     (tmp_path / "preset.toml").write_text("\n".join(lines))
     return ["train", tmp_path / "data.npy", "--preset", tmp_path / "preset.toml", "-o", tmp_path / "two"]
 
@@ -101,7 +116,10 @@ def test_two_processes_compute_one_processes_gradient(tmp_path, job):
     assert torchrun(*job, "--steps", 1).wait(120) == 0
     mf.train(job[1], tmp_path / "one", preset=job[3], steps=1)
     # After one step, Adam's first moment is a tenth of the gradient.
-    one, two = (load_checkpoint(checkpoint_path(tmp_path / name))["stages"]["meta"]["optimiser"]["state"] for name in ("one", "two"))
+    one, two = (
+        load_checkpoint(checkpoint_path(tmp_path / name))["stages"]["meta"]["optimiser"]["state"]
+        for name in ("one", "two")
+    )
     assert one.keys() == two.keys() and len(one) == 10
     assert max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-5
 
@@ -114,7 +132,10 @@ def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):
         time.sleep(0.02)
     os.kill(int(Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children").read_text().split()[-1]), signal.SIGKILL)
     assert launcher.wait(120) != 0 and not (tmp_path / "two").exists()
-    reached, lines = load_checkpoint(checkpoint_path(tmp_path / "two"))["stages"]["meta"]["step"], log.read_text().count("\n")
+    reached, lines = (
+        load_checkpoint(checkpoint_path(tmp_path / "two"))["stages"]["meta"]["step"],
+        log.read_text().count("\n"),
+    )
     assert torchrun(*arguments).wait(120) == 0
     assert json.loads(log.read_text().splitlines()[lines])["step"] == reached + 1 > 1
     resumed, alone = mf.load_model(tmp_path / "two"), mf.train(job[1], preset=job[3], steps=200)

@@ -2,13 +2,22 @@
 
 import pytest
 import torch
-from problems import OPERATORS, TOLERANCE, Shape, assert_matches_reference, call, derivatives, make_inputs, relative_error
+from problems import (
+    OPERATORS,
+    TOLERANCE,
+    Shape,
+    assert_matches_reference,
+    call,
+    derivatives,
+    make_inputs,
+    relative_error,
+)
 
 triton = pytest.importorskip("triton", reason="Triton is not installed")
 from mscn_fast.kernels import launch, layers, tuning  # noqa: E402
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-pytestmark = pytest.mark.usefixtures("poisoned_outputs")
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs")]
 
 ON_CHIP = [Shape(1, 1, 1, 1, 1, 1), Shape(3, 70, 2, 20, 3, 3), Shape(2, 37, 17, 100, 2, 19, True, True)]
 WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 35, 20, 3, 70, True, True)]

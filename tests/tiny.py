@@ -24,8 +24,17 @@ def tiny(preset="small-images", **changes):
 
 def tiny_photo_codec(**changes):
     """Every stage of the bundled model's recipe."""
-    coding = {"items": 1500, "basis_steps": 5, "predictor_steps": 10, "context_steps": 20, "filter_steps": 4, "filter_width": 4}
-    config = tiny("photos", signal={"patch": 4, "holdout": 0.0}, training={"warm_start_steps": 20, "steps": 4}, coding=coding)
+    coding = {
+        "items": 1500,
+        "basis_steps": 5,
+        "predictor_steps": 10,
+        "context_steps": 20,
+        "filter_steps": 4,
+        "filter_width": 4,
+    }
+    config = tiny(
+        "photos", signal={"patch": 4, "holdout": 0.0}, training={"warm_start_steps": 20, "steps": 4}, coding=coding
+    )
     return config.changed(**changes)
 
 

@@ -26,7 +26,10 @@ def build(program, sources, flags, compiler="g++"):
 
     def compile_one(source):
         target = f"{program}-{Path(source).name}.o"
-        subprocess.run([compiler, "-std=c++17", f"-I{ROOT}/csrc", *flags, "-c", "-x", "c++", ROOT / source, "-o", target], check=True)
+        subprocess.run(
+            [compiler, "-std=c++17", f"-I{ROOT}/csrc", *flags, "-c", "-x", "c++", ROOT / source, "-o", target],
+            check=True,
+        )
         return target
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:

@@ -21,7 +21,10 @@ if TYPE_CHECKING:
     from mscn_fast.signals import Signal
 
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Files or folders.")]
-Output = Annotated[str | None, Option("--output", "-o", metavar="OUT", help="A file, or a folder for several. By default beside the input.")]
+Output = Annotated[
+    str | None,
+    Option("--output", "-o", metavar="OUT", help="A file, or a folder for several. By default beside the input."),
+]
 
 
 def _encode_jobs(encoder: "Encoder", jobs: list[Job], force: bool, failures: Failures) -> None:

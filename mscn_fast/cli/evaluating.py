@@ -16,7 +16,14 @@ from mscn_fast.errors import ConfigError, InputError
 from mscn_fast.extras import require
 from mscn_fast.files import refuse_existing, write_bytes
 
-_HEADINGS = {"psnr": "PSNR", "ms_ssim": "MS-SSIM", "iou": "IoU", "rmse": "RMSE", "encode_seconds": "encode s", "decode_seconds": "decode s"}
+_HEADINGS = {
+    "psnr": "PSNR",
+    "ms_ssim": "MS-SSIM",
+    "iou": "IoU",
+    "rmse": "RMSE",
+    "encode_seconds": "encode s",
+    "decode_seconds": "decode s",
+}
 _OUTPUTS = ("results.json", "rate_distortion.png", "examples.png")
 
 
@@ -30,7 +37,11 @@ def _show(results: dict[str, Any]) -> None:
     say(f"means over {results['items']} items, model {results['model']}")
     show_table(["codec", *(_HEADINGS.get(key, key.replace("_", " ")) for key in keys)], rows)
     for name, found in results["bd_rate"].items():
-        figure = "{:+.1f}% over {:.1f}-{:.1f} dB".format(found["percent"], *found["psnr_range"]) if found else "no common range"
+        figure = (
+            "{:+.1f}% over {:.1f}-{:.1f} dB".format(found["percent"], *found["psnr_range"])
+            if found
+            else "no common range"
+        )
         say(f"BD-rate against {name}: {figure}")
 
 
@@ -38,12 +49,18 @@ def evaluate(
     data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
     model: options.Model = None,
     as_json: options.AsJson = False,
-    output: Annotated[Path | None, Option("--output", "-o", metavar="FOLDER", help="Write JSON, the plot and examples here.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FOLDER", help="Write JSON, the plot and examples here.")
+    ] = None,
     quality: Annotated[list[float] | None, Option(help="A point of the curve; may be repeated.")] = None,
     classical: Annotated[bool, Option(help="Run JPEG, WebP, JPEG 2000 and AVIF on images.")] = True,
-    validation: Annotated[bool, Option("--validation", help="Only the items that the model's training held out.")] = False,
+    validation: Annotated[
+        bool, Option("--validation", help="Only the items that the model's training held out.")
+    ] = False,
     limit: Annotated[int | None, Option(min=1, help="Only the first so many items.")] = None,
-    published: Annotated[str | None, Option(help="Plot published curves: kodak or cifar10. By default, if DATA is so named.")] = None,
+    published: Annotated[
+        str | None, Option(help="Plot published curves: kodak or cifar10. By default, if DATA is so named.")
+    ] = None,
     effort: options.Effort = DEFAULT_EFFORT,
     quantiser: options.Quantiser = None,
     device: options.Device = "cpu",
@@ -73,7 +90,9 @@ def evaluate(
     rivals = available_codecs() if classical and modality.name == "image" else []
     with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
         bar = progress.add_task("measuring", total=len(items))
-        results = curves.evaluate(encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar))
+        results = curves.evaluate(
+            encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar)
+        )
     text = json.dumps(results, indent=1)
     if as_json:
         print(text)

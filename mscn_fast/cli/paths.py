@@ -27,7 +27,9 @@ class Failures:
         self.count += 1
 
 
-def plan_jobs(inputs: Sequence[Path], output: str | None, find: Callable[[Path], list[Path]], failures: Failures) -> list[Job]:
+def plan_jobs(
+    inputs: Sequence[Path], output: str | None, find: Callable[[Path], list[Path]], failures: Failures
+) -> list[Job]:
     jobs: list[Job] = []
     for given in inputs:
         sources = find(given) if given.exists() else []
@@ -36,7 +38,9 @@ def plan_jobs(inputs: Sequence[Path], output: str | None, find: Callable[[Path],
         elif sources == [given]:
             named = len(inputs) == 1 and not (output is None or output.endswith(os.sep) or Path(output).is_dir())
             given = given.resolve() if given.name in ("", "..") else given
-            jobs.append(Job(given, given if output is None else Path(output) if named else Path(output, given.name), named))
+            jobs.append(
+                Job(given, given if output is None else Path(output) if named else Path(output, given.name), named)
+            )
         else:
             root = given if output is None else Path(output, given.resolve().name if len(inputs) > 1 else "")
             jobs += [Job(source, root / source.relative_to(given)) for source in sources]
@@ -56,7 +60,13 @@ def encoded_paths(jobs: Sequence[Job], failures: Failures) -> list[Job]:
     uses = Counter(str(short(job)).casefold() for job in jobs if not job.named)
     taken: dict[Path, Job] = {}
     for job in jobs:
-        target = job.target if job.named else short(job) if uses[str(short(job)).casefold()] == 1 else Path(f"{job.target}.mscn")
+        target = (
+            job.target
+            if job.named
+            else short(job)
+            if uses[str(short(job)).casefold()] == 1
+            else Path(f"{job.target}.mscn")
+        )
         if target in taken:
             failures.add(f"would overwrite the output of {taken[target].source}", job.source)
         else:

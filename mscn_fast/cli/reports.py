@@ -70,7 +70,11 @@ def info(
         return
     for name, value in facts.items():
         shown = ", ".join(f"{key} = {item}" for key, item in value.items()) if isinstance(value, dict) else value
-        say(f"{name.replace('_', ' ')}: {shown:.4g}" if isinstance(shown, float) else f"{name.replace('_', ' ')}: {shown}")
+        say(
+            f"{name.replace('_', ' ')}: {shown:.4g}"
+            if isinstance(shown, float)
+            else f"{name.replace('_', ' ')}: {shown}"
+        )
 
 
 def backends() -> None:
@@ -84,7 +88,9 @@ def backends() -> None:
 def presets(name: Annotated[str | None, Argument(help="Print this preset, to copy and edit.")] = None) -> None:
     """List the presets, or print one."""
     if name is None:
-        show_table(["preset", "for"], [(each, preset_text(each).splitlines()[0].lstrip("# ")) for each in preset_names()])
+        show_table(
+            ["preset", "for"], [(each, preset_text(each).splitlines()[0].lstrip("# ")) for each in preset_names()]
+        )
     else:
         for line in preset_text(name).splitlines():
             say(line.expandtabs())

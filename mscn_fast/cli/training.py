@@ -76,12 +76,16 @@ class _Log:
 def train(
     data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
-    preset: Annotated[str | None, Option(metavar="NAME", help="A preset's name or file. By default the data's small one.")] = None,
+    preset: Annotated[
+        str | None, Option(metavar="NAME", help="A preset's name or file. By default the data's small one.")
+    ] = None,
     modulations: Annotated[int | None, Option(metavar="K", help="End with exactly this many open gates.")] = None,
     minutes: Annotated[float | None, Option(help="Stop after about this long, all stages together.")] = None,
     steps: Annotated[int | None, Option(help="Stop after this many meta-steps; other stages shrink with it.")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from MODEL.checkpoint, if there is one.")] = False,
-    baseline: Annotated[str | None, Option(help="Train one of the paper's baselines at the same budget instead.")] = None,
+    baseline: Annotated[
+        str | None, Option(help="Train one of the paper's baselines at the same budget instead.")
+    ] = None,
     device: options.Device = "cpu",
     backend: Annotated[str, Option(help="auto, reference, cpu or triton.")] = "auto",
     tensorboard: Annotated[Path | None, Option(metavar="FOLDER", help="Also log to TensorBoard.")] = None,

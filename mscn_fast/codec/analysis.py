@@ -57,5 +57,8 @@ def adapt_signals(
             tasks = [tasks[0]._replace(targets=torch.cat([task.targets for task in tasks]))]
         codes, start = Codes.joined([space.pack(fit(learner, task.to(learner.device), steps)) for task in tasks]), 0
         for piece, size in zip(batch, sizes, strict=True):
-            yield piece, codes.select(slice(start, start + size)).shaped(piece.count, piece.tile.rows, piece.tile.columns)
+            yield (
+                piece,
+                codes.select(slice(start, start + size)).shaped(piece.count, piece.tile.rows, piece.tile.columns),
+            )
             start += size

@@ -62,14 +62,20 @@ def encode(
     quantiser). A target that is out of reach gives the nearest file and an `MscnWarning`. `effort`
     (0 to 4) trades time for bytes. With a `model` of another modality, `image` is that kind of signal.
     """
-    return encode_batch([image], quality, bpp=bpp, psnr=psnr, model=model, effort=effort, device=device, quantiser=quantiser, bits=bits)[0]
+    return encode_batch(
+        [image], quality, bpp=bpp, psnr=psnr, model=model, effort=effort, device=device, quantiser=quantiser, bits=bits
+    )[0]
 
 
-def decode_batch(blobs: Iterable[bytes], *, model: ModelLike = None, scale: float = 1.0, device: Device = None) -> list[Array]:
+def decode_batch(
+    blobs: Iterable[bytes], *, model: ModelLike = None, scale: float = 1.0, device: Device = None
+) -> list[Array]:
     """`decode` for each file."""
     if isinstance(blobs, bytes | bytearray | memoryview):
         raise TypeError("decode_batch takes a sequence of files' bytes; use decode for one")
-    return [used.modality.to_memory(signal) for used, signal in decode_signals(blobs, model, scale, pick_device(device))]
+    return [
+        used.modality.to_memory(signal) for used, signal in decode_signals(blobs, model, scale, pick_device(device))
+    ]
 
 
 def decode(data: bytes, *, model: ModelLike = None, scale: float = 1.0, device: Device = None) -> Array:
@@ -78,7 +84,13 @@ def decode(data: bytes, *, model: ModelLike = None, scale: float = 1.0, device: 
 
 
 def decode_to_file(
-    data: bytes, path: StrPath, *, model: ModelLike = None, scale: float = 1.0, device: Device = None, force: bool = False
+    data: bytes,
+    path: StrPath,
+    *,
+    model: ModelLike = None,
+    scale: float = 1.0,
+    device: Device = None,
+    force: bool = False,
 ) -> None:
     """Decodes to the signal's own kind of file, with what an array cannot hold: a profile, axes, cameras."""
     [(used, signal)] = decode_signals([data], model, scale, pick_device(device))

@@ -11,7 +11,20 @@ from mscn_fast.limits import MOST_POINTS, MOST_SIDE_BYTES, MOST_VALUES
 MAGIC = b"MSC"
 VERSION = 1
 QUANTISERS = ("uniform", "context")
-DTYPES = ("uint8", "uint16", "float32", "float64", "float16", "bool", "int8", "int16", "int32", "int64", "uint32", "uint64")
+DTYPES = (
+    "uint8",
+    "uint16",
+    "float32",
+    "float64",
+    "float16",
+    "bool",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint32",
+    "uint64",
+)
 _RGB, _GREY, _ANY = range(3)  # the first two are single 8-bit images
 _HAS_SIDE = 1 << 5
 _MOST_DIMENSIONS = 6
@@ -84,7 +97,13 @@ def pack(header: Header, packed_side: bytes, streams: Sequence[bytes]) -> bytes:
     else:
         form, numbers = _ANY, [DTYPES.index(header.dtype), len(grid), *header.shape]
     flags = QUANTISERS.index(header.quantiser) | form << 3 | (_HAS_SIDE if packed_side else 0)
-    fields = [MAGIC, bytes([VERSION, flags]), header.model, header.setting.to_bytes(2, "little"), *map(_varint, numbers)]
+    fields = [
+        MAGIC,
+        bytes([VERSION, flags]),
+        header.model,
+        header.setting.to_bytes(2, "little"),
+        *map(_varint, numbers),
+    ]
     body = b"".join([*fields, packed_side, *map(_sized, streams[:-1]), streams[-1]])
     return body + zlib.crc32(body).to_bytes(4, "little")
 
@@ -112,7 +131,9 @@ class Container:
         reader = _Reader(data[len(MAGIC) : -4])
         version = reader.take(1)[0]
         if version != VERSION:
-            raise FormatError(f"the file has format version {version}; upgrade mscn_fast, which reads version {VERSION}")
+            raise FormatError(
+                f"the file has format version {version}; upgrade mscn_fast, which reads version {VERSION}"
+            )
         flags = reader.take(1)[0]
         if flags >> 6 or flags & 7 >= len(QUANTISERS) or flags >> 3 & 3 > _ANY:
             raise FormatError("the file uses a quantiser or a feature that this version does not know")

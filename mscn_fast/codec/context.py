@@ -15,7 +15,13 @@ from mscn_fast.ops.coding import Grids, Search
 
 DEAD_ZONE = Search(rounding=88, price=0)
 _PRICE = 27
-SEARCHES = (DEAD_ZONE, Search(128, _PRICE), Search(128, _PRICE, 3), Search(128, _PRICE, 6, 3), Search(128, _PRICE, 16, 5))
+SEARCHES = (
+    DEAD_ZONE,
+    Search(128, _PRICE),
+    Search(128, _PRICE, 3),
+    Search(128, _PRICE, 6, 3),
+    Search(128, _PRICE, 16, 5),
+)
 _STEPS_AN_OCTAVE, _UNIT_STEP = 2048, 40960
 
 
@@ -29,10 +35,15 @@ def step_setting(size: float) -> int:
 
 def with_costs(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Adds the table that only the encoder reads."""
-    return {**tables, "cost": coding.costs_of(torch.stack([coding.SLOTS - tables["probability"], tables["probability"]]))}
+    return {
+        **tables,
+        "cost": coding.costs_of(torch.stack([coding.SLOTS - tables["probability"], tables["probability"]])),
+    }
 
 
-def quantise_grids(tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search) -> tuple[Grids, Tensor]:
+def quantise_grids(
+    tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search
+) -> tuple[Grids, Tensor]:
     steps = torch.tensor(settings, dtype=torch.int32, device=whitened.device)
     scales = whitened.new_tensor([256 / step_size(setting) for setting in settings])
     return coding.quantise_context(tables, whitened, steps, scales, search)

@@ -20,7 +20,9 @@ _Stack = tuple[Model, Coded, int, Iterable[tuple[Piece, Codes]]]
 
 def _stacks(blobs: Iterable[bytes], model: ModelLike, device: torch.device, overlap: bool) -> Iterator[_Stack]:
     limit = points_at_once(device)
-    for containers in batches(map(Container, blobs), lambda container: math.prod(container.header.shape[:-1]) + 256, limit):
+    for containers in batches(
+        map(Container, blobs), lambda container: math.prod(container.header.shape[:-1]) + 256, limit
+    ):
         for identity, same in itertools.groupby(containers, lambda container: container.header.model):
             loaded = model_for(identity, model).on(device)
             for stack, members in merged([Coded.open(container, loaded) for container in same], loaded):

@@ -38,7 +38,9 @@ class Encoder:
         if self.quantiser not in model.coders:
             raise ConfigError(f"the model's quantisers are {' and '.join(model.coders)}, not {self.quantiser!r}")
         self.coder = model.coders[self.quantiser]
-        self.setting = int(goal.bits or self.coder.setting_for(DEFAULT_QUALITY if goal.quality is None else goal.quality))
+        self.setting = int(
+            goal.bits or self.coder.setting_for(DEFAULT_QUALITY if goal.quality is None else goal.quality)
+        )
 
     def analyse(self, signals: Sequence[Signal]) -> Parts:
         """The inner loop, whose result serves every setting."""
@@ -49,7 +51,10 @@ class Encoder:
         extra = _EXTRA_STEPS[int(self.goal.effort)] if model.config.training.warm_start_steps else 0
         steps = (adaptation.test_steps or adaptation.steps) + extra
         with full_precision(model.device):
-            return [(piece, self.coder.analyse(codes)) for piece, codes in adapt_signals(model.space, model.modality, signals, steps)]
+            return [
+                (piece, self.coder.analyse(codes))
+                for piece, codes in adapt_signals(model.space, model.modality, signals, steps)
+            ]
 
     def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
         """Does the device's part; the function that it returns gives each signal's streams."""
@@ -101,7 +106,8 @@ class Encoder:
             return functools.partial(list, [self._search(signals[owner], list(own)) for owner, own in grouped])
         streams = self.quantise(parts, self.setting)
         return lambda: [
-            self.file(signal, pack_side(signal.side), self.setting, own) for signal, own in zip(signals, streams(), strict=True)
+            self.file(signal, pack_side(signal.side), self.setting, own)
+            for signal, own in zip(signals, streams(), strict=True)
         ]
 
     def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:

@@ -71,11 +71,15 @@ def _warn_if_missed(name: str, target: float, reached: float, landed: bool, unit
         warnings.warn(message, MscnWarning, stacklevel=2)
 
 
-def meet(goal: Goal, coarsest: int, finest: int, start: int, bpp_at: Callable[[int], float], psnr_at: Callable[[int], float]) -> int:
+def meet(
+    goal: Goal, coarsest: int, finest: int, start: int, bpp_at: Callable[[int], float], psnr_at: Callable[[int], float]
+) -> int:
     """Both callables should cache. A step-size index has 2,048 settings an octave, and bits have one."""
     per_octave = 2048 if abs(finest - coarsest) > 8 else 1
     if (bpp := goal.bpp) is not None:
-        best = _search(lambda s: math.log(bpp_at(s) / bpp), coarsest, finest, start, 0.75 / per_octave, BPP_SLACK * 2 / 3)
+        best = _search(
+            lambda s: math.log(bpp_at(s) / bpp), coarsest, finest, start, 0.75 / per_octave, BPP_SLACK * 2 / 3
+        )
         _warn_if_missed("bpp", bpp, bpp_at(best), (1 - BPP_SLACK) * bpp <= bpp_at(best) <= bpp, "bpp")
         return best
     psnr = goal.psnr or 0.0

@@ -54,7 +54,9 @@ class Model:
         self.learner.load_state_dict(self._part("learner"))
         self.learner.to(self.device).eval().requires_grad_(False).note_shut_layers()
         self.space = CodeSpace(self.learner)
-        self.coders: dict[str, Coder] = {"uniform": UniformCoder(config, self.space, self._part("uniform"), self.device)}
+        self.coders: dict[str, Coder] = {
+            "uniform": UniformCoder(config, self.space, self._part("uniform"), self.device)
+        }
         if config.coding.quantiser == "context":
             self.coders["context"] = ContextCoder(config, self.space.size, self._part("context"), self.device)
         self.filter = None
@@ -65,7 +67,9 @@ class Model:
         self._copies = {self.device: self}
 
     def _part(self, name: str) -> dict[str, Tensor]:
-        return {key.removeprefix(f"{name}."): tensor for key, tensor in self.tensors.items() if key.startswith(f"{name}.")}
+        return {
+            key.removeprefix(f"{name}."): tensor for key, tensor in self.tensors.items() if key.startswith(f"{name}.")
+        }
 
     def on(self, device: torch.device) -> "Model":
         if device not in self._copies:
@@ -73,7 +77,12 @@ class Model:
         return self._copies[device]
 
     def save(self, path: StrPath, *, force: bool = False) -> None:
-        description = {"version": model_file.VERSION, "config": self.config_text, "digest": self.digest, "open_gates": self.learner.open_gates()}
+        description = {
+            "version": model_file.VERSION,
+            "config": self.config_text,
+            "digest": self.digest,
+            "open_gates": self.learner.open_gates(),
+        }
         tensors = {name: tensor.clone() for name, tensor in self.tensors.items()}
         write_bytes(path, safetensors.torch.save(tensors, {model_file.KEY: json.dumps(description)}), force=force)
 

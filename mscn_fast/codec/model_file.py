@@ -51,13 +51,17 @@ def describe(path: Path) -> Description:
         with safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
         if KEY not in metadata:
-            raise ValueError("it is a training checkpoint" if "mscn_checkpoint" in metadata else "it has no description")
+            raise ValueError(
+                "it is a training checkpoint" if "mscn_checkpoint" in metadata else "it has no description"
+            )
         content = json.loads(metadata[KEY])
         if content["version"] != VERSION:
             raise ValueError(f"it has format version {content['version']}; upgrade mscn_fast")
         if len(bytes.fromhex(content["digest"])) != 32:
             raise ValueError("its digest is damaged")
-        return Description(parse_config(json.loads(content["config"])), content["config"], content["digest"], content.get("open_gates"))
+        return Description(
+            parse_config(json.loads(content["config"])), content["config"], content["digest"], content.get("open_gates")
+        )
     except (SafetensorError, ConfigError, KeyError, TypeError, ValueError, RecursionError) as error:
         raise ModelError(f"{path} is not a usable mscn_fast model: {error}") from None
 

@@ -61,7 +61,9 @@ def _sample_network(model: Model, codes: Codes, down: _Axis, across: _Axis) -> T
     return outputs.unflatten(1, y.shape[1:])[across.owner[None], down.slot[:, None], across.slot[None]]
 
 
-def enlarge(model: Model, parts: Sequence[tuple[Piece, Codes]], raw: Tensor, filtered: Tensor, grid: Sequence[int]) -> Iterator[Block]:
+def enlarge(
+    model: Model, parts: Sequence[tuple[Piece, Codes]], raw: Tensor, filtered: Tensor, grid: Sequence[int]
+) -> Iterator[Block]:
     """The network's own values between the pixels, plus the filter's interpolated change.
 
     Neighbouring networks disagree at their border, so there the picture fades to plain interpolation.
@@ -77,7 +79,9 @@ def enlarge(model: Model, parts: Sequence[tuple[Piece, Codes]], raw: Tensor, fil
                     across = _Axis(tile.left + start, min(at_once, tile.columns - start), patch, width, grid[1])
                     if not len(down.places) or not len(across.places):
                         continue
-                    own = Codes(*(None if part is None else part[index, row, start : start + at_once] for part in codes))
+                    own = Codes(
+                        *(None if part is None else part[index, row, start : start + at_once] for part in codes)
+                    )
                     detail = _sample_network(model, own, down, across) - _bicubic(raw[item], down.places, across.places)
                     smooth = _bicubic(filtered[item], down.places, across.places)
                     weight = (down.weight[:, None] * across.weight)[..., None]

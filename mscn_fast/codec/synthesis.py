@@ -124,7 +124,9 @@ def synthesise(model: Model, coded: Coded, parts: Iterable[tuple[Piece, Codes]],
         return modality.restore(Signal(values, side))
     filtered = torch.empty((count, *native, canvas.raw.shape[-1]), dtype=canvas.raw.dtype)
     canvas.finish(filtered.numpy(), None)
-    blocks = shrink(filtered, grid) if canvas.codes is None else enlarge(model, canvas.codes, canvas.raw, filtered, grid)
+    blocks = (
+        shrink(filtered, grid) if canvas.codes is None else enlarge(model, canvas.codes, canvas.raw, filtered, grid)
+    )
     for region, unit in blocks:
         values[region] = convert(unit.nan_to_num())
     return modality.restore(Signal(values, side))

@@ -19,7 +19,9 @@ class Tile(NamedTuple):
     columns: int
 
     def region(self, unit: int = 1) -> tuple[slice, slice]:
-        return slice(self.top * unit, (self.top + self.rows) * unit), slice(self.left * unit, (self.left + self.columns) * unit)
+        return slice(self.top * unit, (self.top + self.rows) * unit), slice(
+            self.left * unit, (self.left + self.columns) * unit
+        )
 
     def widened(self, margin: int, rows: int, columns: int) -> "Tile":
         top, left = max(0, self.top - margin), max(0, self.left - margin)

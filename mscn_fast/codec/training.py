@@ -41,7 +41,9 @@ def _configure(data: StrPath | Sequence[Signal], preset: Config | StrPath | None
     latents = config.adaptation.latents
     if config.sparsity.method == "none" and latents:
         return config.changed(adaptation={"latents": modulations})
-    return config.changed(sparsity={"budget": modulations, "penalty": 0.0}, adaptation={"latents": min(latents, modulations)})
+    return config.changed(
+        sparsity={"budget": modulations, "penalty": 0.0}, adaptation={"latents": min(latents, modulations)}
+    )
 
 
 def _dataset(data: StrPath | Sequence[Signal], config: Config) -> tuple[Dataset, Config]:

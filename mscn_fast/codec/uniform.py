@@ -27,7 +27,9 @@ def fit_uniform_tables(config: Config, codes: Codes) -> dict[str, Tensor]:
     mean, variance = coding.moments(numbers)
     # With patterns a column is no one slot, and a few signals say little about each of many weights.
     if codes.pattern is not None or len(numbers) < 32:
-        mean, variance = (x.expand(len(mean)) for x in (mean.mean(), (variance + mean.square()).mean() - mean.mean() ** 2))
+        mean, variance = (
+            x.expand(len(mean)) for x in (mean.mean(), (variance + mean.square()).mean() - mean.mean() ** 2)
+        )
     deviation = variance.clamp_min(1e-6 * float(variance.mean()) + 1e-30).sqrt()
     tables = {"mean": mean.float(), "deviation": deviation.float()}
     for bits in BITS:

@@ -38,7 +38,9 @@ JPEG_2000 = Classical(
     (0.06, 0.12, 0.25, 0.5, 0.8, 1.3, 2.2),
     lambda bpp: {"quality_mode": "rates", "quality_layers": [24 / bpp], "irreversible": True, "mct": 1},
 )
-AVIF = Classical("AVIF", "AVIF", "avif", (2, 12, 25, 38, 50, 65, 82), lambda q: {"quality": int(q), "subsampling": "4:4:4"})
+AVIF = Classical(
+    "AVIF", "AVIF", "avif", (2, 12, 25, 38, 50, 65, 82), lambda q: {"quality": int(q), "subsampling": "4:4:4"}
+)
 
 
 def available_codecs() -> list[Classical]:

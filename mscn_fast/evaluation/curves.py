@@ -49,7 +49,12 @@ def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perce
         streams, coding = _timed(lambda at: encoder.quantise(parts, at)()[0], setting)
         data = encoder.file(item, side, setting, streams)
         [(_, decoded)], decoding = _timed(list, decode_signals([data], model, 1.0, model.device))
-        point = {"setting": label, "bytes": len(data), "side_bytes": len(side), "bpp": 8 * len(data) / math.prod(item.grid)}
+        point = {
+            "setting": label,
+            "bytes": len(data),
+            "side_bytes": len(side),
+            "bpp": 8 * len(data) / math.prod(item.grid),
+        }
         if model.modality.name == "image":
             point |= _image_metrics(as_rgb(item), as_rgb(decoded), perceptual)
         else:
@@ -62,7 +67,11 @@ def classical_points(codec: Classical, pixels: Array, perceptual: bool) -> Itera
         data, encoding = _timed(codec.encode, pixels, setting)
         decoded, decoding = _timed(codec.decode, data)
         point = {"setting": setting, "bytes": len(data), "bpp": 8 * len(data) / pixels[..., 0].size}
-        yield point | _image_metrics(pixels, decoded, perceptual) | {"encode_seconds": encoding, "decode_seconds": decoding}
+        yield (
+            point
+            | _image_metrics(pixels, decoded, perceptual)
+            | {"encode_seconds": encoding, "decode_seconds": decoding}
+        )
 
 
 def mean_curve(by_item: Sequence[Sequence[Point]]) -> list[Point]:

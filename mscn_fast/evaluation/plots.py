@@ -40,9 +40,13 @@ def plot_curves(results: Mapping[str, Any], published: Mapping[str, Curve], titl
         axes.plot([p["bpp"] for p in points], [p[metric] for p in points], "o-", markersize=3, label=name, **style)
     for name, curve in published.items():
         axes.plot(*zip(*curve, strict=True), "x--", linewidth=1, markersize=4, label=f"{name} (published)")
-    axes.set(xscale="log", xlabel="bits per pixel or point, whole file", ylabel="PSNR (dB)" if metric == "psnr" else metric)
+    axes.set(
+        xscale="log", xlabel="bits per pixel or point, whole file", ylabel="PSNR (dB)" if metric == "psnr" else metric
+    )
     ticker = require("matplotlib.ticker", "plot")
-    axes.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=ticker.NullFormatter())
+    axes.xaxis.set(
+        major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=ticker.NullFormatter()
+    )
     axes.set_title(title, parse_math=False)
     axes.grid(alpha=0.3)
     axes.legend()
@@ -56,7 +60,9 @@ def _at_rate(codec: Classical, pixels: Array, bpp: float) -> bytes:
     low, high = -1, 100
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if 8 * len(codec.encode(pixels, middle)) >= bpp * pixels[..., 0].size else (middle, high)
+        low, high = (
+            (low, middle) if 8 * len(codec.encode(pixels, middle)) >= bpp * pixels[..., 0].size else (middle, high)
+        )
     return codec.encode(pixels, high)
 
 

@@ -5,7 +5,12 @@ from mscn_fast.errors import ConfigError
 from mscn_fast.meta.learner import weight_count
 from mscn_fast.signals import modality_for
 
-_PRUNING = {"meta-sparse-inr": "magnitude", "random-pruning": "random", "maml-one-shot": "one-shot", "maml-iterative": "iterative"}
+_PRUNING = {
+    "meta-sparse-inr": "magnitude",
+    "random-pruning": "random",
+    "maml-one-shot": "one-shot",
+    "maml-iterative": "iterative",
+}
 BASELINES = ("functa", *_PRUNING, "dense-narrow", "scratch")
 
 
@@ -26,7 +31,9 @@ def baseline(config: Config, name: str) -> Config:
     if not config.sparsity.budget:
         raise ConfigError("a baseline needs a budget: give --modulations or sparsity.budget")
     if (name == "functa") == config.adapts_weights:
-        raise ConfigError(f"{name} is a baseline for presets that adapt {'modulations' if name == 'functa' else 'weights'}")
+        raise ConfigError(
+            f"{name} is a baseline for presets that adapt {'modulations' if name == 'functa' else 'weights'}"
+        )
     plain = {"per_signal": False, "groups": "none", "biases": True}
     dense = plain | {"method": "none", "budget": 0}
     if name == "functa":

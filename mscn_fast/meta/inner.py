@@ -67,7 +67,9 @@ def adapt(
             # dL/dz = code * gradient. Standardised, so that one learned rate suits any scale of loss.
             # The last step leaves the gates alone, and fits the code to them.
             pull = code * by_slots
-            pull = (pull - pull.mean(1, keepdim=True)) * (pull.var(1, keepdim=True, correction=0) + 1e-30).rsqrt().detach()
+            pull = (pull - pull.mean(1, keepdim=True)) * (
+                pull.var(1, keepdim=True, correction=0) + 1e-30
+            ).rsqrt().detach()
             log_alpha = log_alpha - learner.gate_rate.exp() * pull
             gate = _own_gates(learner, log_alpha, noise, count)
     return Adapted(average, gate)
@@ -79,7 +81,10 @@ def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, caution: 
     code = objective.targets.new_zeros(len(objective.targets), learner.code_size)
     optimiser = torch.optim.Adam([code], config.adaptation.test_adam_rate * caution, fused=True)
     gate = learner.slot_gates()
-    rounds = {"one-shot": [steps], "iterative": [max(1, steps * (r + 1) // (_PRUNING_ROUNDS + 1)) for r in range(_PRUNING_ROUNDS)]}
+    rounds = {
+        "one-shot": [steps],
+        "iterative": [max(1, steps * (r + 1) // (_PRUNING_ROUNDS + 1)) for r in range(_PRUNING_ROUNDS)],
+    }
     prunings = rounds.get(config.sparsity.method, [])
     for step in range(1, steps + 1):
         by_slots = _slot_gradient(learner, Adapted(code, gate), objective, at_zero=step == 1)

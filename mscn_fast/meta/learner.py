@@ -87,8 +87,12 @@ class Learner(nn.Module):
             nn.init.orthogonal_(self.latent_map, gain, generator)
             boost = gain**-2  # so that a rate moves the shifts as far with a latent map as without
         initial = torch.empty(self.code_size).uniform_(*adaptation.rate, generator=generator)
-        self.register_buffer("rate_scale", torch.tensor(boost * (1.0 if adaptation.meta_sgd == "clamped" else sum(adaptation.rate) / 2)))
-        self.rate = {"off": None, "clamped": nn.Parameter(initial), "log": nn.Parameter(initial * 0)}[adaptation.meta_sgd]
+        self.register_buffer(
+            "rate_scale", torch.tensor(boost * (1.0 if adaptation.meta_sgd == "clamped" else sum(adaptation.rate) / 2))
+        )
+        self.rate = {"off": None, "clamped": nn.Parameter(initial), "log": nn.Parameter(initial * 0)}[
+            adaptation.meta_sgd
+        ]
         self.gate_rate = nn.Parameter(torch.zeros(())) if config.sparsity.per_signal else None  # its logarithm
 
     @property

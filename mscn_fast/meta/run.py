@@ -72,7 +72,9 @@ def _make_optimiser(stage: Stage) -> torch.optim.Optimizer:
         return torch.optim.Adam(groups, stage.rate, eps=1e-12, fused=True)
     from pytorch_optimizer import SOAP
 
-    soap: torch.optim.Optimizer = SOAP(groups, stage.rate, (0.9, 0.97), weight_decay=0, eps=1e-12, max_precondition_dim=1024)
+    soap: torch.optim.Optimizer = SOAP(
+        groups, stage.rate, (0.9, 0.97), weight_decay=0, eps=1e-12, max_precondition_dim=1024
+    )
     return soap
 
 
@@ -115,7 +117,13 @@ class Run:
         left = seconds / max(progress, 1e-9) * (1 - progress)
         if self.minutes is not None:
             left = self.minutes * 60 - self._spent(self.plan)
-        event = {"stage": name, "step": record["step"], "progress": progress, "seconds": seconds, "seconds_left": max(0, left)}
+        event = {
+            "stage": name,
+            "step": record["step"],
+            "progress": progress,
+            "seconds": seconds,
+            "seconds_left": max(0, left),
+        }
         if self.world.rank == 0:
             self.report(event | figures)
 
@@ -189,7 +197,9 @@ class Run:
             del record["optimiser"]
         self.save()
 
-    def _take_step(self, stage: Stage, optimiser: torch.optim.Optimizer, step: Step, record: dict[str, Any], began: float) -> float:
+    def _take_step(
+        self, stage: Stage, optimiser: torch.optim.Optimizer, step: Step, record: dict[str, Any], began: float
+    ) -> float:
         optimiser.zero_grad()
         part = stage.loss(step)
         part.backward()

@@ -41,7 +41,9 @@ class WarmStart(GatedStage):
         task = data.draw(step, range(2))[0]
         size = task.targets[0].numel()
         if task.coords.ndim != 2 or task.readout or not config.adaptation.latents <= size <= _LARGEST_SIGNAL:
-            raise ConfigError(f"a warm start needs signals on one grid, with from `latents` to {_LARGEST_SIGNAL} values")
+            raise ConfigError(
+                f"a warm start needs signals on one grid, with from `latents` to {_LARGEST_SIGNAL} values"
+            )
         moments = torch.zeros(size, size, dtype=torch.float64)
         batches = range(0, samples, 1024)
         for start in batches:
@@ -120,7 +122,9 @@ class WarmStart(GatedStage):
         latent_map = latent_map @ (axes * gains.clamp_min(1e-2).rsqrt()) @ axes.T
         # Smaller shifts and larger output weights give the same linear map, and less curvature.
         to_shifts = latent_map @ main.T * learner.siren.omega0
-        shrink = config.training.warm_start_shift / ((to_shifts @ self.moments * to_shifts).sum() / learner.slots).sqrt()
+        shrink = (
+            config.training.warm_start_shift / ((to_shifts @ self.moments * to_shifts).sum() / learner.slots).sqrt()
+        )
         learner.latent_map.copy_(latent_map * shrink)
         learner.siren.weights[-1].div_(shrink)
         learner.rate_scale.fill_(len(jacobian) / 2)

@@ -47,7 +47,11 @@ def _state(module: nn.Module) -> list[Any]:
     for part in module.modules():
         hooks = part._forward_hooks or part._forward_pre_hooks or part._backward_hooks or part._backward_pre_hooks
         state += [part, part is not module and bool(hooks)]
-        state += [value for name, value in vars(part).items() if type(value) in (float, int, bool) and name != "training" and name[0] != "_"]
+        state += [
+            value
+            for name, value in vars(part).items()
+            if type(value) in (float, int, bool) and name != "training" and name[0] != "_"
+        ]
     return state
 
 
@@ -59,7 +63,10 @@ class Adapter:
     def __init__(self, module: nn.Module, options: dict[str, Any]) -> None:
         self.module: Any = module
         self.options, self.state = options, _state(module)
-        if any(part._forward_hooks or part._forward_pre_hooks or part._backward_hooks for part in list(module.modules())[1:]):
+        if any(
+            part._forward_hooks or part._forward_pre_hooks or part._backward_hooks
+            for part in list(module.modules())[1:]
+        ):
             raise Unsuitable("its layers have hooks, which a fused pass would skip")
         self.recognise()
 

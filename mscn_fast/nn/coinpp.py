@@ -72,7 +72,9 @@ def load_coinpp(path: StrPath) -> CoinSiren:
         with torch.serialization.safe_globals([argparse.Namespace]):
             content: Any = torch.load(path, map_location="cpu", weights_only=True)
     except (pickle.UnpicklingError, RuntimeError, EOFError, KeyError, IndexError) as error:
-        raise ModelError(f"{path} is damaged, or holds more than tensors and a Namespace; nothing in it was run") from error
+        raise ModelError(
+            f"{path} is damaged, or holds more than tensors and a Namespace; nothing in it was run"
+        ) from error
     try:
         args = content["args"]
         return CoinSiren(content["state_dict"], argparse.Namespace(**args) if isinstance(args, dict) else args)

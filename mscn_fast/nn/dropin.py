@@ -20,7 +20,11 @@ def _candidates(module: nn.Module) -> list[type[Adapter]]:
 
     if has("modulated_forward", "modulation_net", "net", "last_layer"):
         return [CoinAdapter, ChainAdapter]
-    return [SirenNetAdapter] if has("layers", "last_layer") and hasattr(module.last_layer, "activation") else [ChainAdapter]
+    return (
+        [SirenNetAdapter]
+        if has("layers", "last_layer") and hasattr(module.last_layer, "activation")
+        else [ChainAdapter]
+    )
 
 
 def _checked(kind: type[Adapter], module: nn.Module, options: dict[str, Any]) -> Adapter:

@@ -36,7 +36,9 @@ class Network(NamedTuple):
         skipped = self.first_open if shared and len(coords) * width * copies <= _SHARED_FLOATS else 0
         for weight, bias in zip(self.weights[:skipped], self.biases[:skipped], strict=True):
             zero = torch.zeros_like(bias)
-            coords = ops.gated_siren_layer(coords[None], weight, bias, zero[None], zero, self.omega0, **self._options())[0]
+            coords = ops.gated_siren_layer(
+                coords[None], weight, bias, zero[None], zero, self.omega0, **self._options()
+            )[0]
         return coords, (self.weights[skipped:], self.biases[skipped:], self.shifts[:, skipped:], self.omega0)
 
     def outputs(self, coords: Tensor) -> Tensor:
@@ -110,7 +112,9 @@ class GatedSiren(nn.Module):
             weight_bounds = [1 / inputs] + [math.sqrt(6 / width) / omega0] * depth
             bias_bounds = weight_bounds
         elif init == "compact":
-            weight_bounds = [frequency / omega0] + [math.sqrt(3 / width) / omega0] * (depth - 1) + [math.sqrt(6 / width) / 5]
+            weight_bounds = (
+                [frequency / omega0] + [math.sqrt(3 / width) / omega0] * (depth - 1) + [math.sqrt(6 / width) / 5]
+            )
             bias_bounds = [3 / omega0] + [1 / omega0] * (depth - 1) + [0.0]
         else:
             raise ValueError(f'init must be "siren" or "compact", not {init!r}')

@@ -128,7 +128,9 @@ def check_context_tables(tables: Tables) -> None:
     _coding.check_context_tables(_buffers(tables))
 
 
-def quantise_context(tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search) -> tuple[Grids, Tensor]:
+def quantise_context(
+    tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search
+) -> tuple[Grids, Tensor]:
     """targets [B, rows, columns, K], and scales [B] = 256 / step size -> the grids and each one's cost."""
     grids, totals = Grids.empty(steps, *targets.shape[1:]), steps.new_empty(len(steps), dtype=torch.int64)
     _call("quantise_context", targets.device, tables, *grids, targets, scales, *search, totals)

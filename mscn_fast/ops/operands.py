@@ -34,7 +34,9 @@ class Operands(NamedTuple):
 
     def new_gradients(self, wanted: Sequence[bool]) -> list[Tensor | None]:
         per_signal = self._replace(coords=self.coords.expand(self.offsets.shape[0], -1, -1))
-        return [x.new_empty(x.shape) if x is not None and want else None for x, want in zip(per_signal, wanted, strict=True)]
+        return [
+            x.new_empty(x.shape) if x is not None and want else None for x, want in zip(per_signal, wanted, strict=True)
+        ]
 
 
 SLOTS = len(Operands._fields)

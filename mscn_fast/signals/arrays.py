@@ -25,7 +25,9 @@ def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array
             key = key or max(content, key=lambda name: content.zip.getinfo(f"{name}.npy").file_size)
             if len(content) > 1 and not quiet:
                 others = ", ".join(name for name in content if name != key)
-                warnings.warn(f"{path.name}: using the array {key!r} and leaving out {others}", MscnWarning, stacklevel=2)
+                warnings.warn(
+                    f"{path.name}: using the array {key!r} and leaving out {others}", MscnWarning, stacklevel=2
+                )
             return content[key], side | {"key": key.encode()}
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"not a readable NumPy file: {error}") from None

@@ -135,8 +135,12 @@ class SphereFields(Modality):
 
     def from_memory(self, source: Any) -> Signal:
         if not hasattr(source, "coords"):
-            raise InputError("a field must be a NetCDF file or an xarray object, so that it has latitudes and longitudes")
-        return self._from_dataset(source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "field"))
+            raise InputError(
+                "a field must be a NetCDF file or an xarray object, so that it has latitudes and longitudes"
+            )
+        return self._from_dataset(
+            source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "field")
+        )
 
     def _from_dataset(self, dataset: Any) -> Signal:
         axes = [_find_axis(dataset, kind) for kind in _AXIS_NAMES]
@@ -205,7 +209,9 @@ class SphereFields(Modality):
     def items(self, signal: Signal) -> list[Signal]:
         description = _description(signal.side)
         plane, axes = description["stored"][-2:], {name: description["coords"][name] for name in description["axes"]}
-        text = json.dumps({**description, "dims": plane, "stored": plane, "leading": [], "coords": axes, "file_attrs": {}})
+        text = json.dumps(
+            {**description, "dims": plane, "stored": plane, "leading": [], "coords": axes, "file_attrs": {}}
+        )
         return [_with_gaps(item.values, text.encode()) for item in signal.items()]
 
     def coordinates(self, grid: tuple[int, ...], side: Side) -> Tensor:

@@ -118,7 +118,9 @@ class Images(Modality):
         if isinstance(source, Tensor):
             source = (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
         if not isinstance(source, np.ndarray):
-            raise InputError(f"an image must be a path, a Pillow image, an array or a tensor, not {type(source).__name__}")
+            raise InputError(
+                f"an image must be a path, a Pillow image, an array or a tensor, not {type(source).__name__}"
+            )
         return _signal(source, {})
 
     def to_memory(self, signal: Signal) -> Array:
@@ -130,7 +132,9 @@ class Images(Modality):
 
     def check(self, signal: Signal) -> None:
         if signal.values.ndim != 4 or signal.values.shape[-1] not in (1, self.config.channels):
-            raise InputError(f"the model codes {self.config.channels} channels, not shape {list(signal.values.shape[1:])}")
+            raise InputError(
+                f"the model codes {self.config.channels} channels, not shape {list(signal.values.shape[1:])}"
+            )
 
     def prepare(self, signal: Signal) -> Signal:
         values = _resized(signal.values, self.config.resize) if self.config.resize else signal.values

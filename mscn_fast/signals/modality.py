@@ -103,7 +103,9 @@ class Modality:
     @classmethod
     def find(cls, path: Path) -> list[Path]:
         """The signals in a folder. A file that was named is always tried."""
-        return [file for file in visible_files(path) if file.suffix.lower() in cls.suffixes] if path.is_dir() else [path]
+        return (
+            [file for file in visible_files(path) if file.suffix.lower() in cls.suffixes] if path.is_dir() else [path]
+        )
 
     def output_suffix(self, signal: Signal) -> str:
         suffix = signal.side.get("suffix", b"").decode(errors="replace")
@@ -207,7 +209,9 @@ class Modality:
             return torch.stack([self.to_unit(array) for array in arrays])
 
         def sampled() -> Task:
-            picks = [random.integers(len(c), size=self.config.points) for random, c in zip(randoms, coords, strict=True)]
+            picks = [
+                random.integers(len(c), size=self.config.points) for random, c in zip(randoms, coords, strict=True)
+            ]
             chosen = [c[torch.from_numpy(pick)] for c, pick in zip(coords, picks, strict=True)]
             return self._task(chosen, unit([values[pick] for values, pick in zip(flat, picks, strict=True)]))
 

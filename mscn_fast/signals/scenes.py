@@ -122,7 +122,9 @@ class Scenes(Modality):
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
         """The mean PSNR of the views that fitting never sees."""
-        errors = [self.mean_squared_error(original.values[0, v], decoded.values[0, v]) for v in self._judged_views(original)]
+        errors = [
+            self.mean_squared_error(original.values[0, v], decoded.values[0, v]) for v in self._judged_views(original)
+        ]
         return {"psnr": float(np.mean([psnr(error) for error in errors]))}
 
     def picture(self, item: Signal) -> Array:

@@ -110,7 +110,9 @@ class DistanceFunctions(Modality):
         return from_stack(signal.values, signal.side)
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
-        return super().metrics(original, decoded) | {"iou": overlap_metrics(original.values < 0, decoded.values < 0)["iou"]}
+        return super().metrics(original, decoded) | {
+            "iou": overlap_metrics(original.values < 0, decoded.values < 0)["iou"]
+        }
 
     def picture(self, item: Signal) -> Array:
         distances = item.values[0, ..., 0]

@@ -29,7 +29,13 @@ def _read_binvox(path: Path) -> tuple[Array, Side]:
     except (KeyError, ValueError):
         raise InputError("the binvox header has no readable dim line") from None
     total = int(runs[1::2].sum(dtype=np.int64))
-    if len(shape) != 3 or min(shape) < 1 or len(runs) % 2 or total != np.prod(shape, dtype=object) or total > MOST_POINTS:
+    if (
+        len(shape) != 3
+        or min(shape) < 1
+        or len(runs) % 2
+        or total != np.prod(shape, dtype=object)
+        or total > MOST_POINTS
+    ):
         raise InputError(f"the binvox data holds {total} voxels, which does not fit its dim line {shape}")
     placement = b"".join(b" ".join(header[key]) + b"\n" for key in (b"translate", b"scale") if key in header)
     grid = np.repeat(runs[::2] > 0, runs[1::2]).reshape(shape).transpose(0, 2, 1)

@@ -23,7 +23,9 @@ with atheris.instrument_imports(include=["mscn_fast"]):
     from mscn_fast.codec.api import decode
 
 torch.set_num_threads(1)
-MODELS = {model.identity: model for model in map(mf.load_model, (Path(__file__).parents[1] / "golden").glob("*.safetensors"))}
+MODELS = {
+    model.identity: model for model in map(mf.load_model, (Path(__file__).parents[1] / "golden").glob("*.safetensors"))
+}
 
 
 def one_input(body):

@@ -64,7 +64,12 @@ def fit_basis(space: CodeSpace, data: Dataset, numbers: Tensor, run: Run) -> dic
     # A rotation has K^2 / 2 free numbers, and would learn a small data set by heart.
     enough = len(numbers) >= 16 * space.size
     basis = basis @ _sparse_rotation(whitened @ basis, typical, config.basis_steps * enough, run)
-    order = ((whitened[:: 1 + len(whitened) // 100_000] @ basis / typical).square() + 1).log().mean(0).argsort(descending=True)
+    order = (
+        ((whitened[:: 1 + len(whitened) // 100_000] @ basis / typical).square() + 1)
+        .log()
+        .mean(0)
+        .argsort(descending=True)
+    )
     synthesis = (axes / roots).float() @ basis[:, order]
     # Half precision keeps the model small. The encoder inverts the rounded matrix, so nothing is lost.
     narrow = roots[-1] < 30 * roots[0] and 1e-2 < synthesis.abs().max() < 1e3

@@ -34,7 +34,10 @@ class FilterStage(Stage):
         self.pictures = self._decode()
 
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
-        return [([p for p in self.module.parameters() if p is not self.module.exit.weight], 1.0), ([self.module.exit.weight], 0.2)]
+        return [
+            ([p for p in self.module.parameters() if p is not self.module.exit.weight], 1.0),
+            ([self.module.exit.weight], 0.2),
+        ]
 
     def loss(self, step: Step) -> Tensor:
         random, patch, side = step.random(), self.module.patch, len(self.pictures[0].activity)
@@ -44,7 +47,9 @@ class FilterStage(Stage):
 
         def crops(planes: Iterable[Tensor], unit: int) -> Tensor:
             pairs = zip(planes, corners * unit, strict=True)
-            return torch.stack([plane[y : y + size * unit, x : x + size * unit] for plane, (y, x) in pairs]).to(self.device, torch.float32)
+            return torch.stack([plane[y : y + size * unit, x : x + size * unit] for plane, (y, x) in pairs]).to(
+                self.device, torch.float32
+            )
 
         pixels = crops((picture.pixels for picture in pictures), patch)
         steps, errors = pixels.new_tensor([(picture.step_size, picture.error) for picture in pictures]).T

@@ -44,7 +44,9 @@ class ContextNetwork(nn.Module):
     @staticmethod
     def _sources(samples: Samples, chosen: Tensor) -> list[Tensor]:
         own = samples.symbols[chosen].abs().clamp_max(255).float()
-        around = samples.symbols[samples.around[chosen]].abs().clamp_max(255).float() * (samples.kinds[chosen] < 3).view(-1, 1, 1)
+        around = samples.symbols[samples.around[chosen]].abs().clamp_max(255).float() * (
+            samples.kinds[chosen] < 3
+        ).view(-1, 1, 1)
         return [own, own, own.clamp_max(1), around[:, 0], around[:, 1], around.sum(1)]
 
     @torch.no_grad()
@@ -82,8 +84,13 @@ class ContextNetwork(nn.Module):
             (nearby[patch], 4),
         ]
         of_patch = [samples.settings[chosen] / 2048 - 17, (kinds + 1) // 2, (predictions[:, 8:].sum(1) + 16).log2() - 6]
-        given = torch.stack([(x + 1).log2() - centre for x, centre in counted] + [x[patch].float() for x in of_patch], 1)
-        sums = [(source @ weights).flatten().index_select(0, flat) for source, weights in zip(sources, self._weights(), strict=True)]
+        given = torch.stack(
+            [(x + 1).log2() - centre for x, centre in counted] + [x[patch].float() for x in of_patch], 1
+        )
+        sums = [
+            (source @ weights).flatten().index_select(0, flat)
+            for source, weights in zip(sources, self._weights(), strict=True)
+        ]
         features = torch.cat([((torch.stack(sums, 1) * 255 + 16) / 256).log2(), given], 1)
         biases = self.position_bias.index_select(0, k) + self.mode_bias[modes].index_select(0, patch)
         hidden = torch.addmm(biases, features, self.layer1).relu_()
@@ -91,7 +98,10 @@ class ContextNetwork(nn.Module):
         logits = torch.addmm(self.layer3[:, -1], hidden, self.layer3[:, :-1].T)
         # Decision 0 is "more follow"; decision d > 0 is "the size's rank is at least d", asked while the answers are yes.
         rank, more = torch.bucketize(sizes.take(flat), torch.tensor(_BUCKET_STARTS), right=True), k < ends[patch, -1]
-        asked, answers = (torch.arange(_DECISIONS) <= rank[:, None] + 1) & more[:, None], torch.arange(_DECISIONS) <= rank[:, None]
+        asked, answers = (
+            (torch.arange(_DECISIONS) <= rank[:, None] + 1) & more[:, None],
+            torch.arange(_DECISIONS) <= rank[:, None],
+        )
         asked[:, 0], answers[:, 0] = k == end, more
         places = asked.flatten().nonzero().flatten()
         chosen_logits = logits.flatten().index_select(0, places)
@@ -101,9 +111,13 @@ class ContextNetwork(nn.Module):
     def _mode_nats(self, samples: Samples, chosen: Tensor, nearby: Tensor) -> Tensor:
         left, up = samples.modes[samples.around[chosen, :2]].long().T
         activity = (nearby + 1.0).log2().ceil().long().clamp_max(_ACTIVITY_CLASSES - 1)
-        logits = self.mode_logits[left] + self.mode_logits[self.modes + up] + self.mode_logits[2 * self.modes + activity]
+        logits = (
+            self.mode_logits[left] + self.mode_logits[self.modes + up] + self.mode_logits[2 * self.modes + activity]
+        )
         path = (samples.modes[chosen, None].long() + self.modes) >> torch.arange(self.modes.bit_length() - 1)
-        return functional.binary_cross_entropy_with_logits(logits.gather(1, path >> 1), (path & 1).float(), reduction="sum")
+        return functional.binary_cross_entropy_with_logits(
+            logits.gather(1, path >> 1), (path & 1).float(), reduction="sum"
+        )
 
     @torch.no_grad()
     def tables(self) -> dict[str, Tensor]:

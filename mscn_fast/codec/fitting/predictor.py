@@ -27,7 +27,9 @@ class Predictor(nn.Module):
 
     def __init__(self, codes: int, used: bool) -> None:
         super().__init__()
-        self.size, self.summary, self.modes = (min(codes, _PREDICTED), min(codes, _SUMMARY), _MODES) if used else (0, 0, 1)
+        self.size, self.summary, self.modes = (
+            (min(codes, _PREDICTED), min(codes, _SUMMARY), _MODES) if used else (0, 0, 1)
+        )
 
         def fixed(*shapes: tuple[int, ...]) -> nn.ParameterList:
             return nn.ParameterList(nn.Parameter(torch.zeros(shape), requires_grad=False) for shape in shapes)
@@ -35,7 +37,9 @@ class Predictor(nn.Module):
         inputs = [sources * self.size for sources in _SOURCES]
         self.whitening = fixed(*((n, n) for n in inputs))
         self.reduce_start = fixed(*((self.summary, n) for n in inputs))
-        self.expand_start, self.reduce_scale, self.expand_scale = fixed((self.size, self.summary), (self.summary, 1), (self.size, 1))
+        self.expand_start, self.reduce_scale, self.expand_scale = fixed(
+            (self.size, self.summary), (self.summary, 1), (self.size, 1)
+        )
         self.reduce = nn.ParameterList(torch.zeros(self.summary, n) for n in inputs)
         self.expand = nn.Parameter(torch.zeros(self.modes, self.size, self.summary))
 
@@ -64,7 +68,9 @@ class Predictor(nn.Module):
             whitening = (axes * (variances.clamp_min(0) + 0.05 + 10 * x.shape[1] / count).rsqrt()).T
             regression = y.T @ x @ whitening.T / count
             if kind == 0:
-                spread_left = (y - x @ (regression @ whitening).T).square().sum(0).div(count).sqrt().clamp_min(1e-3)[:, None]
+                spread_left = (
+                    (y - x @ (regression @ whitening).T).square().sum(0).div(count).sqrt().clamp_min(1e-3)[:, None]
+                )
                 left, gains, _ = torch.linalg.svd(regression / spread_left, full_matrices=False)
                 left, gains = left[:, : self.summary], gains[: self.summary].clamp_min(1e-4)
                 to_summary = (left / gains).T / spread_left.T
@@ -72,7 +78,9 @@ class Predictor(nn.Module):
                 self.expand_scale.copy_(spread_left)
                 self.reduce_scale.copy_(1 / gains.clamp_min(1)[:, None])
             self.whitening[kind].copy_(whitening)
-            self.reduce_start[kind].copy_(to_summary @ regression if kind == 0 else self._border_start(to_summary, regression))
+            self.reduce_start[kind].copy_(
+                to_summary @ regression if kind == 0 else self._border_start(to_summary, regression)
+            )
         self.expand.copy_(torch.from_numpy(step.random(1).normal(0, 0.01, self.expand.shape)))
 
     @staticmethod
@@ -103,7 +111,9 @@ class PredictorStage(SampleStage):
         picked = samples.pick(step, _BATCH)
         by_kind = [picked[samples.kinds[picked] == kind] for kind in range(len(_SOURCES))]
         reduce, expand = predictor.matrices()
-        summaries = torch.cat([predictor.inputs(samples, by_kind[kind], kind) @ reduce[kind].T for kind in range(len(_SOURCES))])
+        summaries = torch.cat(
+            [predictor.inputs(samples, by_kind[kind], kind) @ reduce[kind].T for kind in range(len(_SOURCES))]
+        )
         chosen = torch.cat(by_kind)
         targets = samples.targets[chosen, : predictor.size] / samples.step_sizes[chosen, None]
         with torch.no_grad():

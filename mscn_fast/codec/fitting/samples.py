@@ -39,7 +39,11 @@ class Samples:
         count, rows, columns = grids.modes.shape
         around, kinds = _neighbours(rows, columns)
         self.grids, self.targets = grids, whitened.flatten(0, 2)
-        self.symbols, self.values, self.modes = grids.symbols.flatten(0, 2), grids.values.flatten(0, 2), grids.modes.flatten()
+        self.symbols, self.values, self.modes = (
+            grids.symbols.flatten(0, 2),
+            grids.values.flatten(0, 2),
+            grids.modes.flatten(),
+        )
         self.around = (around + rows * columns * torch.arange(count)[:, None, None]).flatten(0, 1)
         self.kinds = kinds.repeat(count)
         self.settings = grids.steps.repeat_interleave(rows * columns)
@@ -58,7 +62,9 @@ class SampleStage(Stage):
 
     samples: Samples
 
-    def __init__(self, module: nn.Module, quantise: Callable[[], Samples], start: Callable[[Samples], None] | None) -> None:
+    def __init__(
+        self, module: nn.Module, quantise: Callable[[], Samples], start: Callable[[Samples], None] | None
+    ) -> None:
         self.module, self._quantise, self._start = module, quantise, start
 
     def prepare(self, fresh: bool) -> None:

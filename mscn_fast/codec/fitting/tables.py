@@ -104,9 +104,13 @@ class _ContextFit:
                 continue
             module = self.network if is_context else self.predictor
             quantise = self._quantiser(name, self.repeated, SEARCHES[1] if self.network in begun else DEAD_ZONE)
-            start = None if module in begun else functools.partial(module.start, step=self.run.step_for(f"{name} start"))
+            start = (
+                None if module in begun else functools.partial(module.start, step=self.run.step_for(f"{name} start"))
+            )
             stage = (ContextStage if is_context else PredictorStage)(module, quantise, start)
-            self.run.optimise(name, stage, math.ceil(share * (coding.context_steps if is_context else coding.predictor_steps)))
+            self.run.optimise(
+                name, stage, math.ceil(share * (coding.context_steps if is_context else coding.predictor_steps))
+            )
             begun.add(module)
 
     def fit_filter(self, sources: list[Signal]) -> BorderFilter:
@@ -121,7 +125,9 @@ class _ContextFit:
                 setting = int(grids.steps[index])
                 codes = coder.synthesise(Grids(*(part[index : index + 1] for part in grids)), setting)
                 assert codes.activity is not None
-                pixels = join_patches(learner.outputs(self.space.unpack(codes), coords), *grids.modes.shape[1:], patch)[0].cpu()
+                pixels = join_patches(learner.outputs(self.space.unpack(codes), coords), *grids.modes.shape[1:], patch)[
+                    0
+                ].cpu()
                 original = modality.to_unit(source.values[0])
                 error = float((pixels - original).square().mean())
                 pictures.append(Decoded(pixels.half(), original.half(), codes.activity[0], step_size(setting), error))

@@ -1,0 +1,40 @@
+"""The share of a training stage's time that is spent inside the engine: python benchmarks/kernel_share.py DATA PRESET..."""
+
+import sys
+import time
+from typing import Any
+from unittest import mock
+
+import mscn_fast as mf
+from mscn_fast import _cpu
+
+
+def share(data: str, preset: str, seconds: float = 8.0) -> float:
+    inside, marks, run = 0.0, [], _cpu.run
+
+    def timed(*arguments: Any) -> None:
+        nonlocal inside
+        began = time.perf_counter()
+        run(*arguments)
+        inside += time.perf_counter() - began
+
+    def report(event: dict[str, Any]) -> None:
+        marks.append((time.perf_counter(), inside))
+        if len(marks) > 4 and marks[-1][0] - marks[2][0] > seconds:
+            raise StopIteration
+
+    try:
+        with mock.patch.object(_cpu, "run", timed):
+            mf.train(
+                data,
+                preset=mf.load_preset(preset).changed(training={"warm_start_steps": 0, "warm_start_between": 0}),
+                report=report,
+            )
+    except StopIteration:
+        return (marks[-1][1] - marks[2][1]) / (marks[-1][0] - marks[2][0])
+    raise SystemExit(f"{preset} finished before it could be timed")
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:]:
+        print(f"{name}: {share(sys.argv[1], name):.0%} of a meta-step is in the engine")

@@ -1,0 +1,154 @@
+"""Measures every case, rivals interleaved, and prints the whole table.
+
+python benchmarks/table.py [--photos KODAK] [--only TEXT] [-o ROWS.csv] [--chart PNG]
+python benchmarks/table.py --rows ROWS.csv --chart PNG    prints and draws saved rows without measuring
+"""
+
+import argparse
+import csv
+import statistics
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # the cases use the tests' networks
+from cases import DEVICE, NETWORKS, PRODUCTS, Case, all_cases, codec_cases, waited
+from memory import memory_jobs
+
+from mscn_fast import _cpu
+from mscn_fast.evaluation.plots import new_figure, save_figure
+from mscn_fast.ops import cpu
+
+FIELDS = ["case", "contender", "seconds", "speedup", "share_of_peak", "megabytes"]
+Row = dict[str, Any]
+
+
+def fma_peak(bf16: bool) -> float:
+    """FLOPs a second from registers, on the threads that the cases use."""
+    began = time.perf_counter()
+    return _cpu.spin(cpu.build(), 10_000_000, bf16, torch.get_num_threads()) / (time.perf_counter() - began)
+
+
+def timed_rows(case: Case, seconds: float) -> Iterator[Row]:
+    torch.compiler.reset()
+    contenders, times, peaks = case.make(), defaultdict(list), defaultdict(list)
+    baseline = waited(next(iter(contenders.values())))
+    for name, function in contenders.items():
+        case.check(name, waited(function), baseline)
+    began, rounds = time.perf_counter(), 0
+    while rounds < 5 or time.perf_counter() - began < seconds:
+        rounds += 1
+        for name, function in contenders.items():
+            start = time.perf_counter()
+            waited(function)
+            times[name].append(time.perf_counter() - start)
+            if case.flops and name.startswith("ours") and DEVICE.type == "cpu":
+                peaks[name].append(fma_peak("bf16" in name))
+    medians = {name: statistics.median(values) for name, values in times.items()}
+    for name, median in medians.items():
+        share = round(case.flops / median / statistics.median(peaks[name]), 3) if peaks[name] else ""
+        speedup = round(next(iter(medians.values())) / median, 3)
+        yield {
+            "case": case.name,
+            "contender": name,
+            "seconds": f"{median:.4g}",
+            "speedup": speedup,
+            "share_of_peak": share,
+        }
+
+
+def measure(options: argparse.Namespace) -> Iterator[Row]:
+    cases = list(all_cases())
+    for path in sorted(options.photos.glob("*.png"))[::8] if options.photos else []:
+        cases += codec_cases(np.asarray(Image.open(path).convert("RGB")), path.stem)
+    for case in cases:
+        if options.only in case.name:
+            print(f"measuring {case.name}", file=sys.stderr)
+            yield from timed_rows(case, options.seconds)
+    for (name, contender), job in memory_jobs().items():
+        if options.only in f"memory: {name}":
+            print(f"measuring memory: {name}", file=sys.stderr)
+            megabytes, seconds = job()
+            yield {
+                "case": f"memory: {name}",
+                "contender": contender,
+                "seconds": f"{seconds:.3g}",
+                "megabytes": round(megabytes),
+            }
+
+
+def print_table(rows: list[Row]) -> None:
+    cells = defaultdict(list)
+    for row in rows:
+        seconds = float(row["seconds"])
+        figures = [f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"]
+        if row.get("speedup") and cells[row["case"]]:
+            figures.append(f"**{float(row['speedup']):.2f}x**")
+        if row.get("share_of_peak"):
+            figures.append(f"{float(row['share_of_peak']):.0%} of peak")
+        if row.get("megabytes", "") != "":
+            figures.append(f"**{row['megabytes']} MB**")
+        cells[row["case"]].append(f"{row['contender']}: {', '.join(figures)}")
+    print("| Case | Baseline | Others |\n|---|---|---|")
+    for case, (first, *others) in cells.items():
+        print(f"| {case} | {first} | {'; '.join(others)} |")
+
+
+def draw_chart(rows: list[Row], path: Path) -> None:
+    names = [f"{kind} {label}" for label in NETWORKS for kind in PRODUCTS]
+    speedups = {(row["case"], row["contender"]): float(row["speedup"]) for row in rows if row["case"] in names}
+    contenders = [name for name in dict.fromkeys(contender for _, contender in speedups) if name != "eager"]
+    figure = new_figure(9, 3.6)
+    axes = figure.add_subplot()
+    for index, contender in enumerate(contenders):
+        places = [
+            (place, speedups[name, contender]) for place, name in enumerate(names) if (name, contender) in speedups
+        ]
+        width = 0.85 / len(contenders)
+        label = {"compiled": "torch.compile", "ours": "mscn_fast operators", "shared start": "mscn_fast trainer"}.get(
+            contender, contender
+        )
+        bars = axes.bar(
+            [place + index * width - 0.3 for place, _ in places], [value for _, value in places], width, label=label
+        )
+        axes.bar_label(bars, fmt="%.1f", fontsize=8)
+    axes.axhline(1, color="black", linewidth=0.8)
+    axes.set_xticks(range(len(names)), [name.replace(" ", "\n") for name in names])
+    axes.set_ylabel("speed, as a multiple of eager fp32 PyTorch")
+    axes.legend()
+    save_figure(figure, path)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--photos", type=Path, help="a folder of PNG photos; every eighth is timed through the codec")
+    parser.add_argument("--only", default="", help="only the cases whose name holds this")
+    parser.add_argument("--seconds", type=float, default=3.0, help="the least time for a case")
+    parser.add_argument("--rows", type=Path)
+    parser.add_argument("--output", "-o", type=Path)
+    parser.add_argument("--chart", type=Path)
+    options = parser.parse_args()
+    rows = list(csv.DictReader(options.rows.read_text().splitlines()) if options.rows else measure(options))
+    if not options.rows:
+        print(
+            f"{DEVICE}, {cpu.build()}, {torch.get_num_threads()} threads, FMA peak {fma_peak(False) / 1e9:.0f} GFLOPS\n"
+        )
+    if options.output:
+        with options.output.open("w", newline="") as file:
+            writer = csv.DictWriter(file, FIELDS, lineterminator="\n")
+            writer.writeheader()
+            writer.writerows(rows)
+    print_table(rows)
+    if options.chart:
+        draw_chart(rows, options.chart)
+
+
+if __name__ == "__main__":
+    main()

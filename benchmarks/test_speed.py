@@ -1,0 +1,25 @@
+"""pytest benchmarks --benchmark-group-by=group: every contender of every case, checked against its baseline first."""
+
+import functools
+
+import pytest
+from cases import all_cases, codec_cases, waited
+from skimage import data
+
+CASES = {case.name: case for case in (*all_cases(), *codec_cases(data.astronaut(), "astronaut"))}
+
+
+@functools.lru_cache(maxsize=1)
+def prepared(name):
+    contenders = CASES[name].make()
+    return contenders, waited(next(iter(contenders.values())))
+
+
+@pytest.mark.parametrize(
+    ("name", "contender"), [(case.name, each) for case in CASES.values() for each in case.contenders]
+)
+def test_speed(benchmark, name, contender):
+    contenders, baseline = prepared(name)
+    CASES[name].check(contender, waited(contenders[contender]), baseline)
+    benchmark.group = name
+    benchmark(waited, contenders[contender])

@@ -1,0 +1,280 @@
+"""A second decoder, written from docs/formats.md in NumPy. It shares no code with the package and checks little."""
+
+import json
+import math
+import zlib
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from safetensors import safe_open
+
+DTYPES = [
+    "uint8",
+    "uint16",
+    "float32",
+    "float64",
+    "float16",
+    "bool",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint32",
+    "uint64",
+]
+STARTS = [1, 2, 3, 4, 5, 7, 11, 19, 35, 67, 131, 259, 515, 1027]
+EXTRA_BITS = [0, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 12]
+
+
+class Bytes:
+    def __init__(self, data):
+        self.data = data
+
+    def take(self, count):
+        taken, self.data = self.data[:count], self.data[count:]
+        assert len(taken) == count
+        return taken
+
+    def varint(self):
+        byte = self.take(1)[0]
+        return byte if byte < 128 else byte - 128 + 128 * self.varint()
+
+    def sized(self):
+        return self.take(self.varint())
+
+
+class Rans:
+    def __init__(self, stream):
+        self.bytes = Bytes(stream)
+        self.state = int.from_bytes(self.bytes.take(4), "big")
+
+    def symbol(self, widths):
+        ends = np.cumsum(widths)
+        symbol = int(np.searchsorted(ends, self.state % 32768, "right"))
+        self.state = int(widths[symbol] * (self.state // 32768) + self.state % 32768 - (ends[symbol] - widths[symbol]))
+        while self.state < 1 << 23:
+            self.state = self.state * 256 + self.bytes.take(1)[0]
+        return symbol
+
+    def finish(self):
+        assert self.state == 1 << 23 and not self.bytes.data
+
+
+def lg(x):
+    exponent = int(x).bit_length() - 1
+    fraction = (int(x) << 8 >> exponent) - 256
+    return 256 * exponent + fraction + (fraction * (256 - fraction) * 89 >> 16)
+
+
+def wrap(x):
+    return (x + 2**31) % 2**32 - 2**31
+
+
+def rescale(x):
+    return np.clip(wrap(x + 2048) >> 12, -32767, 32767)
+
+
+def read_static(stream, table, count, size):
+    rans = Rans(stream)
+    symbols = [[rans.symbol(table[k % len(table)]) for k in range(size)] for _ in range(count)]
+    rans.finish()
+    return np.array(symbols)
+
+
+def read_patch(rans, t, step, place, columns, symbols, values, modes):
+    def bit(logit):
+        ones = t["probability"][np.clip((logit >> 3) + 384, 0, 767)]
+        return 1 - rans.symbol([ones, 32768 - ones])
+
+    (row, column), size, (mode_count, predicted, _) = place, symbols.shape[-1], t["expand"].shape
+    sides, mode, prediction, near = (row > 0) + (column > 0), 0, np.zeros(size, np.int64), np.zeros((4, size), np.int64)
+    if sides:
+        left = (row, column - 1) if column else (row - 1, column)
+        up = (row - 1, column) if row else left
+        around = [
+            left,
+            up,
+            (row - 1, column - 1) if sides == 2 else up,
+            (row - 1, column + 1) if row and column + 1 < columns else up,
+        ]
+        near = np.minimum(np.abs([symbols[at] for at in around]), 255)
+        rows = [
+            modes[left],
+            mode_count + modes[up],
+            2 * mode_count + min(int(np.count_nonzero(near[:2])).bit_length(), 7),
+        ]
+        node = 1
+        while node < mode_count:
+            node = 2 * node + bit(wrap(t["mode_logits"][rows, node].sum()))
+        mode = modes[place] = node - mode_count
+        slots = [0, 1, 2, 3] if sides == 2 else [4] if column else [5]
+        summary = rescale(
+            sum(t["reduce"][s] @ np.clip(values[around[n]][:predicted], -32767, 32767) for n, s in enumerate(slots))
+        )
+        prediction[:predicted] = rescale(t["expand"][mode] @ summary)
+    ends = [np.flatnonzero(side)[-1] + 1 if side.any() else 0 for side in near[:2]]
+    own, end = np.zeros(size, np.int64), 0
+    for k in range(size):
+        sources = [own, own, np.minimum(own, 1), near[0], near[1], near.sum(0)]
+        x = [lg(source @ weights[:, k] + 16) - 2048 for source, weights in zip(sources, t["filters"], strict=True)]
+        x += [
+            lg(abs(prediction[k]) + 1) - 512,
+            lg(1 + k - end),
+            lg(1 + np.count_nonzero(own)) - 768,
+            lg(1 + own[end - 1]),
+        ]
+        x += [lg(1 + max(0, other - k)) - 768 for other in ends] + [lg(1 + np.count_nonzero(near[:2])) - 1024]
+        x += [(step >> 3) - 4352, 256 * (2 - sides), lg(np.abs(prediction[8:]).sum() + 16) - 1536]
+        hidden = np.clip(wrap(x @ t["layer1"] + t["position_bias"][k] + t["mode_bias"][mode]) >> 10, 0, 32767)
+        hidden = np.clip(wrap(np.append(hidden, 1) @ t["layer2"]) >> 10, 0, 32767)
+        logits = wrap(t["layer3"] @ np.append(hidden, 1)) >> 10
+        if k == end and not bit(logits[0]):
+            break
+        if bit(logits[1]):
+            bucket = 0
+            while bucket < 13 and bit(logits[2 + bucket]):
+                bucket += 1
+            choices = 2 << EXTRA_BITS[bucket]
+            extra, negative = divmod(rans.symbol([32768 // choices] * choices), 2)
+            symbols[place][k] = (STARTS[bucket] + extra) * (1 - 2 * negative)
+            own[k], end = min(STARTS[bucket] + extra, 255), k + 1
+    values[place] = 16 * symbols[place] + prediction
+
+
+def read_context(stream, tables, step, rows, columns):
+    """Symbols and values [rows, columns, K]."""
+    t = {name: table.astype(np.int64) for name, table in tables.items() if table.dtype.kind != "f"}
+    symbols, values = np.zeros((2, rows, columns, t["filters"].shape[1]), np.int64)
+    rans, modes = Rans(stream), np.zeros((rows, columns), int)
+    for place in np.ndindex(rows, columns):
+        read_patch(rans, t, step, place, columns, symbols, values, modes)
+    rans.finish()
+    return symbols, values
+
+
+def network(config, learner, numbers, pattern, coords):
+    depth, width, form = config["network"]["depth"], config["network"]["width"], config["adaptation"]["form"]
+    layers = [learner[f"siren.{kind}.{i}"].astype(float) for kind in ("weights", "biases") for i in range(depth + 1)]
+    theta = np.concatenate([layer.ravel() for layer in layers])
+    slots = len(theta) if form in ("gradients", "sparse") else depth * width
+    assert config["sparsity"]["groups"] == "none" and config["sparsity"]["biases"]
+    gate = np.ones(slots) if pattern is None else pattern
+    if pattern is None and "siren.gates.log_alpha" in learner:
+        gate = np.clip(1.2 / (1 + np.exp(-learner["siren.gates.log_alpha"].astype(float))) - 0.1, 0, 1)
+    code = np.zeros(slots)
+    if "latent_map" in learner:
+        code = learner["latent_map"] @ numbers
+    else:
+        code[gate > 0] = numbers
+    shifts = {"modulations": gate * code, "activations": code}.get(form, np.zeros(depth * width))
+    if form in ("gradients", "sparse"):
+        theta = theta + gate * code if form == "gradients" else gate * (theta + code)
+        parts = np.split(theta, np.cumsum([layer.size for layer in layers])[:-1])
+        layers = [part.reshape(layer.shape) for part, layer in zip(parts, layers, strict=True)]
+
+    def f(shifts):
+        h = coords
+        for i in range(depth):
+            units = slice(i * width, (i + 1) * width)
+            h = np.sin(config["network"]["omega0"] * (h @ layers[i].T + layers[depth + 1 + i] + shifts[units]))
+            h = h * gate[units] if form == "activations" else h
+        return h @ layers[depth].T + layers[-1]
+
+    return f(shifts) + config["network"]["offset"] - (f(0 * shifts) if config["network"]["centred"] else 0)
+
+
+def border_filter(t, picture, step_size, activity, patch):
+    def conv(name, x, size, stride=1, padding="constant"):
+        kernel = t[f"{name}.weight"].astype(float).reshape(-1, size, size, x.shape[-1])
+        kernel = kernel - kernel.mean((1, 2), keepdims=True) * (name == "entry")
+        margin = (size - stride) // 2
+        windows = sliding_window_view(np.pad(x, [(margin, margin)] * 2 + [(0, 0)], padding), (size, size), (0, 1))
+        return np.tensordot(windows[::stride, ::stride], kernel, [(3, 4, 2), (1, 2, 3)]) + t[f"{name}.bias"]
+
+    def block(name, x):
+        return x + conv(f"{name}.1", np.maximum(conv(f"{name}.0", x, 3), 0), 3)
+
+    def unfold(x):
+        return x.reshape(*x.shape[:2], 2, 2, -1).swapaxes(1, 2).reshape(2 * len(x), 2 * x.shape[1], -1)
+
+    hint = (math.log2(step_size) + 3) / 2 * t["hints"][0] + (np.log2(activity + 1)[..., None] / 2 - 2) * t["hints"][1]
+    x = conv("entry", (picture - 0.5) / step_size, 6, 2, "edge") + hint.repeat(patch // 2, 0).repeat(patch // 2, 1)
+    x = block("fine", np.maximum(x + np.tile(t["place"], (*activity.shape, 1)), 0))
+    low = conv("down", x, 2, 2)
+    for index in range(sum(name.startswith("coarse") for name in t) // 4):
+        low = block(f"coarse.{index}", low)
+    return picture + step_size * unfold(conv("exit", np.maximum(x + unfold(conv("up", low, 1)), 0), 3))
+
+
+def spans(length):
+    count = math.ceil(length / 64)
+    return [range(length * i // count, length * (i + 1) // count) for i in range(count)]
+
+
+def decode(data, model_path):
+    """One image -> [H, W, C] with its alpha, and the context quantiser's symbols, a tile each."""
+    with safe_open(model_path, "numpy") as file:
+        description, tensors = (
+            json.loads(file.metadata()["mscn_model"]),
+            {name: file.get_tensor(name) for name in file.keys()},
+        )  # noqa: SIM118
+    config = json.loads(description["config"])
+    learner, uniform, context, filters = (
+        {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(part)}
+        for part in ("learner", "uniform", "context", "filter")
+    )
+    assert zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
+    file = Bytes(data[:-4])
+    assert file.take(4) == b"MSC\x01"
+    flags, identity, setting = file.take(1)[0], file.take(4), int.from_bytes(file.take(2), "little")
+    assert description["digest"].startswith(identity.hex())
+    if flags >> 3 & 3 < 2:
+        dtype, height, width, channels = np.dtype("uint8"), file.varint(), file.varint(), 1 if flags >> 3 & 3 else 3
+    else:
+        code, dimensions, count, height, width, channels = (file.varint() for _ in range(6))
+        dtype = np.dtype(DTYPES[code])
+        assert (dimensions, count) == (2, 1)
+    side = {}
+    if flags & 32:
+        length, entries = file.varint(), Bytes(zlib.decompress(file.sized(), -15))
+        assert length == len(entries.data)
+        while entries.data:
+            name = entries.sized().decode()
+            side[name] = entries.sized()
+
+    patch, (low, high) = config["signal"]["patch"], config["signal"]["coordinate_range"]
+    cell = (patch, patch) if patch else (height, width)
+    rows, columns = math.ceil(height / cell[0]), math.ceil(width / cell[1])
+    coords = np.stack(np.meshgrid(*(low + (high - low) * (np.arange(n) + 0.5) / n for n in cell), indexing="ij"), -1)
+    tiles = [(down, across) for down in spans(rows) for across in spans(columns)]
+    streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform)) - 1)] + [file.data]
+    picture, activity = np.zeros((rows, cell[0], columns, cell[1], 3)), np.zeros((rows, columns))
+    step_size, all_symbols = 2 ** ((setting - 40960) / 2048), []
+    for down, across in tiles:
+        count = len(down) * len(across)
+        patterns = [None] * count
+        if flags & 7:
+            symbols, values = read_context(streams.pop(0), context, setting, len(down), len(across))
+            numbers = (
+                context["mean"] + values.reshape(count, -1) * step_size / 16 @ context["synthesis"].astype(float).T
+            )
+            activity[np.ix_(down, across)] = np.count_nonzero(symbols, -1)
+            all_symbols.append(symbols)
+        else:
+            if "pattern" in uniform:
+                patterns = read_static(streams.pop(0), uniform["pattern"], count, len(uniform["pattern"]))
+            levels = read_static(streams.pop(0), uniform[f"frequencies{setting}"], count, len(uniform["mean"]))
+            numbers = uniform["mean"] + uniform["deviation"] * config["coding"]["clip"] * (
+                2 * levels / (2**setting - 1) - 1
+            )
+        for index, (row, column) in enumerate((r, c) for r in down for c in across):
+            picture[row, :, column] = network(config, learner, numbers[index], patterns[index], coords)
+    picture = picture.reshape(rows * cell[0], -1, 3)
+    if flags & 7 and filters:
+        picture = border_filter(filters, picture, step_size, activity, patch)
+    picture = picture[:height, :width] if channels == 3 else picture[:height, :width].mean(-1, keepdims=True)
+    pixels = np.clip(picture, 0, 1)
+    pixels = (np.rint(pixels * np.iinfo(dtype).max) if dtype.kind == "u" else pixels).astype(dtype)
+    if "alpha" in side:
+        pixels = np.dstack([pixels, np.frombuffer(side["alpha"], dtype.newbyteorder("<")).reshape(height, width)])
+    return pixels, all_symbols

@@ -1,0 +1,177 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+from tiny import PHOTO, psnr, thumbnails
+
+import mscn_fast as mf
+from mscn_fast import files
+from mscn_fast.cli import main
+from mscn_fast.evaluation.metrics import bd_rate
+
+FACE = Image.fromarray(PHOTO[80:128, 190:254])
+
+
+@pytest.fixture
+def mscn(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder, checks its exit status, and returns all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as exit:
+            main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert exit.value.code == status, printed
+        return printed
+
+    return run
+
+
+def tree(folder):
+    return sorted(str(path.relative_to(folder)) for path in folder.rglob("*") if path.is_file())
+
+
+def test_round_trip_never_replaces_the_original(mscn, tmp_path):
+    FACE.save("photo.png")
+    original = (tmp_path / "photo.png").read_bytes()
+    assert "bpp" in mscn("encode", "photo.png", "--quality", 70)
+    assert "--force" in mscn("encode", "photo.png", status=1)
+    assert "--force" in mscn("decode", "photo.mscn", status=1)
+    assert "input itself" in mscn("encode", "photo.png", "-o", "photo.png", "--force", status=1)
+    assert (tmp_path / "photo.png").read_bytes() == original
+    mscn("decode", "photo.mscn", "-o", "new/back.png")
+    assert psnr(FACE, np.asarray(Image.open("new/back.png"))) > 33
+    mscn("decode", "photo.mscn", "--scale", 2, "--force")
+    assert Image.open("photo.png").size == (128, 96)
+    facts = json.loads(mscn("info", "photo.mscn", "--json"))
+    assert (facts["width"], facts["height"], facts["bundled_model"]) == (64, 48, "photos-v1")
+
+
+def test_folders_as_people_have_them(mscn, tmp_path):
+    (tmp_path / "in/sub dir").mkdir(parents=True)
+    for name in ("a.png", "a.jpg", "UPPER.PNG", "sub dir/größe 日本.webp", "[bold]x\x1b[31m.png", "v1.2.png"):
+        FACE.save(tmp_path / "in" / name)
+    for name in ("notes.txt", "broken.png", ".hidden.png"):
+        (tmp_path / "in" / name).write_text("not a picture")
+    printed = mscn("encode", "in", "missing.png", "-o", "out", status=1)
+    assert all(text in printed for text in ("error: in/broken.png", "missing.png", "notes.txt", "[bold]x\\x1b[31m"))
+    stems = ["UPPER", "[bold]x\x1b[31m", "a.jpg", "a.png", "sub dir/größe 日本", "v1.2"]
+    assert tree(tmp_path / "out/in") == [f"{stem}.mscn" for stem in stems]
+    (tmp_path / "out/in/bad.mscn").write_bytes((tmp_path / "out/in/UPPER.mscn").read_bytes()[:-3])
+    assert "checksum" in mscn("decode", "out/in", "-o", "back", status=1)
+    assert tree(tmp_path / "back") == [f"{stem.removesuffix('.png')}.png" for stem in stems]
+
+
+def test_two_inputs_never_share_an_output(mscn, tmp_path):
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+        FACE.save(f"{folder}/x.png")
+    assert "would overwrite" in mscn("encode", "a/x.png", "b/x.png", "-o", "out", "--force", status=1)
+    mscn("encode", "a", "b")
+    assert "would overwrite" in mscn("decode", "a/x.mscn", "b/x.mscn", "-o", "back", "--force", status=1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["encode", "x.png", "--bpp", 1, "--quality", 5], "only one"),
+        (["encode", "x.png", "--model", "nope"], "photos-v1"),
+        (["decode", "x.png"], "not a .mscn file"),
+        (["info", "x.png"], "not a .mscn file"),
+        (["info", "gone"], "No such file"),
+        (["train", "gone", "-o", "m"], "does not exist"),
+        (["train", "x.png", "-o", "m", "--preset", "nope"], "small-images"),
+        (["train", "x.png", "-o", "m", "--modulations", 99999], "more than the network"),
+        (["eval", "x.png", "--validation"], "held none"),
+    ],
+)
+def test_errors_are_one_line(mscn, tmp_path, arguments, message):
+    FACE.save("x.png")
+    printed = mscn(*arguments, status=1)
+    assert printed.startswith("error: ") and message in printed and printed.count("\n") == 1
+    assert tree(tmp_path) == ["x.png"]
+
+
+def test_a_missed_target_names_its_file(mscn):
+    FACE.save("x.png")
+    assert "warning: x.png: the psnr target of 90 is out of reach" in mscn("encode", "x.png", "--psnr", 90)
+
+
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
+def test_a_failed_write_leaves_the_old_file_and_no_other(tmp_path, monkeypatch, failure):
+    def fail(descriptor):
+        raise failure
+
+    (tmp_path / "old").write_bytes(b"old")
+    monkeypatch.setattr(os, "fsync", fail)
+    for name in ("old", "new"):
+        with pytest.raises(type(failure)):
+            files.write_bytes(tmp_path / name, b"new", force=True)
+    assert tree(tmp_path) == ["old"] and (tmp_path / "old").read_bytes() == b"old"
+
+
+def test_a_file_that_appears_meanwhile_is_kept(tmp_path):
+    with pytest.raises(FileExistsError), files.atomic(tmp_path / "x") as draft:
+        draft.write_text("ours")
+        (tmp_path / "x").write_text("theirs")
+    assert (tmp_path / "x").read_text() == "theirs"
+
+
+def test_help_and_info_need_no_torch(tmp_path):
+    (tmp_path / "x.mscn").write_bytes(mf.encode(FACE))
+    blocked = "import sys, runpy; sys.modules['torch'] = None; runpy.run_module('mscn_fast', run_name='__main__')"
+    for arguments, word in [
+        (["--help"], "encode"),
+        (["info", tmp_path / "x.mscn"], "width: 64"),
+        (["info", "photos-v1"], "open gates: 432"),
+    ]:
+        assert (
+            word
+            in subprocess.run(
+                [sys.executable, "-c", blocked, *arguments], check=True, capture_output=True, text=True
+            ).stdout
+        )
+
+
+def test_backends_and_presets(mscn, tmp_path):
+    assert all(word in mscn("backends") for word in ("reference", "portable", "triton", "cuda-coding"))
+    assert "paper-kodak" in mscn("presets")
+    (tmp_path / "mine.toml").write_text(mscn("presets", "voxels"))
+    assert mf.load_preset("mine.toml") == mf.load_preset("voxels")
+
+
+def test_train_then_use_the_model(mscn, tmp_path):
+    np.save("tiny.npy", thumbnails(6))
+    printed = mscn("train", "tiny.npy", "-o", "m", "--steps", 3, "--modulations", 17, "--tensorboard", "board")
+    assert all(word in printed for word in ("loss", "PSNR", "left", "17 open gates"))
+    assert json.loads((tmp_path / "m.metrics.jsonl").read_text().splitlines()[2])["step"] == 3
+    assert b"meta/psnr" in next((tmp_path / "board").iterdir()).read_bytes()
+    mscn("encode", "tiny.npy", "--model", "m")
+    assert "not bundled" in mscn("decode", "tiny.mscn", "-o", "back.npy", status=1)
+    mscn("decode", "tiny.mscn", "-o", "back.npy", "--model", "m")
+    assert np.load("back.npy").shape == (6, 8, 8, 3)
+
+
+def test_eval(mscn, tmp_path):
+    (tmp_path / "kodak").mkdir()
+    Image.fromarray(PHOTO[:192, 100:300]).save("kodak/a.png")
+    results = json.loads(mscn("eval", "kodak", "--json", "-o", "report", "--quality", 20, "--quality", 50))
+    assert list(results["curves"]) == ["mscn_fast", "JPEG", "WebP", "JPEG 2000", "AVIF"]
+    file, point = mf.encode("kodak/a.png", 50), results["curves"]["mscn_fast"][1]
+    assert point["bpp"] == 8 * len(file) / (192 * 200) and 0.9 < point["ms_ssim"] < 1
+    assert point["psnr"] == pytest.approx(psnr(PHOTO[:192, 100:300], mf.decode(file)))
+    assert results["bd_rate"]["JPEG"]["percent"] < -30
+    assert tree(tmp_path / "report") == ["examples.png", "rate_distortion.png", "results.json"]
+    assert "PSNR" in mscn("eval", "kodak", "--no-classical", "--quality", 50)
+
+
+def test_bd_rate():
+    anchor = [(0.1, 25.0), (0.4, 31.0), (1.6, 37.0)]
+    assert bd_rate([(0.8 * bpp, db) for bpp, db in anchor], anchor) == pytest.approx((-20, 27, 33))
+    assert bd_rate([(bpp, db + 3) for bpp, db in anchor], anchor) == pytest.approx((-50, 28, 33))
+    assert bd_rate([(2.0, 35.0), (3.0, 40.0)], anchor) is None

@@ -1,0 +1,147 @@
+"""The native quantisers and entropy coder, against plain formulas."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from tiny import PHOTO
+
+import mscn_fast as mf
+from mscn_fast.codec.container import Container
+from mscn_fast.codec.context import SEARCHES, quantise_grids, step_setting, step_size, with_costs
+from mscn_fast.codec.encoder import Encoder
+from mscn_fast.codec.fitting.entropy import ContextNetwork, ContextStage
+from mscn_fast.codec.fitting.samples import Samples
+from mscn_fast.codec.goal import Goal
+from mscn_fast.codec.uniform import frequencies_of
+from mscn_fast.meta.run import Run
+from mscn_fast.ops import coding
+from mscn_fast.signals import Signal
+
+
+@pytest.fixture(scope="module")
+def whitened():
+    [(_, codes)] = Encoder(mf.load_model(), Goal()).analyse([Signal(PHOTO[None, :160, 150:342])])
+    return codes.numbers
+
+
+@pytest.mark.parametrize("bits", range(3, 9))
+def test_uniform_quantiser_is_the_papers(bits):
+    torch.manual_seed(bits)
+    values, mean, deviation = torch.randn(50, 7) * 4, torch.randn(7), torch.rand(7) + 0.5
+    unit = 0.5 + ((values.double() - mean) / deviation).clamp(-3, 3) / 6
+    symbols = coding.quantise_uniform(values, mean, deviation, 3.0, bits)
+    assert torch.equal(symbols, (unit * (2**bits - 1)).round().byte())
+    expected = (symbols / (2**bits - 1) - 0.5) * 6 * deviation + mean
+    torch.testing.assert_close(coding.dequantise_uniform(symbols, mean, deviation, 3.0, bits), expected)
+    assert torch.equal(coding.histogram(symbols), symbols.flatten().bincount(minlength=256))
+    torch.testing.assert_close(coding.moments(values), (values.double().mean(0), values.double().var(0, correction=0)))
+
+
+def test_ties_go_to_even_levels_and_nan_to_the_mean():
+    values = torch.tensor([[-3.0], [-2.0], [-1.0], [0.0], [torch.nan], [torch.inf], [-torch.inf]])
+    assert coding.quantise_uniform(values, torch.zeros(1), torch.ones(1), 3.5, 3).flatten().tolist() == [
+        0,
+        2,
+        2,
+        4,
+        4,
+        7,
+        0,
+    ]
+
+
+@given(st.integers(2, 256), st.integers(1, 3000), st.floats(0, 12), st.booleans())
+def test_static_streams_round_trip_near_their_estimate(levels, count, skew, per_position):
+    torch.manual_seed(count)
+    weights = (torch.randn(3 if per_position else 1, levels) * skew).softmax(1)
+    frequencies = frequencies_of(weights * 1e7)
+    symbols = weights.expand(3, -1).multinomial(count, replacement=True).T.byte()
+    stream, costs = coding.write_static(symbols, frequencies), coding.estimate_static(symbols, frequencies)
+    assert torch.equal(coding.read_static(stream, frequencies, count, 3), symbols)
+    bits = -(frequencies.expand(3, -1).gather(1, symbols.T.long()).double() / 32768).log2().sum()
+    assert costs.sum() / 65536 == pytest.approx(bits, abs=0.1)
+    assert bits / 8 <= len(stream) <= 1.01 * bits / 8 + 5
+
+
+def test_literal_stream():
+    # State 2^23 takes the symbols last to first: 1 -> 0x1004000, 1 -> 0x200c000, 0 -> 0x4018000.
+    assert coding.write_static(torch.tensor([[0, 1, 1]]).byte(), torch.tensor([[16384, 16384]]).int()) == bytes.fromhex(
+        "04018000"
+    )
+
+
+@pytest.mark.parametrize("search", SEARCHES)
+@pytest.mark.parametrize("size", [0.002, 0.1, 2.0])
+def test_context_streams_round_trip_near_their_estimate(whitened, search, size):
+    tables, setting, whitened = (
+        mf.load_model().coders["context"].tables,
+        step_setting(size),
+        whitened[:, :4, :5].clone(),
+    )
+    grids, costs = quantise_grids(tables, whitened, [setting], search)
+    [stream] = coding.write_context(tables, *grids[:3])
+    replayed, replayed_costs = coding.replay_context(tables, *grids[:3])
+    for other in (replayed, coding.read_context(tables, [stream], grids.steps, 4, 5)):
+        assert all(torch.equal(a, b) for a, b in zip(other, grids, strict=True))
+    assert torch.equal(costs, replayed_costs) and abs(len(stream) - costs / 65536 / 8) <= 0.01 * len(stream) + 5
+    assert (grids.values / 16 - whitened / step_size(setting)).square().mean() < 0.25 or size == 0.002
+
+
+def test_more_search_lowers_the_rate_distortion_cost(whitened):
+    tables, setting, totals = mf.load_model().coders["context"].tables, step_setting(0.1), []
+    for search in SEARCHES:
+        grids, costs = quantise_grids(tables, whitened, [setting], search)
+        totals.append(
+            float(
+                (grids.values / 16 - whitened / step_size(setting)).square().sum()
+                + costs / 65536 * SEARCHES[-1].price / 256
+            )
+        )
+    assert totals == sorted(totals, reverse=True)
+
+
+def test_the_integer_model_is_the_one_that_was_trained(whitened):
+    predictor = {name: mf.load_model().tensors[f"context.{name}"] for name in ("reduce", "expand")}
+    network, run = ContextNetwork(whitened.shape[-1], 16), Run({"fit": 1.0})
+
+    def quantise():
+        return Samples(with_costs(predictor | network.tables()), whitened, [step_setting(0.15)], SEARCHES[0])
+
+    stage = ContextStage(network, quantise, lambda samples: network.start(samples, run.step_for("start")))
+    run.optimise("fit", stage, 25)
+    samples = stage.samples
+    sizes = samples.symbols[samples.symbols != 0].abs()
+    raw_bits = (1 + (sizes - 3).clamp_min(1).log2().floor()).sum()
+    _, costs = coding.replay_context(with_costs(predictor | network.tables()), *samples.grids[:3])
+    assert (network.bits(samples, torch.arange(len(samples.symbols))) + raw_bits).item() == pytest.approx(
+        costs.item() / 65536, rel=0.005
+    )
+
+
+@pytest.mark.parametrize("goal", [Goal(quality=30), Goal(bits=4), Goal(bits=8)])
+def test_a_files_payload_is_its_estimate(goal):
+    encoder, signal = Encoder(mf.load_model(), goal), Signal(PHOTO[None, :128, :128])
+    [(_, codes)], [data] = encoder.analyse([signal]), encoder.encode([signal])
+    estimate = encoder.coder.estimate(codes, encoder.setting, goal.effort).item() / 8
+    assert abs(len(Container(data).payload) - estimate) <= 0.01 * estimate + 5
+
+
+def test_native_boundary_checks_bounds():
+    tables, steps = mf.load_model().coders["context"].tables, torch.zeros(1, dtype=torch.int32)
+    symbols, modes = torch.zeros(1, 1, 1, 384, dtype=torch.int16), torch.zeros(1, 1, 1, dtype=torch.uint8)
+    assert len(coding.write_context(tables, steps, symbols, modes)) == 1
+    for arguments in [
+        (tables, steps, symbols + 9000, modes),
+        (tables, steps, symbols, modes + 99),
+        (tables, steps, symbols[..., 1:], modes),
+        (tables, steps.long(), symbols, modes),
+        (tables | {"probability": tables["probability"] * 0}, steps, symbols, modes),
+        (tables | {"layer2": tables["layer2"][1:]}, steps, symbols, modes),
+    ]:
+        with pytest.raises((ValueError, TypeError)):
+            coding.write_context(*arguments)
+    for symbol, table in [(2, [16384, 16384]), (0, [0, 32768]), (0, [5, 5])]:
+        with pytest.raises(ValueError, match=r"outside the table|sum to"):
+            coding.write_static(torch.tensor([[symbol]]).byte(), torch.from_numpy(np.array([table], np.int32)))

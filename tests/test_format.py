@@ -1,0 +1,178 @@
+"""Files last, decode everywhere, and are refused when damaged."""
+
+import contextlib
+import json
+import shutil
+import zlib
+from pathlib import Path
+
+import numpy as np
+import plain_decoder
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from safetensors import safe_open
+from tiny import PHOTO, tiny, train
+
+import mscn_fast as mf
+from mscn_fast.codec import container, model_file
+from mscn_fast.codec.container import Container, Header
+from mscn_fast.codec.model import _digest
+from mscn_fast.ops import coding
+
+GOLDEN = Path(__file__).parent / "golden"
+NAMES = sorted(path.stem for path in GOLDEN.glob("*.mscn"))
+
+
+def golden(name):
+    """The file, its model, and what it decoded to when it was written."""
+    own = GOLDEN / f"{name}.safetensors"
+    model = own if own.exists() else model_file.locate("photos-v1")
+    return (GOLDEN / f"{name}.mscn").read_bytes(), model, np.load(GOLDEN / f"{name}.npz")["decoded"]
+
+
+def assert_within_one_level(actual, expected):
+    assert (actual.shape, actual.dtype) == (expected.shape, expected.dtype)
+    np.testing.assert_allclose(
+        actual, expected, atol={"uint8": 1, "uint16": 257}.get(expected.dtype.name, 1e-3), rtol=0
+    )
+
+
+def with_checksum(body):
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_golden_files_decode(name):
+    data, model, expected = golden(name)
+    assert_within_one_level(mf.decode(data, model=model), expected)
+
+
+@pytest.mark.parametrize("name", sorted(set(NAMES) - {"field", "voxels"}))
+def test_the_specification_is_enough_to_decode(name):
+    data, model, expected = golden(name)
+    pixels, symbols = plain_decoder.decode(data, model)
+    assert_within_one_level(pixels, expected)
+    for stream, tile in zip(Container(data).streams(len(symbols)) if symbols else [], symbols, strict=True):
+        steps = torch.tensor([Container(data).header.setting], dtype=torch.int32)
+        native = coding.read_context(mf.load_model(model).coders["context"].tables, [stream], steps, *tile.shape[:2])
+        assert np.array_equal(native.symbols[0], tile)
+
+
+def test_golden_checkpoint_resumes(tmp_path):
+    shutil.copy(GOLDEN / "run.checkpoint", tmp_path)
+    events = []
+    train(tiny(), output=tmp_path / "run", steps=5, resume=True, report=events.append)
+    assert [event["step"] for event in events if event["stage"] == "meta"] == [4, 5]
+
+
+@pytest.mark.parametrize("path", sorted(GOLDEN.glob("refused/*.mscn")), ids=lambda path: path.stem)
+def test_golden_files_that_must_be_refused(path):
+    with pytest.raises(mf.ModelError if path.stem == "unknown-model" else mf.FormatError):
+        mf.decode(path.read_bytes())
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("backend", ["reference", "cpu"])
+def test_a_file_decodes_alike_everywhere(build, backend, threads, set_threads, monkeypatch):
+    image = PHOTO[60:160, 150:260]
+    from_here = mf.encode(image, 70)
+    with monkeypatch.context() as elsewhere:
+        elsewhere.setattr(mf.load_model().learner, "backend", backend)
+        set_threads(threads)
+        from_there = mf.encode(image, 70)
+        decoded_there = mf.decode_batch([from_here, from_there, golden("photo")[0]])
+    monkeypatch.delenv("MSCN_CPU_ISA")
+    set_threads(2)
+    for there, here in zip(decoded_there, [*mf.decode_batch([from_here, from_there]), golden("photo")[2]], strict=True):
+        assert_within_one_level(there, here)
+
+
+def test_callers_precision_settings_do_not_reach_the_decoder():
+    data = mf.encode(PHOTO[:64, :64])
+    with torch.autocast("cpu"), torch.inference_mode():
+        inside = mf.decode(data)
+    assert np.array_equal(inside, mf.decode(data))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (32, 32), (11585, 11585), (8000, 16500), (1, 1 << 27)])
+def test_a_plain_header_is_at_most_20_bytes(shape):
+    header = Header(b"abcd", "context", 65535, (1, *shape, 3), "uint8")
+    data = container.pack(header, b"", [b""])
+    assert len(data) <= 20 and Container(data).header == header
+
+
+def test_every_truncation_and_flipped_bit_is_refused():
+    data = golden("photo")[0]
+    flipped = (
+        data[: bit // 8] + bytes([data[bit // 8] ^ 1 << bit % 8]) + data[bit // 8 + 1 :] for bit in range(8 * len(data))
+    )
+    for damaged in (*flipped, *(data[:length] for length in range(len(data))), data + b"\0"):
+        with pytest.raises(mf.FormatError):
+            mf.decode(damaged)
+
+
+@pytest.mark.parametrize("name", ["photo", "grey-alpha-16", "patterns", "field"])
+@given(st.lists(st.tuples(st.integers(3, 60) | st.integers(0, 2000), st.integers(0, 255)), min_size=1, max_size=4))
+def test_damage_behind_a_mended_checksum_decodes_or_is_refused(name, changes):
+    data, model, _ = golden(name)
+    body = bytearray(data[:-4])
+    for place, value in changes:
+        body[place % len(body)] = value
+    with contextlib.suppress(mf.FormatError, mf.ModelError):
+        damaged = with_checksum(bytes(body))
+        assert mf.decode(damaged, model=model).size >= np.prod(Container(damaged).header.shape)
+
+
+@given(st.dictionaries(st.text(max_size=5), st.binary(max_size=200)), st.lists(st.binary(min_size=4), min_size=1),
+       st.lists(st.integers(1, 9), min_size=3, max_size=8), st.sampled_from(container.DTYPES))  # fmt: skip
+def test_container_round_trip(side, streams, shape, dtype):
+    header = Header(b"abcd", "uniform", 6, tuple(shape), dtype)
+    opened = Container(container.pack(header, container.pack_side(side), streams))
+    assert (opened.header, opened.side(), opened.streams(len(streams))) == (header, side, streams)
+
+
+def test_the_wrong_model_is_named():
+    with pytest.raises(mf.ModelError, match="wrong model.*photos-v1"):
+        mf.decode(golden("photo")[0], model=golden("sparse")[1])
+    with pytest.raises(mf.ModelError, match="not bundled"):
+        mf.decode(golden("sparse")[0])
+
+
+def rewritten(path, change):
+    """A model with a digest that matches its changed content."""
+    source = golden("modulations")[1]
+    with safe_open(source, "pt") as file:
+        description = json.loads(file.metadata()[model_file.KEY])
+    config, tensors = json.loads(description["config"]), safetensors.torch.load_file(source)
+    change(config, tensors)
+    description |= {"config": json.dumps(config), "digest": _digest(json.dumps(config), tensors)}
+    safetensors.torch.save_file(tensors, path, {model_file.KEY: json.dumps(description)})
+    return path
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda config, tensors: config["network"].update(width=10**9), "width"),
+        (lambda config, tensors: config["network"].update(width=4096), "claims more weights"),
+        (lambda config, tensors: config["signal"].update(modality="os:system"), "unknown modality"),
+        (lambda config, tensors: tensors.pop("uniform.mean"), "mean"),
+        (lambda config, tensors: tensors["uniform.frequencies6"].zero_(), "no distribution"),
+        (lambda config, tensors: tensors["learner.rate"].fill_(torch.nan), "NaN"),
+    ],
+)
+def test_hostile_models_are_refused(tmp_path, change, message):
+    with pytest.raises(mf.ModelError, match=message):
+        mf.load_model(rewritten(tmp_path / "model", change))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-9], lambda data: data[:-1] + bytes([data[-1] ^ 1]), lambda data: b""]
+)
+def test_damaged_models_are_refused(tmp_path, damage):
+    (tmp_path / "model").write_bytes(damage(golden("modulations")[1].read_bytes()))
+    with pytest.raises(mf.ModelError):
+        mf.load_model(tmp_path / "model")
