@@ -53,13 +53,13 @@ class Experiment(NamedTuple):
 def experiments() -> Iterator[Experiment]:
     for budget in BUDGETS:
         for data, preset in (("cifar10", "small-images"), ("climate", "fields"), ("voxels", "voxels")):
-            yield from (Experiment(data, preset, method, budget, 800) for method in ("mscn", "functa"))
-    yield Experiment("cifar10", "small-images", "per-signal", 64, 800)
-    yield from (Experiment("scenes", "scenes", method, 64, 800) for method in ("mscn", "functa"))
+            yield from (Experiment(data, preset, method, budget, 600) for method in ("mscn", "functa"))
+    yield Experiment("cifar10", "small-images", "per-signal", 64, 600)
+    yield from (Experiment("scenes", "scenes", method, 64, 600) for method in ("mscn", "functa"))
     yield from (Experiment(name, name, "mscn", 64, 500) for name in ("sdf2d", "sdf3d"))
     for budget in SPARSE_BUDGETS:
         yield from (
-            Experiment("cifar10", "sparse-gradients", m, budget, 1000) for m in ("mscn", "fully-sparse", *BASELINES[1:])
+            Experiment("cifar10", "sparse-gradients", m, budget, 800) for m in ("mscn", "fully-sparse", *BASELINES[1:])
         )
 
 

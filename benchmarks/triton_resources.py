@@ -17,7 +17,8 @@ from unittest import mock
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
 
 from mscn_fast.kernels import launch, tuning
 from mscn_fast.ops.operands import Operands
@@ -74,20 +75,12 @@ def recorded_launches(
 
 
 def compile_for(kernel: Any, choice: tuning.Choice, arguments: dict[str, Any], arch: int) -> Any:
-    """Specialises on None and on divisibility by 16, as the just-in-time compiler does."""
-    arguments = arguments | dict(choice.blocks)
-    signature, constants, attributes = {}, {}, {}
-    for index, parameter in enumerate(kernel.params):
-        value = arguments[parameter.name]
-        if value is None or parameter.is_constexpr:
-            signature[parameter.name], constants[parameter.name] = "constexpr", value
-            continue
-        is_tensor = isinstance(value, torch.Tensor)
-        signature[parameter.name] = "*fp32" if is_tensor else parameter.annotation_type
-        if is_tensor or (isinstance(value, int) and value % 16 == 0 and not parameter.do_not_specialize):
-            attributes[(index,)] = [["tt.divisibility", 16]]
-    options = {"num_warps": choice.warps, "num_stages": choice.stages}
-    return triton.compile(ASTSource(kernel, signature, constants, attributes), GPUTarget("cuda", arch, 32), options)
+    """The arguments go through Triton's own binder, so they are specialised exactly as at a launch."""
+    target, arguments = GPUTarget("cuda", arch, 32), arguments | choice.options()
+    backend = make_backend(target)
+    bound = create_function_from_signature(kernel.signature, kernel.params, backend)(**arguments)
+    options, *source = kernel._pack_args(backend, arguments, *bound)
+    return triton.compile(ASTSource(kernel, *source), target, vars(options))
 
 
 def inspect(cubin: bytes) -> tuple[int, int, int]:

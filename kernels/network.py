@@ -19,8 +19,6 @@ from mscn_fast.kernels.primitives import (
     store_block,
 )
 
-Pair = tuple[tl.tensor, tl.tensor]
-
 
 @triton.jit
 def _times_weight(
@@ -31,14 +29,15 @@ def _times_weight(
     K: tl.constexpr = x.shape[1]
     columns = tl.arange(0, total.shape[1])
     # A whole wide factor in fp32 words does not fit the registers, so x goes through `stage` and comes back in slices.
-    if K * total.shape[1] > (1024 if PRECISION == "fp32" else 4096) and K > 16:
-        SLICE: tl.constexpr = 16 if PRECISION == "fp32" else 32
+    SLICE: tl.constexpr = 16 if PRECISION == "fp32" or PRECISION == "tf32x3" else 32
+    if K > (SLICE if SLICE == 16 else 64) or total.shape[1] > 64:
+        SLICED: tl.constexpr = min(SLICE, K)
         rows = tl.arange(0, x.shape[0])[:, None] * K
         tl.debug_barrier()
         tl.store(stage + rows + tl.arange(0, K)[None, :], x)
         tl.debug_barrier()
-        for start in tl.range(0, K, SLICE):
-            inner = start + tl.arange(0, SLICE)
+        for start in tl.range(0, K, SLICED):
+            inner = start + tl.arange(0, SLICED)
             if UP:
                 factor = tl.trans(load_block(weight, columns, OUTPUTS, inner, INPUTS))
             else:
@@ -56,7 +55,7 @@ def _up(
     x: tl.tensor, x_dir: tl.tensor, weight: tl.tensor, weight_dir: tl.tensor, weight_at: tl.tensor,
     offset: tl.tensor, offset_dir: tl.tensor, offset_at: tl.tensor, stage: tl.tensor, HAS_X_DIR: tl.constexpr,
     OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, PADDED: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
-) -> Pair:  # fmt: skip
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     columns, zero = tl.arange(0, PADDED), tl.zeros((x.shape[0], PADDED), tl.float32)
     u = _times_weight(x, weight + weight_at, zero, stage, OUTPUTS, INPUTS, True, PRECISION)
     u += load_row(offset + offset_at, columns, OUTPUTS)
@@ -80,8 +79,8 @@ def _add_weight_sums(
     M: tl.constexpr = d.shape[1]
     N: tl.constexpr = x.shape[1]
     columns = tl.arange(0, N)
-    if M * N > (1024 if PRECISION == "fp32" else 4096) and M > 16:
-        SLICE: tl.constexpr = 16 if PRECISION == "fp32" else 32
+    if M * N > (1024 if PRECISION == "fp32" else 4096) or max(M, N) > 64:
+        SLICE: tl.constexpr = 16 if PRECISION == "fp32" else min(M, 32)
         rows = tl.arange(0, TILE)[:, None] * M
         tl.debug_barrier()
         tl.store(stage + rows + tl.arange(0, M)[None, :], d_dir if ORDER == 2 else d)
@@ -107,7 +106,7 @@ def _add_weight_sums(
 def _back(
     d: tl.tensor, d_dir: tl.tensor, weight: tl.tensor, weight_dir: tl.tensor, weight_at: tl.tensor, stage: tl.tensor,
     OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, PADDED: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
-) -> Pair:  # fmt: skip
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     zero = tl.zeros((d.shape[0], PADDED), tl.float32)
     a_dir = zero
     if ORDER == 2:
@@ -118,7 +117,7 @@ def _back(
 
 
 @triton.jit
-def _activate(u: tl.tensor, u_dir: tl.tensor, kept: tl.tensor, omega0: tl.tensor, ORDER: tl.constexpr) -> Pair:
+def _activate(u: tl.tensor, u_dir: tl.tensor, kept: tl.tensor, omega0: tl.tensor, ORDER: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     places = kept + tl.arange(0, u.shape[0])[:, None] * u.shape[1] + tl.arange(0, u.shape[1])[None, :]
     if ORDER > 0:
         tl.store(places, u * omega0)
@@ -133,7 +132,7 @@ def _down(
     d: tl.tensor, d_dir: tl.tensor, kept: tl.tensor, weight: tl.tensor, weight_dir: tl.tensor, weight_at: tl.tensor,
     weight_sums: tl.tensor, sums_at: tl.tensor, offset_sums: tl.tensor, offset_at: tl.tensor, stage: tl.tensor,
     omega0: tl.tensor, OUTPUTS: tl.constexpr, W: tl.constexpr, WP: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
-) -> Pair:  # fmt: skip
+) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """Through one weight matrix and the sine below it. omega0 is folded into the results."""
     places = kept + tl.arange(0, d.shape[0])[:, None] * WP + tl.arange(0, WP)[None, :]
     if weight_sums is not None:
@@ -191,12 +190,12 @@ def network_kernel(
     STAGE: tl.constexpr = 2 * TILE * max(DP, WP, CP)
     stage = scratch + program * (STAGE + depth * KEPT)
     kept, rows = stage + STAGE, tl.arange(0, TILE)
-    for job in tl.range(tl.program_id(0), signals * segments, tl.num_programs(0), num_stages=1):
+    for job in tl.range(tl.program_id(0), signals * segments, tl.num_programs(0), num_stages=1, disable_licm=True):
         signal = tl.cast(job // segments, tl.int64)
         own_slot, shared_slot = tl.where(private != 0, tl.cast(job, tl.int64), signal), program * private
         first_at, head_at = signal * own_first * W * D, signal * own_head * C * W
         hidden_at, offsets_at = signal * own_hidden * (depth - 1) * W * W, signal * depth * W
-        for start in tl.range(job % segments * TILE, points, segments * TILE, num_stages=1):
+        for start in tl.range(job % segments * TILE, points, segments * TILE, num_stages=1, disable_licm=True):
             count, position = points - start, signal * points + start
             coords_at = (signal * own_coords * points + start) * D
             x = load_block(coords + coords_at, rows, count, tl.arange(0, DP), D)
@@ -205,7 +204,7 @@ def network_kernel(
                            coords_dir is not None, W, D, WP, ORDER, FIRST_PRECISION)  # fmt: skip
             h, h_dir = _activate(u, u_dir, kept, omega0, ORDER)
             if hidden is not None:
-                for layer in tl.range(1, depth, num_stages=1):
+                for layer in tl.range(1, depth, num_stages=1, disable_licm=True):
                     u, u_dir = _up(h, h_dir, hidden, hidden_dir, hidden_at + (layer - 1) * W * W, offsets, offsets_dir,
                                    offsets_at + layer * W, stage, True, W, W, WP, ORDER, PRECISION)  # fmt: skip
                     h, h_dir = _activate(u, u_dir, kept + layer * KEPT, omega0, ORDER)
@@ -223,7 +222,7 @@ def network_kernel(
                                  C, W, WP, ORDER, HEAD_PRECISION)  # fmt: skip
                 if hidden is not None:
                     hidden_slot = tl.where(own_hidden != 0, own_slot, shared_slot) * (depth - 1)
-                    for done in tl.range(0, depth - 1, num_stages=1):
+                    for done in tl.range(0, depth - 1, num_stages=1, disable_licm=True):
                         below = depth - 2 - done
                         d, d_dir = _down(d, d_dir, kept + below * KEPT, hidden, hidden_dir, hidden_at + below * W * W,
                                          hidden_sums, (hidden_slot + below) * W * W,

@@ -10,6 +10,7 @@ import triton
 from torch import Tensor
 
 AUTOTUNE_VARIABLE = "MSCN_AUTOTUNE"
+_FUSED = {"enable_fp_fusion": True}  # the sine's polynomials are chains of multiply-adds
 Grid = Callable[[Mapping[str, int]], tuple[int]]
 
 
@@ -21,6 +22,9 @@ class Choice(NamedTuple):
 
     def config(self) -> triton.Config:
         return triton.Config(dict(self.blocks), num_warps=self.warps, num_stages=self.stages)
+
+    def options(self) -> dict[str, int]:
+        return dict(self.blocks) | {"num_warps": self.warps, "num_stages": self.stages, **_FUSED}
 
 
 class Device(NamedTuple):
@@ -89,6 +93,6 @@ def launch(kernel: Any, grid: Grid, choices: Sequence[Choice], work: int, **argu
         key = tuple(value if name.isupper() else value is None for name, value in arguments.items())
         tuned = tuner(kernel, choices, (device, work.bit_length() // 4, *key))
         if tuned.cache or not (device.type == "cuda" and torch.cuda.is_current_stream_capturing()):
-            tuned[grid](**arguments)
+            tuned[grid](**arguments, **_FUSED)
             return
-    kernel[grid](**arguments, **dict(choices[0].blocks), num_warps=choices[0].warps, num_stages=choices[0].stages)
+    kernel[grid](**arguments, **choices[0].options())

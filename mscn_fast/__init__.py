@@ -4,6 +4,7 @@ Names that need torch are imported on first use, so that the command line starts
 """
 
 import importlib
+import pkgutil
 from typing import TYPE_CHECKING, Any
 
 from mscn_fast import pillow_plugin
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     from mscn_fast.meta.presets import load_preset
     from mscn_fast.nn.dropin import accelerate
 
+# Run from a checkout, this folder hides the installed package, which alone has the native modules and kernels.
+__path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 __all__ = [
     "BackendError",

@@ -89,6 +89,7 @@ class TrainingConfig(Section, frozen=True):
     seed: Count = 0
     warm_start_steps: Count = 0
     warm_start_between: Share = 0.0
+    warm_start_grey: Share = 0.0
     warm_start_shift: Annotated[float, Meta(gt=0, le=1)] = 0.01
 
 

@@ -7,6 +7,7 @@ import zlib
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from safetensors import safe_open
+from safetensors.numpy import load_file
 
 DTYPES = [
     "uint8",
@@ -214,10 +215,7 @@ def spans(length):
 def decode(data, model_path):
     """One image -> [H, W, C] with its alpha, and the context quantiser's symbols, a tile each."""
     with safe_open(model_path, "numpy") as file:
-        description, tensors = (
-            json.loads(file.metadata()["mscn_model"]),
-            {name: file.get_tensor(name) for name in file.keys()},
-        )  # noqa: SIM118
+        description, tensors = json.loads(file.metadata()["mscn_model"]), load_file(model_path)
     config = json.loads(description["config"])
     learner, uniform, context, filters = (
         {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(part)}

@@ -135,7 +135,7 @@ def test_container_round_trip(side, streams, shape, dtype):
 
 
 def test_the_wrong_model_is_named():
-    with pytest.raises(mf.ModelError, match="wrong model.*photos-v1"):
+    with pytest.raises(mf.ModelError, match=r"wrong model.*photos-v1"):
         mf.decode(golden("photo")[0], model=golden("sparse")[1])
     with pytest.raises(mf.ModelError, match="not bundled"):
         mf.decode(golden("sparse")[0])

@@ -93,7 +93,7 @@ class Run:
     checkpoint: Path | None = None
     checkpoint_seconds: float = 30.0
     report: Report = lambda event: None
-    world: World = World()
+    world: World = field(default_factory=World)
     state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
     _saved_at: float = field(default_factory=time.monotonic)
 

@@ -49,7 +49,10 @@ class WarmStart(GatedStage):
         for start in batches:
             values = data.draw(step, range(start, start + 1024))[0].targets.flatten(1).double() - config.network.offset
             moments += values.T @ values / (1024 * len(batches))
-        moments += 1e-8 * torch.eye(size)
+        # Photos hardly use the finest detail, but text and line art are made of it. Grey noise keeps room for it.
+        channels = task.targets.shape[-1]
+        grey = torch.kron(torch.eye(size // channels), torch.ones(channels, channels) / channels)
+        moments += config.training.warm_start_grey * grey + 1e-8 * torch.eye(size)
         variances, directions = torch.linalg.eigh(moments)
         # The largest variances would swamp the rest in float32, and are matched closely at any weight.
         capped = variances / (1 + variances / (20_000 * variances[-config.adaptation.latents]))

@@ -67,7 +67,8 @@ def _accelerate(module: nn.Module, name: str, options: dict[str, Any], reasons: 
                 reasons += own_reasons
                 return False
     if not done:
-        done = any([_accelerate(child, f"{name}.{key}", options, reasons) for key, child in module.named_children()])
+        for key, child in module.named_children():
+            done |= _accelerate(child, f"{name}.{key}", options, reasons)
         if not done and not isinstance(module, nn.ModuleList | nn.ModuleDict):
             reasons += own_reasons
     return done

@@ -64,7 +64,9 @@ class ContextNetwork(nn.Module):
             self.filters[index] = (0.6 * (alike / alike.amax(0).clamp_min(1e-3)) ** sharpness).logit(3e-3)
 
     def _weights(self) -> list[Tensor]:
-        return [w.triu(1) if index < _OWN_FILTERS else w for index, w in enumerate(self.filters.sigmoid())]
+        weights = self.filters.sigmoid()
+        weights = weights + (weights.detach() * 255).round_().div_(255).sub_(weights.detach())  # as the bytes will be
+        return [w.triu(1) if index < _OWN_FILTERS else w for index, w in enumerate(weights)]
 
     def bits(self, samples: Samples, chosen: Tensor) -> Tensor:
         """The total cost of these patches' modelled decisions; signs and other raw bits are left out."""

@@ -1,0 +1,10 @@
+# The functions that have CUDA twins are called by name, through mscn_fast.ops.coding.
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+def check_context_tables(tables: Mapping[str, NDArray[Any]], /) -> None: ...
+def write_static(symbols: NDArray[np.uint8], frequencies: NDArray[np.int32], /) -> bytes: ...
+def read_static(stream: bytes, frequencies: NDArray[np.int32], symbols: NDArray[np.uint8], /) -> bool: ...
