@@ -56,7 +56,7 @@ def _same_bytes(name: str, result: Any, baseline: Any) -> None:
 def workload(
     kind: str, shape: Shape, how: str, precision: str = "fp32", device: torch.device = DEVICE
 ) -> Callable[[], Any]:
-    """`how`: eager, compiled, ours, or "shared start": the trainer's way, whose first inner step shares one Jacobian."""
+    """`how`: eager, compiled, ours, or the trainer's "shared start", whose first step shares one Jacobian."""
     coords, targets, *layers, shifts = (x.to(device) for x in make_inputs("siren_mse", shape))
     layers = [x.requires_grad_(kind == "meta-step") for x in layers]
     network = layers[: shape.depth + 1], layers[shape.depth + 1 :]
@@ -159,7 +159,7 @@ def _shut_layers() -> Contenders:
 
 
 def _entropy_coders(decode: bool) -> Contenders:
-    """A million symbols of a fixed 6-bit distribution. An encoder's stream is checked by its size, a decoder by its symbols."""
+    """A million symbols of a fixed 6-bit distribution. Encoders are checked by size, decoders by symbols."""
     import constriction
 
     frequencies = mf.load_model().tensors["uniform.frequencies6"]

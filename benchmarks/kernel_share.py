@@ -1,4 +1,4 @@
-"""The share of a training stage's time that is spent inside the engine: python benchmarks/kernel_share.py DATA PRESET..."""
+"""The share of a meta-step's time that is spent in the engine: python benchmarks/kernel_share.py DATA PRESET..."""
 
 import sys
 import time

@@ -35,6 +35,7 @@ from mscn_fast.signals.sdf import mask_distances
 
 BUDGETS = (32, 64, 128)
 SPARSE_BUDGETS = (128, 512, 2048)  # of 4,995 weights
+BATCHES = {"small-images": 6, "fields": 4, "voxels": 4, "sdf2d": 4, "sdf3d": 4, "scenes": 2, "sparse-gradients": 3}
 Split = tuple[list[Signal], list[Signal]]
 
 
@@ -148,7 +149,10 @@ def ablations(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[
 
 
 def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
-    changes: dict[str, dict[str, Any]] = {"training": {"steps": experiment.steps}, "coding": {"items": 64}}
+    changes: dict[str, dict[str, Any]] = {
+        "training": {"steps": experiment.steps, "batch": BATCHES[experiment.preset]},
+        "coding": {"items": 64},
+    }
     changes |= {
         "fully-sparse": {"adaptation": {"form": "sparse"}},
         "per-signal": {"sparsity": {"per_signal": True}},

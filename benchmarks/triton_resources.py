@@ -84,7 +84,7 @@ def compile_for(kernel: Any, choice: tuning.Choice, arguments: dict[str, Any], a
 
 
 def inspect(cubin: bytes) -> tuple[int, int, int]:
-    """Registers, local-memory loads and stores between a backward branch and its target, and tensor-core instructions."""
+    """Registers, local-memory loads and stores inside any loop, and tensor-core instructions."""
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(cubin)
         file.flush()

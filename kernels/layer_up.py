@@ -64,8 +64,10 @@ def layer_up_kernel(
             store_block(bend + at, rows, count, columns, OUTPUTS, y * u_dir)
     else:
         slot = signal * slots + block * private
-        a, a_dir = finish_outputs(y, slope * u_dir, signal * top_stride + start * OUTPUTS, rows, count, columns, top, top_dir,
-                                  top_grad, outputs, loss_weight, signal, loss_sums, slot * OUTPUTS, per_value, OUTPUTS, ORDER)  # fmt: skip
+        a, a_dir = finish_outputs(
+            y, slope * u_dir, signal * top_stride + start * OUTPUTS, rows, count, columns, top, top_dir, top_grad,
+            outputs, loss_weight, signal, loss_sums, slot * OUTPUTS, per_value, OUTPUTS, ORDER,
+        )  # fmt: skip
         if ORDER > 0:
             if SINE:
                 a_dir = (a_dir * slope - a * y * u_dir) * scale

@@ -37,6 +37,10 @@ def _stride(tensor: Tensor | None) -> int:
     return 0 if tensor is None or len(tensor) == 1 else tensor.stride(0)
 
 
+def _grid(jobs: int, rows: int, columns: int) -> tuning.Grid:
+    return lambda blocks: (jobs * triton.cdiv(rows, blocks["BLOCK_M"]) * triton.cdiv(columns, blocks["BLOCK_N"]),)
+
+
 def _layers(call: Call, sums: Sums, slots: int) -> list[_Layer]:
     def weights(of: Slots) -> list[Any]:
         return [
@@ -80,11 +84,7 @@ class _Chunk:
         return layer.weight.new_empty((*self.shape, width)) if self.call.order >= order else None
 
     def _launch_rows(self, kernel: Any, layer: _Layer, columns: int, inner: int, **arguments: Any) -> None:
-        def grid(blocks: Mapping[str, int]) -> tuple[int]:
-            return (
-                self.shape[0] * triton.cdiv(self.shape[1], blocks["BLOCK_M"]) * triton.cdiv(columns, blocks["BLOCK_N"]),
-            )
-
+        grid = _grid(*self.shape, columns)
         choices = tuning.layer_choices(self.shape[1], columns, inner, max(1, self.call.order), layer.precision)
         weights = {
             "weight": self.own(layer.weight),
@@ -133,12 +133,12 @@ class _Chunk:
         splits = 1 if self.call.deterministic else max(1, min(enough, triton.cdiv(rows, 128)))
         tuning.launch(
             layer_weights_kernel,
-            lambda blocks: (count * splits * triton.cdiv(outputs, blocks["BLOCK_M"]) * triton.cdiv(inputs, blocks["BLOCK_N"]),),
+            _grid(count * splits, outputs, inputs),
             choices, rows * count,
             left=d if d_dir is None else d_dir, right=x, second_left=None if x_dir is None else d, second_right=x_dir,
             weight_sums=self.own(layer.weight_sums), right_stride=_stride(x), second_right_stride=_stride(x_dir),
-            sums_stride=_stride(layer.weight_sums), points=self.shape[1], signals_a_sum=self.shape[0] // count, splits=splits,
-            **layer.sizes(),
+            sums_stride=_stride(layer.weight_sums), points=self.shape[1], signals_a_sum=self.shape[0] // count,
+            splits=splits, **layer.sizes(),
         )  # fmt: skip
 
     def down(

@@ -28,7 +28,8 @@ def _times_weight(
     """total + x @ weight.T on the way UP, and total + x @ weight on the way down."""
     K: tl.constexpr = x.shape[1]
     columns = tl.arange(0, total.shape[1])
-    # A whole wide factor in fp32 words does not fit the registers, so x goes through `stage` and comes back in slices.
+    # A whole wide factor does not fit the registers, so x goes through `stage` and comes back in slices. That also
+    # keeps Triton from seeing a chain of products, for which it would give every warp all the columns.
     SLICE: tl.constexpr = 16 if PRECISION == "fp32" or PRECISION == "tf32x3" else 32
     if K > (SLICE if SLICE == 16 else 64) or total.shape[1] > 64:
         SLICED: tl.constexpr = min(SLICE, K)
@@ -117,7 +118,9 @@ def _back(
 
 
 @triton.jit
-def _activate(u: tl.tensor, u_dir: tl.tensor, kept: tl.tensor, omega0: tl.tensor, ORDER: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _activate(
+    u: tl.tensor, u_dir: tl.tensor, kept: tl.tensor, omega0: tl.tensor, ORDER: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
     places = kept + tl.arange(0, u.shape[0])[:, None] * u.shape[1] + tl.arange(0, u.shape[1])[None, :]
     if ORDER > 0:
         tl.store(places, u * omega0)
@@ -131,7 +134,8 @@ def _activate(u: tl.tensor, u_dir: tl.tensor, kept: tl.tensor, omega0: tl.tensor
 def _down(
     d: tl.tensor, d_dir: tl.tensor, kept: tl.tensor, weight: tl.tensor, weight_dir: tl.tensor, weight_at: tl.tensor,
     weight_sums: tl.tensor, sums_at: tl.tensor, offset_sums: tl.tensor, offset_at: tl.tensor, stage: tl.tensor,
-    omega0: tl.tensor, OUTPUTS: tl.constexpr, W: tl.constexpr, WP: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
+    omega0: tl.tensor, OUTPUTS: tl.constexpr, W: tl.constexpr, WP: tl.constexpr,
+    ORDER: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     """Through one weight matrix and the sine below it. omega0 is folded into the results."""
     places = kept + tl.arange(0, d.shape[0])[:, None] * WP + tl.arange(0, WP)[None, :]
@@ -210,8 +214,9 @@ def network_kernel(
                     h, h_dir = _activate(u, u_dir, kept + layer * KEPT, omega0, ORDER)
             y, y_dir = _up(h, h_dir, head, head_dir, head_at, head_bias, head_bias_dir, signal * C, stage,
                            True, C, W, CP, ORDER, HEAD_PRECISION)  # fmt: skip
-            e, e_dir = finish_outputs(y, y_dir, position * C, rows, count, tl.arange(0, CP), top, top_dir, top_grad, outputs,
-                                      loss_weight, signal, loss_sums, own_slot * C, per_value, C, ORDER)  # fmt: skip
+            e, e_dir = finish_outputs(y, y_dir, position * C, rows, count, tl.arange(0, CP), top, top_dir, top_grad,
+                                      outputs, loss_weight, signal, loss_sums, own_slot * C, per_value,
+                                      C, ORDER)  # fmt: skip
             if ORDER > 0:
                 tl.debug_barrier()  # the kept angles may be read by other threads than wrote them
                 if head_bias_sums is not None:
@@ -235,7 +240,8 @@ def network_kernel(
                         if coords_dir is None
                         else load_block(coords_dir + position * D, rows, count, tl.arange(0, DP), D)
                     )
-                    _add_weight_sums(d, d_dir, x, x_dir, first_sums + tl.where(own_first != 0, own_slot, shared_slot) * W * D,
+                    first_slot = tl.where(own_first != 0, own_slot, shared_slot)
+                    _add_weight_sums(d, d_dir, x, x_dir, first_sums + first_slot * W * D,
                                      stage, coords_dir is not None, W, D, ORDER, FIRST_PRECISION)  # fmt: skip
                 if coords_grad is not None:
                     a, a_dir = _back(d, d_dir, first, first_dir, first_at, stage, W, D, DP, ORDER, FIRST_PRECISION)

@@ -55,7 +55,7 @@ def product(a: tl.tensor, b: tl.tensor, total: tl.tensor, PRECISION: tl.constexp
 def load_block(
     base: tl.tensor, rows: tl.tensor, row_count: tl.tensor, columns: tl.tensor, WIDTH: tl.constexpr
 ) -> tl.tensor:
-    """A block of a row-major [row_count, WIDTH] matrix, zero outside it. `base` carries the 64-bit part of the offset."""
+    """A block of a row-major [row_count, WIDTH] matrix, zero outside it. `base` carries the 64-bit offset."""
     inside = (rows[:, None] < row_count) & (columns[None, :] < WIDTH)
     return tl.load(base + rows[:, None] * WIDTH + columns[None, :], inside, 0.0)
 

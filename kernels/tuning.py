@@ -36,8 +36,8 @@ class Device(NamedTuple):
 def describe(device: torch.device) -> Device:
     if device.type != "cuda":
         return Device(3, 99 << 10)  # the interpreter: few programs, so that each takes several jobs
-    properties = torch.cuda.get_device_properties(device)
-    return Device(properties.multi_processor_count, properties.shared_memory_per_block_optin)
+    properties = triton.runtime.driver.active.utils.get_device_properties(device.index)
+    return Device(properties["multiprocessor_count"], properties["max_shared_mem"])
 
 
 def padded(size: int) -> int:

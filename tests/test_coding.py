@@ -61,7 +61,7 @@ def test_static_streams_round_trip_near_their_estimate(levels, count, skew, per_
     stream, costs = coding.write_static(symbols, frequencies), coding.estimate_static(symbols, frequencies)
     assert torch.equal(coding.read_static(stream, frequencies, count, 3), symbols)
     bits = -(frequencies.expand(3, -1).gather(1, symbols.T.long()).double() / 32768).log2().sum()
-    assert costs.sum() / 65536 == pytest.approx(bits, abs=0.1)
+    assert costs.sum().item() / 65536 == pytest.approx(bits.item(), abs=0.1)
     assert bits / 8 <= len(stream) <= 1.01 * bits / 8 + 5
 
 

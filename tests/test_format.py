@@ -14,7 +14,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors import safe_open
-from tiny import PHOTO, tiny, train
+from tiny import PHOTO, train
 
 import mscn_fast as mf
 from mscn_fast.codec import container, model_file
@@ -64,7 +64,8 @@ def test_the_specification_is_enough_to_decode(name):
 def test_golden_checkpoint_resumes(tmp_path):
     shutil.copy(GOLDEN / "run.checkpoint", tmp_path)
     events = []
-    train(tiny(), output=tmp_path / "run", steps=5, resume=True, report=events.append)
+    config = mf.load_model(GOLDEN / "modulations.safetensors").config
+    train(config, output=tmp_path / "run", steps=5, resume=True, report=events.append)
     assert [event["step"] for event in events if event["stage"] == "meta"] == [4, 5]
 
 

@@ -55,6 +55,8 @@ def test_a_finished_run_goes_on_with_more_steps(tmp_path):
     second = train(tiny(), output=path, steps=8, resume=True, report=events.append)
     assert [event["step"] for event in events if event["stage"] == "meta"] == [6, 7, 8]
     assert first.digest != second.digest and second.learner.open_gates() == 24
+    assert mf.load_model(tmp_path / f"model-{first.identity.hex()}").digest == first.digest
+    assert train(tiny(), output=path, resume=True).digest == second.digest
 
 
 def test_nothing_is_overwritten_unasked(tmp_path):

@@ -165,18 +165,16 @@ bool run(const Problem& p) {
   return true;
 }
 
-void sincos(const float* angles, int64_t count, bool coarse, float* sines, float* cosines) {
+void sincos_of(const float* angles, int64_t count, bool coarse, float* sines, float* cosines) {
   for (int64_t i = 0; i < count; i += kLanes) {
     const size_t bytes = sizeof(float) * smaller(int64_t{kLanes}, count - i);
-    Vector angle = {}, sine, cosine;
-    std::memcpy(&angle, angles + i, bytes);
-    if (!in_fast_range(larger_magnitude(Vector{}, angle))) {
-      library_sincos(angle, sine, cosine);
-    } else {
-      coarse ? fast_sincos<true>(angle, sine, cosine) : fast_sincos<false>(angle, sine, cosine);
-    }
-    std::memcpy(sines + i, &sine, bytes);
-    std::memcpy(cosines + i, &cosine, bytes);
+    float angle[kLanes] = {};
+    std::memcpy(angle, angles + i, bytes);
+    const auto keep = [&](int, Vector sine, Vector cosine) {
+      std::memcpy(sines + i, &sine, bytes);
+      std::memcpy(cosines + i, &cosine, bytes);
+    };
+    coarse ? sincos<true, 1>(angle, keep) : sincos<false, 1>(angle, keep);
   }
 }
 
@@ -201,7 +199,7 @@ double spin(int64_t rounds, bool bf16) { return bf16 ? spin_as<kHasBf16>(rounds)
 
 }  // namespace
 
-#define MSCN_DEFINE(build) extern const Engine build##_engine = {#build, kHasBf16, run, sincos, spin}
+#define MSCN_DEFINE(build) extern const Engine build##_engine = {#build, kHasBf16, run, sincos_of, spin}
 #define MSCN_EXPAND(build) MSCN_DEFINE(build)
 MSCN_EXPAND(MSCN_BUILD);
 

@@ -1,5 +1,5 @@
 // Sine and cosine together. For |angle| <= kFastRange the absolute error is below 3e-7, or below
-// 1e-3 in the coarse form that serves bf16. Callers send larger angles to the C library.
+// 1e-3 in the coarse form that serves bf16. Larger angles go to the C library.
 #pragma once
 
 #include "cpu/vector.h"
@@ -39,17 +39,29 @@ MSCN_INLINE void fast_sincos(Vector angle, Vector& sine, Vector& cosine) {
   cosine = Vector(Bits(c * z + 1.f) ^ sign);
 }
 
-inline void library_sincos(Vector angle, Vector& sine, Vector& cosine) {
-  for (int i = 0; i < kLanes; ++i) {
-    sine[i] = __builtin_sinf(angle[i]);
-    cosine[i] = __builtin_cosf(angle[i]);
+__attribute__((noinline, cold)) inline void library_sincos(const float* angles, int count, float* sines, float* cosines) {
+  for (int i = 0; i < count; ++i) {
+    sines[i] = __builtin_sinf(angles[i]);
+    cosines[i] = __builtin_cosf(angles[i]);
   }
 }
 
-inline bool in_fast_range(Vector peak) {
-  bool inside = true;
-  for (int i = 0; i < kLanes; ++i) inside &= peak[i] <= kFastRange;
-  return inside;
+// Calls use(index, sine, cosine) for each of kCount vectors of angles, which `use` may overwrite.
+template <bool kCoarse, int kCount, class Use>
+MSCN_INLINE void sincos(const float* angles, Use use) {
+  Vector angle[kCount], sine[kCount], cosine[kCount], peak = {};
+#pragma GCC unroll 4
+  for (int i = 0; i < kCount; ++i) peak = larger_magnitude(peak, angle[i] = load(angles + i * kLanes));
+  if (__builtin_expect(any_above(peak, kFastRange), 0)) {
+    float sines[kCount * kLanes], cosines[kCount * kLanes];
+    library_sincos(angles, kCount * kLanes, sines, cosines);
+    for (int i = 0; i < kCount; ++i) use(i, load(sines + i * kLanes), load(cosines + i * kLanes));
+    return;
+  }
+#pragma GCC unroll 4
+  for (int i = 0; i < kCount; ++i) fast_sincos<kCoarse>(angle[i], sine[i], cosine[i]);
+#pragma GCC unroll 4
+  for (int i = 0; i < kCount; ++i) use(i, sine[i], cosine[i]);
 }
 
 }  // namespace

@@ -85,52 +85,34 @@ class Tile {
       if (sum.data == m.offset_direction) fill(m.h_tangent, layer.outputs, m.offset_direction);
     }
     if (!layer.sine) return;
-    if (!in_fast_range(peak(m.h, layer.outputs))) {
-      activate<library_sincos>(m, layer.outputs);
-    } else if (kHasBf16 && p_.bf16) {
-      activate<fast_sincos<true>>(m, layer.outputs);
-    } else {
-      activate<fast_sincos<false>>(m, layer.outputs);
+    kHasBf16 && p_.bf16 ? activate<kHasBf16>(m, layer.outputs) : activate<false>(m, layer.outputs);
+  }
+
+  // Four vectors at once: a single polynomial is one long chain of dependent operations.
+  template <bool kCoarse>
+  MSCN_INTERLEAVED void activate(const LayerMemory m, int width) const {
+    const bool gapless = m.h.stride == padded(width);
+    const int runs = gapless ? 1 : rows_, length = padded(width) * (gapless ? rows_ : 1);
+    for (int run = 0; run < runs; ++run) {
+      int at = run * m.h.stride;
+      const int end = at + length;
+      for (; at + 4 * kLanes <= end; at += 4 * kLanes) activate_vectors<kCoarse, 4>(m, at);
+      for (; at < end; at += kLanes) activate_vectors<kCoarse, 1>(m, at);
     }
   }
 
-  Vector peak(Rows angles, int width) const {
-    Vector top = {};
-    for (int r = 0; r < rows_; ++r) {
-      Vector in_row = {};
-      for (int n = 0; n < width; n += kLanes) in_row = larger_magnitude(in_row, load(angles[r] + n));
-      top = larger_magnitude(top, in_row);
-    }
-    return top;
-  }
-
-  // Four rows at once: a single polynomial is one long chain of dependent operations.
-  template <void (*kSinCos)(Vector, Vector&, Vector&)>
-  __attribute__((noinline)) void activate(const LayerMemory m, const int width) const {
-    const int rows = rows_;
-    int r = 0;
-    for (; r + 4 <= rows; r += 4) activate_rows<kSinCos, 4>(m, r, width);
-    for (; r < rows; ++r) activate_rows<kSinCos, 1>(m, r, width);
-  }
-
-  template <void (*kSinCos)(Vector, Vector&, Vector&), int kRows>
-  static MSCN_INLINE void activate_rows(const LayerMemory& m, int row, int width) {
-    for (int n = 0; n < width; n += kLanes) {
-      Vector h[kRows], c[kRows];
-#pragma GCC unroll 4
-      for (int r = 0; r < kRows; ++r) kSinCos(load(m.h[row + r] + n), h[r], c[r]);
-#pragma GCC unroll 4
-      for (int r = 0; r < kRows; ++r) {
-        const int64_t at = int64_t{row + r} * m.h.stride + n;
-        store(m.h.data + at, h[r]);
-        if constexpr (kPass != Pass::kForward) store(m.c.data + at, c[r]);
-        if constexpr (kTangent) {
-          const Vector u_tangent = load(m.h_tangent.data + at);
-          store(m.h_tangent.data + at, c[r] * u_tangent);
-          store(m.bend.data + at, h[r] * u_tangent);
-        }
+  template <bool kCoarse, int kCount>
+  static MSCN_INLINE void activate_vectors(const LayerMemory& m, int first) {
+    sincos<kCoarse, kCount>(m.h.data + first, [&](int index, Vector h, Vector c) __attribute__((always_inline)) {
+      const int at = first + index * kLanes;
+      store(m.h.data + at, h);
+      if constexpr (kPass != Pass::kForward) store(m.c.data + at, c);
+      if constexpr (kTangent) {
+        const Vector u_tangent = load(m.h_tangent.data + at);
+        store(m.h_tangent.data + at, c * u_tangent);
+        store(m.bend.data + at, h * u_tangent);
       }
-    }
+    });
   }
 
   void finish_forward() {

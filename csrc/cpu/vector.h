@@ -11,6 +11,13 @@
 
 #define MSCN_INLINE inline __attribute__((always_inline))
 
+// GCC otherwise emits independent chains of operations one after another, which costs a tenth of a narrow network's time.
+#if defined(__clang__)
+#define MSCN_INTERLEAVED __attribute__((noinline))
+#else
+#define MSCN_INTERLEAVED __attribute__((noinline, optimize("schedule-insns", "sched-pressure")))
+#endif
+
 namespace mscn::cpu {
 namespace {
 
@@ -67,6 +74,20 @@ MSCN_INLINE Vector larger_magnitude(Vector peak, Vector v) {
   return _mm256_max_ps(magnitude, peak);
 #else
   return magnitude > peak ? magnitude : peak;
+#endif
+}
+
+MSCN_INLINE bool any_above(Vector v, float limit) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_ps_mask(v, splat(limit), _CMP_GT_OQ);
+#elif defined(__AVX2__) && !defined(MSCN_WIDE)
+  return _mm256_movemask_ps(Vector(v > limit));
+#else
+  const auto above = v > limit;
+  uint64_t words[kLanes / 2], any = 0;
+  std::memcpy(words, &above, sizeof words);
+  for (const uint64_t word : words) any |= word;
+  return any;
 #endif
 }
 

@@ -81,7 +81,7 @@ def train(
     ] = None,
     modulations: Annotated[int | None, Option(metavar="K", help="End with exactly this many open gates.")] = None,
     minutes: Annotated[float | None, Option(help="Stop after about this long, all stages together.")] = None,
-    steps: Annotated[int | None, Option(help="Stop after this many meta-steps; other stages shrink with it.")] = None,
+    steps: Annotated[int | None, Option(help="Stop after this many meta-steps; other stages scale with it.")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from MODEL.checkpoint, if there is one.")] = False,
     baseline: Annotated[
         str | None, Option(help="Train one of the paper's baselines at the same budget instead.")
@@ -105,7 +105,8 @@ def train(
 
         model = training.train(
             data, output, preset=preset, modulations=modulations, minutes=minutes, steps=steps, resume=resume,
-            baseline=baseline, force=force, device=device, backend=backend, report=report, checkpoint_seconds=checkpoint_seconds,
+            baseline=baseline, force=force, device=device, backend=backend, report=report,
+            checkpoint_seconds=checkpoint_seconds,
         )  # fmt: skip
     if model is not None:
         say(f"wrote {output}: model {model.identity.hex()}, {model.learner.open_gates()} open gates")

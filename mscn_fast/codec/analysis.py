@@ -23,7 +23,7 @@ class Piece(NamedTuple):
     weight: int  # in points
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return int(self.items.stop - self.items.start)
 
 
@@ -59,6 +59,6 @@ def adapt_signals(
         for piece, size in zip(batch, sizes, strict=True):
             yield (
                 piece,
-                codes.select(slice(start, start + size)).shaped(piece.count, piece.tile.rows, piece.tile.columns),
+                codes.select(slice(start, start + size)).shaped(piece.length, piece.tile.rows, piece.tile.columns),
             )
             start += size

@@ -15,7 +15,7 @@ class Codes(NamedTuple):
     pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
 
-    def select(self, chosen: slice) -> "Codes":
+    def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
         return Codes(self.numbers[chosen], *(None if part is None else part[chosen] for part in self[1:]))
 
     def shaped(self, *leading: int) -> "Codes":

@@ -41,7 +41,7 @@ def decode_signals(
     if not 0 < scale < math.inf:
         raise ConfigError(f"the scale must be a positive number, not {scale}")
     overlap = device.type == "cuda" if overlap is None else overlap
-    for loaded, stack, count, parts in prefetched(_stacks(blobs, model, device, overlap), overlap):
+    for loaded, stack, count, parts in prefetched(_stacks(blobs, model, device, overlap), overlap, device):
         with full_precision(device):
             signal = synthesise(loaded, stack, parts, scale)
         yield from ((loaded, item) for item in (signal.items() if count > 1 else [signal]))

@@ -65,7 +65,7 @@ class Encoder:
                 write = self.coder.quantise(Codes.joined([codes for _, codes in batch]), setting, int(self.goal.effort))
                 if on_cpu:  # nothing to overlap with, and streams are far smaller than symbols
                     write = functools.partial(list, write())
-                jobs.append(([piece.owner for piece, _ in batch for _ in range(piece.count)], write))
+                jobs.append(([piece.owner for piece, _ in batch for _ in range(piece.length)], write))
 
         def collect() -> list[list[bytes]]:
             streams: dict[int, list[bytes]] = {}
@@ -116,6 +116,8 @@ class Encoder:
         overlap = device.type == "cuda" if overlap is None else overlap
         # On the CPU only small signals gain from sharing a batch.
         limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
-        groups = prefetched(batches(signals, lambda signal: math.prod(signal.values.shape[:-1]) + 256, limit), overlap)
+        groups = prefetched(
+            batches(signals, lambda signal: math.prod(signal.values.shape[:-1]) + 256, limit), overlap, device
+        )
         for files in finished(map(self._job, groups), overlap):
             yield from files

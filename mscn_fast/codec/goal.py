@@ -67,7 +67,7 @@ def _search(excess: Callable[[int], float], safe: int, risky: int, start: int, s
 
 def _warn_if_missed(name: str, target: float, reached: float, landed: bool, unit: str) -> None:
     if not landed:
-        message = f"the {name} target of {target:g} is out of reach for this signal and model; the file has {reached:.4g} {unit}"
+        message = f"the {name} target of {target:g} is out of reach; the file has {reached:.4g} {unit}"
         warnings.warn(message, MscnWarning, stacklevel=2)
 
 

@@ -79,9 +79,7 @@ def enlarge(
                     across = _Axis(tile.left + start, min(at_once, tile.columns - start), patch, width, grid[1])
                     if not len(down.places) or not len(across.places):
                         continue
-                    own = Codes(
-                        *(None if part is None else part[index, row, start : start + at_once] for part in codes)
-                    )
+                    own = codes.select((index, row, slice(start, start + at_once)))
                     detail = _sample_network(model, own, down, across) - _bicubic(raw[item], down.places, across.places)
                     smooth = _bicubic(filtered[item], down.places, across.places)
                     weight = (down.weight[:, None] * across.weight)[..., None]

@@ -36,7 +36,7 @@ class Coded(NamedTuple):
         header, signal = container.header, model.config.signal
         if header.quantiser not in model.coders:
             raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
-        if len(header.shape) != signal.dimensions + 2 or header.shape[-1] not in (1, signal.channels):
+        if len(header.shape) != signal.dimensions + 2 or header.shape[-1] not in model.modality.channel_counts:
             raise FormatError(f"the file's shape {list(header.shape)} does not suit its model")
         each = model.coders[header.quantiser].streams_a_tile
         rows, columns = patch_counts(header.shape[1:-1], signal.patch)
@@ -45,8 +45,8 @@ class Coded(NamedTuple):
         streams = container.streams(header.shape[0] * each * len(tiles_of(header.shape[1:-1], signal.patch)))
         parts, start = [], 0
         for piece in pieces_of(0, header.shape, model.space, points_at_once(model.device)):
-            parts.append((piece, streams[start : start + piece.count * each]))
-            start += piece.count * each
+            parts.append((piece, streams[start : start + piece.length * each]))
+            start += piece.length * each
         return cls(header, container.side(), parts)
 
     def codes(self, model: Model) -> Iterable[tuple[Piece, Codes]]:

@@ -11,17 +11,21 @@ import torch
 
 from mscn_fast.codec.fitting.tables import check_code_size, coding_plan, fit_tables
 from mscn_fast.codec.model import Model
+from mscn_fast.codec.model_file import describe
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError, InputError, ModelError
-from mscn_fast.files import StrPath, refuse_existing
+from mscn_fast.files import StrPath, refuse_existing, write_bytes
 from mscn_fast.meta import baselines
 from mscn_fast.meta.checkpoint import load_checkpoint
 from mscn_fast.meta.data import Dataset, load_items, split_items
 from mscn_fast.meta.presets import load_preset
 from mscn_fast.meta.run import Report, Run
 from mscn_fast.meta.trainer import meta_plan, meta_train
-from mscn_fast.meta.world import joined, pick_device
+from mscn_fast.meta.world import World, joined, pick_device
 from mscn_fast.signals import Signal, detect, modality_for
+
+
+_WIDENS_UP_TO = 4096  # modulations
 
 
 def checkpoint_path(model: StrPath) -> Path:
@@ -32,7 +36,10 @@ def _configure(data: StrPath | Sequence[Signal], preset: Config | StrPath | None
     if preset is None:
         if isinstance(data, Sequence) and not isinstance(data, str):
             raise ConfigError("signals in memory need a preset")
-        preset = detect(Path(data))
+        preset = load_preset(detect(Path(data)))
+        # Nobody chose this network, so it widens to leave the gates a choice.
+        needed = 16 * math.ceil(1.1 * min(modulations or 0, _WIDENS_UP_TO) / preset.network.depth / 16)
+        preset = preset.changed(network={"width": max(preset.network.width, needed)})
     config = preset if isinstance(preset, Config) else load_preset(preset)
     if modulations is None:
         return config
@@ -76,6 +83,12 @@ def _fingerprint(config: Config, data: Dataset) -> dict[str, Any]:
     return keys | {"the data": [len(data.items), sum(item.values.size for item in data.items)]}
 
 
+def _keep_earlier_model(path: Path, model: Model) -> None:
+    """Files that a finished run's model wrote need that very model, so it stays beside the new one."""
+    if path.exists() and (earlier := describe(path).identity) != model.identity:
+        write_bytes(path.with_stem(f"{path.stem}-{earlier.hex()}"), path.read_bytes(), force=True)
+
+
 def train(
     data: StrPath | Sequence[Signal],
     output: StrPath | None = None,
@@ -95,7 +108,7 @@ def train(
     """Meta-trains on a file, a folder or signals, fits the coding tables, and writes the model to `output`.
 
     Without a preset, the data's modality picks a small one. `steps` counts meta-steps, and the other
-    stages shrink with it; `minutes` is shared among all stages. Under torchrun, rank 0 returns the
+    stages scale with it; `minutes` is shared among all stages. Under torchrun, rank 0 returns the
     model and the others None.
     """
     if minutes is not None and steps is not None:
@@ -117,6 +130,8 @@ def train(
     dataset, config = _dataset(data, config)
     fingerprint = _fingerprint(config, dataset)
     state = _resumed(checkpoint, fingerprint) if resuming and checkpoint else {"stages": {}}
+    if minutes is None and steps is None:
+        minutes, steps = state.get("budget", (None, None))
     with joined(where) as world:
         world.first(None)  # no process writes a checkpoint before all have looked for one
         run = Run(
@@ -128,13 +143,15 @@ def train(
             checkpoint_seconds,
             report or (lambda event: None),
             world,
-            state | {"fingerprint": fingerprint},
+            state | {"fingerprint": fingerprint, "budget": (minutes, steps)},
         )
         learner = meta_train(config, dataset, run, where, backend)
     if world.rank:
         return None
-    run.world = type(world)()
+    run.world = World()
     model = Model(config, fit_tables(learner, dataset, run))
     if output is not None:
+        if resuming and not force:
+            _keep_earlier_model(Path(output), model)
         model.save(output, force=force or resuming)
     return model

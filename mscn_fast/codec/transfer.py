@@ -5,7 +5,7 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -55,15 +55,16 @@ def download(*tensors: Tensor) -> Callable[[], list[Tensor]]:
     return wait
 
 
-def prefetched(items: Iterable[T], overlap: bool) -> Iterator[T]:
+def prefetched(items: Iterable[T], overlap: bool, device: torch.device) -> Iterator[T]:
     """With `overlap`, another thread makes the next item while the caller works on this one."""
     if not overlap:
         yield from items
         return
-    source = iter(items)
+    source, stream = iter(items), torch.cuda.current_stream(device) if device.type == "cuda" else None
 
     def make() -> list[T]:
-        return list(itertools.islice(source, 1))
+        with torch.cuda.stream(stream):  # the caller's, so that its kernels queue behind these
+            return list(itertools.islice(source, 1))
 
     with ThreadPoolExecutor(1) as pool:
         coming = pool.submit(make)
@@ -93,7 +94,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.no_grad())
         stack.enter_context(torch.autocast(device.type, enabled=False))
-        backends = torch.backends
+        backends: Any = torch.backends
         settings = [backends.cuda.matmul, backends.cudnn.conv] if device.type == "cuda" else [backends.mkldnn.matmul]
         for setting in settings:
             if setting.fp32_precision not in ("ieee", "none"):

@@ -49,7 +49,7 @@ class UniformCoder:
     def __init__(self, config: Config, space: CodeSpace, tables: Mapping[str, Tensor], device: torch.device) -> None:
         self.space, self.tables, self.clip, self._usual = space, tables, config.coding.clip, config.coding.bits
         self.streams_a_tile = 2 if space.has_patterns else 1
-        expected = {"mean": (space.size,), "deviation": (space.size,)}
+        expected: dict[str, tuple[int, ...]] = {"mean": (space.size,), "deviation": (space.size,)}
         expected |= {f"frequencies{bits}": (1, 1 << bits) for bits in BITS}
         expected |= {"pattern": (space.slots, 2)} if space.has_patterns else {}
         for name, shape in expected.items():

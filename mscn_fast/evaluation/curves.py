@@ -48,7 +48,7 @@ def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perce
     for label, setting in settings.items():
         streams, coding = _timed(lambda at: encoder.quantise(parts, at)()[0], setting)
         data = encoder.file(item, side, setting, streams)
-        [(_, decoded)], decoding = _timed(list, decode_signals([data], model, 1.0, model.device))
+        (_, decoded), decoding = _timed(lambda file: next(decode_signals([file], model, 1.0, model.device)), data)
         point = {
             "setting": label,
             "bytes": len(data),

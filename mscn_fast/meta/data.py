@@ -1,5 +1,6 @@
 """A data set in memory, its held-out part, and batches drawn from it."""
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -42,7 +43,7 @@ class Dataset:
     def __init__(self, modality: Modality, items: Sequence[Signal]) -> None:
         self.modality, self.items = modality, items
         # Patches are drawn by area, whole signals evenly.
-        sizes = [np.prod(item.grid) if modality.config.patch else 1 for item in items]
+        sizes = np.array([math.prod(item.grid) if modality.config.patch else 1 for item in items])
         self._bounds = np.cumsum(sizes) / np.sum(sizes)
 
     def pick(self, random: np.random.Generator) -> Signal:

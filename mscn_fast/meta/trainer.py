@@ -26,8 +26,8 @@ def meta_train(config: Config, data: Dataset, run: Run, device: torch.device, ba
     schedule = GateSchedule(learner)
     if training.warm_start_steps:
         # Every process takes the same steps here; their gradients add up to a multiple of one's.
-        length = min(1.0, run.scale if run.minutes is None else run.minutes / 10)
-        stage = WarmStart(schedule, data, run.step_for("moments"), max(4096, int(_MOMENT_SAMPLES * length)))
+        samples = 32 * run.scaled(training.warm_start_steps) if run.minutes is None else int(16_000 * run.minutes)
+        stage = WarmStart(schedule, data, run.step_for("moments"), min(_MOMENT_SAMPLES, max(2048, samples)))
         run.optimise(WARM_START, stage, training.warm_start_steps)
     run.optimise(META, MetaStage(schedule, data, run.world), training.steps)
     schedule.before_step(1.0)

@@ -37,6 +37,10 @@ class WarmStart(GatedStage):
 
     def __init__(self, schedule: GateSchedule, data: Dataset, step: Step, samples: int) -> None:
         super().__init__(schedule)
+        self._source = data, step, samples
+
+    def prepare(self, fresh: bool) -> None:
+        data, step, samples = self._source
         config, device = self.learner.config, self.learner.device
         task = data.draw(step, range(2))[0]
         size = task.targets[0].numel()
@@ -112,7 +116,7 @@ class WarmStart(GatedStage):
 
     @torch.no_grad()
     def finish(self) -> None:
-        """Makes J A orthonormal along the data's main directions, so that one inner step at rate n/2 is a projection."""
+        """Makes J A orthonormal along the data's main directions, so that an inner step at rate n/2 projects."""
         super().finish()
         learner, config = self.learner, self.learner.config
         assert learner.latent_map is not None

@@ -183,7 +183,7 @@ class SirenNetAdapter(Adapter):
         return self.random(generator, weight, _PROBE_POINTS, weight.shape[1]), mods
 
     def fused(self, *arguments: Any) -> Tensor | None:
-        x, mods = (*arguments, None)[:2]
+        x, mods = arguments if len(arguments) == 2 else (arguments[0], None)
         mods = mods if isinstance(mods, tuple) else (mods,) * len(self.omegas)
         unusual = len(mods) != len(self.omegas) or any(mod is not None and mod.ndim != 1 for mod in mods)
         if unusual or (self.drops and self.module.training):

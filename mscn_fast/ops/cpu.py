@@ -37,5 +37,5 @@ def run(
     precision: str,
 ) -> None:
     """Fills `result` (order 0) or `gradients` (orders 1 and 2)."""
-    arrays = _arrays(operands), _arrays(directions), _arrays(gradients), *_arrays([result])
-    _cpu.run(build(), order, *arrays, omega0, precision == "bf16", torch.get_num_threads())
+    slots = _arrays(operands), _arrays(directions), _arrays(gradients)
+    _cpu.run(build(), order, *slots, _arrays([result])[0], omega0, precision == "bf16", torch.get_num_threads())

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mscn_fast.ops import library
 from mscn_fast.ops.library import SETTINGS
-from mscn_fast.ops.operands import COORDS, LOSS_WEIGHT, SLOTS, TOP, Operands
+from mscn_fast.ops.operands import COORDS, SLOTS, Operands
 
 
 def _save(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
@@ -89,13 +89,5 @@ def _differentiable(name: str, operator: Any, backward: Callable[..., Any]) -> C
 
 
 forward = _differentiable("SirenForward", library.forward, _forward_backward)
-_gradient = _differentiable("SirenGradient", library.gradient, _gradient_backward)
+gradient = _differentiable("SirenGradient", library.gradient, _gradient_backward)
 curvature = _differentiable("SirenCurvature", library.curvature, _curvature_backward)
-
-
-def gradient(backend: str, precision: str, omega0: float, wanted: int, *operands: Tensor | None) -> Sequence[Tensor]:
-    """The gradient pass. It covers the network's slots, and the targets of a squared error."""
-    if wanted >> LOSS_WEIGHT or (wanted >> TOP and operands[LOSS_WEIGHT] is None):
-        raise ValueError("the gradient pass does not differentiate by a cotangent")
-    outputs: Sequence[Tensor] = _gradient(backend, precision, omega0, wanted, *operands)
-    return outputs

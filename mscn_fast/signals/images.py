@@ -130,11 +130,9 @@ class Images(Modality):
         pixels = pixels[..., 0] if pixels.shape[-1] == 1 and "channel axis" not in side else pixels
         return pixels if "stack" in side or len(pixels) > 1 else pixels[0]
 
-    def check(self, signal: Signal) -> None:
-        if signal.values.ndim != 4 or signal.values.shape[-1] not in (1, self.config.channels):
-            raise InputError(
-                f"the model codes {self.config.channels} channels, not shape {list(signal.values.shape[1:])}"
-            )
+    @property
+    def channel_counts(self) -> tuple[int, ...]:
+        return 1, self.config.channels
 
     def prepare(self, signal: Signal) -> Signal:
         values = _resized(signal.values, self.config.resize) if self.config.resize else signal.values

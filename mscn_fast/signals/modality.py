@@ -113,12 +113,14 @@ class Modality:
 
     def check(self, signal: Signal) -> None:
         values, config = signal.values, self.config
-        if values.ndim != config.dimensions + 2 or values.shape[-1] != config.channels or not values.size:
+        if values.ndim != config.dimensions + 2 or values.shape[-1] not in self.channel_counts or not values.size:
             raise InputError(
                 f"the model takes {config.dimensions}-dimensional grids of {config.channels} channels, "
                 f"not an array of shape {list(values.shape[1:])}"
             )
-        if np.isinf(values).any() or (np.isnan(values).any() and "missing" not in signal.side):
+        if values.dtype.kind == "f" and (
+            np.isinf(values).any() or ("missing" not in signal.side and np.isnan(values).any())
+        ):
             raise InputError("the values include NaN or infinity")
 
     def prepare(self, signal: Signal) -> Signal:
@@ -140,6 +142,11 @@ class Modality:
     @property
     def inputs(self) -> int:
         return self.config.dimensions
+
+    @property
+    def channel_counts(self) -> tuple[int, ...]:
+        """Those that a signal may have."""
+        return (self.config.channels,)
 
     @property
     def outputs(self) -> int:

@@ -98,7 +98,7 @@ class ContextNetwork(nn.Module):
         hidden = torch.addmm(biases, features, self.layer1).relu_()
         hidden = torch.addmm(self.layer2[-1], hidden, self.layer2[:-1]).relu_()
         logits = torch.addmm(self.layer3[:, -1], hidden, self.layer3[:, :-1].T)
-        # Decision 0 is "more follow"; decision d > 0 is "the size's rank is at least d", asked while the answers are yes.
+        # Decision 0 is "more follow"; decision d > 0 is "the size's rank is at least d", asked until a no.
         rank, more = torch.bucketize(sizes.take(flat), torch.tensor(_BUCKET_STARTS), right=True), k < ends[patch, -1]
         asked, answers = (
             (torch.arange(_DECISIONS) <= rank[:, None] + 1) & more[:, None],

@@ -23,7 +23,7 @@ def _fixed(weights: Tensor) -> Tensor:
 
 
 class Predictor(nn.Module):
-    """Trained as a correction, in whitened units, to a least-squares start: the inputs' scales differ a thousandfold."""
+    """Trained as a correction, in whitened units, to a least-squares start: input scales differ a thousandfold."""
 
     def __init__(self, codes: int, used: bool) -> None:
         super().__init__()

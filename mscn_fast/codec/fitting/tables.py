@@ -52,7 +52,8 @@ def check_code_size(config: Config) -> None:
 
 def _gather_codes(space: CodeSpace, data: Dataset, run: Run) -> tuple[Codes, list[Signal]]:
     """Adapted windows of patches, or whole items; and the signals that they came from."""
-    modality, config, sources = data.modality, space.learner.config, []
+    modality, config = data.modality, space.learner.config
+    sources: list[Signal] = []
     patch = config.signal.patch
     side = min(_WINDOW, max(2, min(min(item.grid) for item in data.items) // patch)) if patch else 1
     at_once = max(1, 4 * _WINDOW**2 // side**2) if patch else 1 if config.adapts_weights else _ITEMS_AT_ONCE
@@ -125,9 +126,8 @@ class _ContextFit:
                 setting = int(grids.steps[index])
                 codes = coder.synthesise(Grids(*(part[index : index + 1] for part in grids)), setting)
                 assert codes.activity is not None
-                pixels = join_patches(learner.outputs(self.space.unpack(codes), coords), *grids.modes.shape[1:], patch)[
-                    0
-                ].cpu()
+                rows, columns = grids.modes.shape[1:]
+                pixels = join_patches(learner.outputs(self.space.unpack(codes), coords), rows, columns, patch)[0].cpu()
                 original = modality.to_unit(source.values[0])
                 error = float((pixels - original).square().mean())
                 pictures.append(Decoded(pixels.half(), original.half(), codes.activity[0], step_size(setting), error))
