@@ -150,10 +150,12 @@ def table(options: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--widths", type=int, nargs="+", default=[32, 64, 128, 512])
+    parser.add_argument("--widths", type=int, nargs="+", default=[64, 128, 512])
     parser.add_argument("--precisions", nargs="+", default=PRECISIONS, choices=PRECISIONS)
     parser.add_argument("--archs", type=int, nargs="+", default=list(SHARED_BYTES), choices=list(SHARED_BYTES))
-    parser.add_argument("--passes", nargs="+", default=[one_pass[0] for one_pass in PASSES])
+    parser.add_argument(
+        "--passes", nargs="+", default=["decode", "gradient", "curvature"], choices=[p[0] for p in PASSES]
+    )
     parser.add_argument("--every-choice", action="store_true", help="the autotuner's other configurations too")
     parser.add_argument("--jobs", type=int)
     faulty = False

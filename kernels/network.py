@@ -1,8 +1,8 @@
 """The whole network in one kernel: outputs or loss (order 0), gradient (1), and curvature (2).
 
-A program takes a tile of coordinates through every layer, with the activations in registers. For
-the way down it keeps only the angles, in a small scratch area of its own that stays in the L2
-cache. csrc/cpu/tile.h has the equations. A name that ends in `_dir` is a direction or a tangent.
+A program takes a tile of coordinates through every layer. Activations live in registers and in a
+small scratch area of its own, sized to stay in cache; for the way down it keeps only the angles.
+csrc/cpu/tile.h has the equations. A name that ends in `_dir` is a direction or a tangent.
 """
 
 import triton
@@ -23,31 +23,28 @@ from mscn_fast.kernels.primitives import (
 @triton.jit
 def _times_weight(
     x: tl.tensor, weight: tl.tensor, total: tl.tensor, stage: tl.tensor,
-    OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, UP: tl.constexpr, PRECISION: tl.constexpr,
+    OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, UP: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """total + x @ weight.T on the way UP, and total + x @ weight on the way down."""
     K: tl.constexpr = x.shape[1]
+    SLICE: tl.constexpr = min(K, 32 if PRECISION == "bf16" or PRECISION == "fp16" else 16)
     columns = tl.arange(0, total.shape[1])
-    # A whole wide factor does not fit the registers, so x goes through `stage` and comes back in slices. That also
-    # keeps Triton from seeing a chain of products, for which it would give every warp all the columns.
-    SLICE: tl.constexpr = 16 if PRECISION == "fp32" or PRECISION == "tf32x3" else 32
-    if K > (SLICE if SLICE == 16 else 64) or total.shape[1] > 64:
-        SLICED: tl.constexpr = min(SLICE, K)
+    if ORDER == 0 and K <= SLICE * (1 if SLICE == 16 else 2) and total.shape[1] <= 64:
+        total = product(x, tl.trans(load_block(weight, columns, OUTPUTS, tl.arange(0, K), INPUTS)), total, PRECISION)
+    else:
+        # A whole factor would not fit the registers, so x goes through `stage` and comes back in slices. That also
+        # keeps Triton from seeing a chain of products, for which it would give every warp all the columns.
         rows = tl.arange(0, x.shape[0])[:, None] * K
         tl.debug_barrier()
         tl.store(stage + rows + tl.arange(0, K)[None, :], x)
         tl.debug_barrier()
-        for start in tl.range(0, K, SLICED):
-            inner = start + tl.arange(0, SLICED)
+        for start in tl.range(0, K, SLICE):
+            inner = start + tl.arange(0, SLICE)
             if UP:
                 factor = tl.trans(load_block(weight, columns, OUTPUTS, inner, INPUTS))
             else:
                 factor = load_block(weight, inner, OUTPUTS, columns, INPUTS)
             total = product(tl.load(stage + rows + inner[None, :]), factor, total, PRECISION)
-    elif UP:
-        total = product(x, tl.trans(load_block(weight, columns, OUTPUTS, tl.arange(0, K), INPUTS)), total, PRECISION)
-    else:
-        total = product(x, load_block(weight, tl.arange(0, K), OUTPUTS, columns, INPUTS), total, PRECISION)
     return total
 
 
@@ -58,14 +55,14 @@ def _up(
     OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, PADDED: tl.constexpr, ORDER: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:  # fmt: skip
     columns, zero = tl.arange(0, PADDED), tl.zeros((x.shape[0], PADDED), tl.float32)
-    u = _times_weight(x, weight + weight_at, zero, stage, OUTPUTS, INPUTS, True, PRECISION)
+    u = _times_weight(x, weight + weight_at, zero, stage, OUTPUTS, INPUTS, True, ORDER, PRECISION)
     u += load_row(offset + offset_at, columns, OUTPUTS)
     u_dir = zero
     if ORDER == 2:
         if HAS_X_DIR:
-            u_dir = _times_weight(x_dir, weight + weight_at, u_dir, stage, OUTPUTS, INPUTS, True, PRECISION)
+            u_dir = _times_weight(x_dir, weight + weight_at, u_dir, stage, OUTPUTS, INPUTS, True, ORDER, PRECISION)
         if weight_dir is not None:
-            u_dir = _times_weight(x, weight_dir + weight_at, u_dir, stage, OUTPUTS, INPUTS, True, PRECISION)
+            u_dir = _times_weight(x, weight_dir + weight_at, u_dir, stage, OUTPUTS, INPUTS, True, ORDER, PRECISION)
         if offset_dir is not None:
             u_dir += load_row(offset_dir + offset_at, columns, OUTPUTS)
     return u, u_dir
@@ -79,28 +76,19 @@ def _add_weight_sums(
     TILE: tl.constexpr = d.shape[0]
     M: tl.constexpr = d.shape[1]
     N: tl.constexpr = x.shape[1]
-    columns = tl.arange(0, N)
-    if M * N > (1024 if PRECISION == "fp32" else 4096) or max(M, N) > 64:
-        SLICE: tl.constexpr = 16 if PRECISION == "fp32" else min(M, 32)
-        rows = tl.arange(0, TILE)[:, None] * M
-        tl.debug_barrier()
-        tl.store(stage + rows + tl.arange(0, M)[None, :], d_dir if ORDER == 2 else d)
+    SLICE: tl.constexpr = min(M, 32 if (PRECISION == "bf16" or PRECISION == "fp16") and N <= 64 else 16)
+    rows = stage + tl.arange(0, TILE)[:, None] * M
+    tl.debug_barrier()
+    tl.store(rows + tl.arange(0, M)[None, :], d_dir if ORDER == 2 else d)
+    if ORDER == 2 and HAS_X_DIR:
+        tl.store(rows + TILE * M + tl.arange(0, M)[None, :], d)
+    tl.debug_barrier()
+    for start in tl.range(0, M, SLICE):
+        part = start + tl.arange(0, SLICE)
+        total = product(tl.trans(tl.load(rows + part[None, :])), x, tl.zeros((SLICE, N), tl.float32), PRECISION)
         if ORDER == 2 and HAS_X_DIR:
-            tl.store(stage + TILE * M + rows + tl.arange(0, M)[None, :], d)
-        tl.debug_barrier()
-        for start in tl.range(0, M, SLICE):
-            part = start + tl.arange(0, SLICE)
-            total = product(
-                tl.trans(tl.load(stage + rows + part[None, :])), x, tl.zeros((SLICE, N), tl.float32), PRECISION
-            )
-            if ORDER == 2 and HAS_X_DIR:
-                total = product(tl.trans(tl.load(stage + TILE * M + rows + part[None, :])), x_dir, total, PRECISION)
-            add_block(sums, part, OUTPUTS, columns, INPUTS, total)
-    else:
-        whole = product(tl.trans(d_dir if ORDER == 2 else d), x, tl.zeros((M, N), tl.float32), PRECISION)
-        if ORDER == 2 and HAS_X_DIR:
-            whole = product(tl.trans(d), x_dir, whole, PRECISION)
-        add_block(sums, tl.arange(0, M), OUTPUTS, columns, INPUTS, whole)
+            total = product(tl.trans(tl.load(rows + TILE * M + part[None, :])), x_dir, total, PRECISION)
+        add_block(sums, part, OUTPUTS, tl.arange(0, N), INPUTS, total)
 
 
 @triton.jit
@@ -111,10 +99,10 @@ def _back(
     zero = tl.zeros((d.shape[0], PADDED), tl.float32)
     a_dir = zero
     if ORDER == 2:
-        a_dir = _times_weight(d_dir, weight + weight_at, a_dir, stage, OUTPUTS, INPUTS, False, PRECISION)
+        a_dir = _times_weight(d_dir, weight + weight_at, a_dir, stage, OUTPUTS, INPUTS, False, ORDER, PRECISION)
         if weight_dir is not None:
-            a_dir = _times_weight(d, weight_dir + weight_at, a_dir, stage, OUTPUTS, INPUTS, False, PRECISION)
-    return _times_weight(d, weight + weight_at, zero, stage, OUTPUTS, INPUTS, False, PRECISION), a_dir
+            a_dir = _times_weight(d, weight_dir + weight_at, a_dir, stage, OUTPUTS, INPUTS, False, ORDER, PRECISION)
+    return _times_weight(d, weight + weight_at, zero, stage, OUTPUTS, INPUTS, False, ORDER, PRECISION), a_dir
 
 
 @triton.jit

@@ -11,6 +11,7 @@ from torch import Tensor
 
 AUTOTUNE_VARIABLE = "MSCN_AUTOTUNE"
 _FUSED = {"enable_fp_fusion": True}  # the sine's polynomials are chains of multiply-adds
+_REGISTERS = 255  # left to itself, ptxas sometimes stops at 128 and spills
 Grid = Callable[[Mapping[str, int]], tuple[int]]
 
 
@@ -21,10 +22,10 @@ class Choice(NamedTuple):
     shared_bytes: int  # an estimate; the autotuner also drops whatever turns out not to fit
 
     def config(self) -> triton.Config:
-        return triton.Config(dict(self.blocks), num_warps=self.warps, num_stages=self.stages)
+        return triton.Config(dict(self.blocks), num_warps=self.warps, num_stages=self.stages, maxnreg=_REGISTERS)
 
     def options(self) -> dict[str, int]:
-        return dict(self.blocks) | {"num_warps": self.warps, "num_stages": self.stages, **_FUSED}
+        return dict(self.blocks) | {"num_warps": self.warps, "num_stages": self.stages, "maxnreg": _REGISTERS} | _FUSED
 
 
 class Device(NamedTuple):
@@ -44,13 +45,10 @@ def padded(size: int) -> int:
     return max(16, int(triton.next_power_of_2(size)))
 
 
-def network_choices(width: int, order: int, precision: str) -> list[Choice]:
+def network_choices(width: int, order: int) -> list[Choice]:
     """The default comes first. docs/gpu.md has the register counts that decided it."""
-    tile = 64 if width <= 64 or order == 0 else 32
-    if precision == "fp32" and order == 2:
-        tile //= 2
-    warps = 4 if width <= 32 else 8
-    shapes = [(tile, warps), (2 * tile, 8), (max(16, tile // 2), 4)]
+    tile = 64 if order == 0 else 16 if order == 2 and width > 64 else 32
+    shapes = [(tile, 8), (2 * tile, 8), (max(16, tile // 2), 4)]
     return [Choice((("TILE", t),), w, 2, 16 * t * width) for t, w in dict.fromkeys(shapes)]
 
 

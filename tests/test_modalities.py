@@ -153,7 +153,7 @@ def test_cifar_batches_keep_their_labels(tmp_path):
     images = thumbnails(3, 32)
     records = np.hstack([np.array([[7], [1], [4]], np.uint8), images.transpose(0, 3, 1, 2).reshape(3, -1)])
     records.tofile(tmp_path / "batch.bin")
-    assert detect(tmp_path) == "small-images"
+    assert detect(tmp_path) == "images"
     mf.decode_to_file(mf.encode(tmp_path / "batch.bin", 90), tmp_path / "out.bin")
     decoded = np.fromfile(tmp_path / "out.bin", np.uint8).reshape(3, -1)
     assert decoded[:, 0].tolist() == [7, 1, 4] and np.abs(decoded.astype(int) - records).mean() < 12

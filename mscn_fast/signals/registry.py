@@ -44,8 +44,6 @@ def _array_preset(path: Path) -> str:
         return "sdf3d" if is_volume else "sdf2d"
     if array.ndim in (3, 4) and array.shape[-1] > 4 and ((array == 0) | (array == 1)).all():
         return "voxels"
-    if array.ndim == 4 and max(array.shape[1:3]) <= 64:
-        return "small-images"
     return Images.preset
 
 
@@ -67,4 +65,4 @@ def detect(path: Path) -> str:
     arrays = [file for file in found[kind] if file.suffix.lower() in ARRAY_SUFFIXES]
     if arrays and len(arrays) * 2 >= len(found[kind]):
         return _array_preset(arrays[0])
-    return "small-images" if found[kind][0].suffix.lower() == ".bin" else kind.preset
+    return kind.preset
