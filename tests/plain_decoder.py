@@ -2,12 +2,14 @@
 
 import json
 import math
+import struct
 import zlib
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from safetensors import safe_open
 from safetensors.numpy import load_file
+from scipy.fft import idctn
 
 DTYPES = [
     "uint8",
@@ -204,7 +206,16 @@ def border_filter(t, picture, step_size, activity, patch):
     low = conv("down", x, 2, 2)
     for index in range(sum(name.startswith("coarse") for name in t) // 4):
         low = block(f"coarse.{index}", low)
-    return picture + step_size * unfold(conv("exit", np.maximum(x + unfold(conv("up", low, 1)), 0), 3))
+    return picture + step_size * unfold(conv("exit", np.maximum(x + unfold(conv("up", low, 1)), 0), 3)).clip(-1, 1)
+
+
+def read_detail(stream, count, patch):
+    coefficients, place = np.zeros((count, patch, patch, 3)), -1
+    for entry in np.frombuffer(zlib.decompress(stream, -15) if stream else b"", np.uint8).reshape(6, -1).T:
+        gap, level = struct.unpack("<Ih", entry.tobytes())
+        place += gap + 1
+        coefficients.flat[place] = level
+    return idctn(coefficients, axes=(1, 2, 3), norm="ortho")
 
 
 def spans(length):
@@ -245,7 +256,7 @@ def decode(data, model_path):
     rows, columns = math.ceil(height / cell[0]), math.ceil(width / cell[1])
     coords = np.stack(np.meshgrid(*(low + (high - low) * (np.arange(n) + 0.5) / n for n in cell), indexing="ij"), -1)
     tiles = [(down, across) for down in spans(rows) for across in spans(columns)]
-    streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform)) - 1)] + [file.data]
+    streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform or flags >> 6)) - 1)] + [file.data]
     picture, activity = np.zeros((rows, cell[0], columns, cell[1], 3)), np.zeros((rows, columns))
     step_size, all_symbols = 2 ** ((setting - 40960) / 2048), []
     for down, across in tiles:
@@ -265,8 +276,9 @@ def decode(data, model_path):
             numbers = uniform["mean"] + uniform["deviation"] * config["coding"]["clip"] * (
                 2 * levels / (2**setting - 1) - 1
             )
+        detail = read_detail(streams.pop(0), count, patch) * step_size if flags & 64 else np.zeros(count)
         for index, (row, column) in enumerate((r, c) for r in down for c in across):
-            picture[row, :, column] = network(config, learner, numbers[index], patterns[index], coords)
+            picture[row, :, column] = network(config, learner, numbers[index], patterns[index], coords) + detail[index]
     picture = picture.reshape(rows * cell[0], -1, 3)
     if flags & 7 and filters:
         picture = border_filter(filters, picture, step_size, activity, patch)

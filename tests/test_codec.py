@@ -13,6 +13,8 @@ from tiny import PHOTO, psnr, thumbnails
 
 import mscn_fast as mf
 from mscn_fast.codec import model_file, synthesis
+from mscn_fast.codec.container import Container
+from mscn_fast.codec.context import step_size
 from mscn_fast.codec.decoder import decode_signals
 from mscn_fast.codec.encoder import Encoder
 from mscn_fast.codec.goal import Goal
@@ -144,10 +146,18 @@ def hard_images():
 
 
 @pytest.mark.parametrize("effort", [0, 2, 4])
-def test_hard_images_never_diverge(effort):
+def test_hard_images_come_back(effort):
     for image in hard_images():
-        decoded = mf.decode(mf.encode(image, 90, effort=effort))
-        assert np.square(decoded - image.astype(float)).mean() <= 0.7 * image.var((0, 1)).mean() + 4
+        decoded = mf.decode(file := mf.encode(image, 90, effort=effort))
+        # Quantisation leaves up to 0.7 steps, and the filter may move a pixel by one more.
+        assert psnr(image, decoded) > -20 * np.log10(np.hypot(0.7, 1) * step_size(Container(file).header.setting))
+
+
+def test_detail_survives_scaling_and_costs_ordinary_photos_nothing():
+    stripes = (np.indices((32, 32, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255
+    file = mf.encode(stripes, 85)
+    assert Container(file).header.detail and not Container(mf.encode(CAT)).header.detail
+    assert psnr(stripes, mf.decode(file, scale=3)[1::3, 1::3]) > 30
 
 
 def test_no_patch_grid_at_a_quarter_bit():

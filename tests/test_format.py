@@ -55,7 +55,10 @@ def test_the_specification_is_enough_to_decode(name):
     data, model, expected = golden(name)
     pixels, symbols = plain_decoder.decode(data, model)
     assert_within_one_level(pixels, expected)
-    for stream, tile in zip(Container(data).streams(len(symbols)) if symbols else [], symbols, strict=True):
+    each = 1 + Container(data).header.detail
+    for stream, tile in zip(
+        Container(data).streams(each * len(symbols))[::each] if symbols else [], symbols, strict=True
+    ):
         steps = torch.tensor([Container(data).header.setting], dtype=torch.int32)
         native = coding.read_context(mf.load_model(model).coders["context"].tables, [stream], steps, *tile.shape[:2])
         assert np.array_equal(native.symbols[0], tile)
@@ -115,7 +118,7 @@ def test_every_truncation_and_flipped_bit_is_refused():
             mf.decode(damaged)
 
 
-@pytest.mark.parametrize("name", ["photo", "grey-alpha-16", "patterns", "field"])
+@pytest.mark.parametrize("name", ["photo", "drawing", "grey-alpha-16", "patterns", "field"])
 @given(st.lists(st.tuples(st.integers(3, 60) | st.integers(0, 2000), st.integers(0, 255)), min_size=1, max_size=4))
 def test_damage_behind_a_mended_checksum_decodes_or_is_refused(name, changes):
     data, model, _ = golden(name)

@@ -31,6 +31,7 @@ def _file_facts(data: bytes) -> dict[str, Any]:
         "dtype": header.dtype,
         "quantiser": header.quantiser,
         "bits" if header.quantiser == "uniform" else "step_index": header.setting,
+        "detail": header.detail,
         "bytes": len(data),
         "payload_bytes": len(opened.payload),
         "side_bytes": len(opened.packed_side),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 
 from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.detail import find_leftovers
 from mscn_fast.codec.tiles import Tile, cut_patches, tiles_of
 from mscn_fast.codec.transfer import batches, points_at_once
 from mscn_fast.meta.inner import fit
@@ -45,8 +46,9 @@ def _task(modality: Modality, signal: Signal, piece: Piece) -> Task:
 
 
 def adapt_signals(
-    space: CodeSpace, modality: Modality, signals: Sequence[Signal], steps: int = 0
+    space: CodeSpace, modality: Modality, signals: Sequence[Signal], steps: int = 0, finest_step: float = 0.0
 ) -> Iterator[tuple[Piece, Codes]]:
+    """With a `finest_step`, patches also get the detail that their codes leave over."""
     learner = space.learner
     limit = points_at_once(learner.device)
     pieces = (p for owner, signal in enumerate(signals) for p in pieces_of(owner, signal.values.shape, space, limit))
@@ -55,10 +57,18 @@ def adapt_signals(
         sizes = [len(task.targets) for task in tasks]
         if len(tasks) > 1 and all(task.coords is tasks[0].coords and task.coords.ndim == 2 for task in tasks):
             tasks = [tasks[0]._replace(targets=torch.cat([task.targets for task in tasks]))]
-        codes, start = Codes.joined([space.pack(fit(learner, task.to(learner.device), steps)) for task in tasks]), 0
-        for piece, size in zip(batch, sizes, strict=True):
-            yield (
-                piece,
-                codes.select(slice(start, start + size)).shaped(piece.length, piece.tile.rows, piece.tile.columns),
+        tasks = [task.to(learner.device) for task in tasks]
+        fitted = [fit(learner, task, steps) for task in tasks]
+        codes, start = Codes.joined([space.pack(adapted) for adapted in fitted]), 0
+        if finest_step:
+            residuals = torch.cat(
+                [t.targets - learner.outputs(a, t.coords) for t, a in zip(tasks, fitted, strict=True)]
             )
-            start += size
+        for piece, size in zip(batch, sizes, strict=True):
+            rows, start = slice(start, start + size), start + size
+            own = codes.select(rows).shaped(piece.length, piece.tile.rows, piece.tile.columns)
+            if finest_step:
+                own = own._replace(
+                    leftovers=find_leftovers(residuals[rows], modality.config.patch, piece.length, finest_step)
+                )
+            yield piece, own

@@ -1,10 +1,12 @@
 """Which of an adapted signal's numbers go into a file."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from mscn_fast.codec.detail import Leftover
 from mscn_fast.meta.learner import Adapted, Learner
 
 
@@ -14,9 +16,11 @@ class Codes(NamedTuple):
     numbers: Tensor  # [B, rows, columns, K]
     pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
+    leftovers: Sequence[Leftover] = ()  # the encoder's, one a grid
+    detail: Tensor | None = None  # the decoder's: [B * rows * columns, patch * patch, C], to add to the outputs
 
     def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
-        return Codes(self.numbers[chosen], *(None if part is None else part[chosen] for part in self[1:]))
+        return Codes(self.numbers[chosen], None if self.pattern is None else self.pattern[chosen])
 
     def shaped(self, *leading: int) -> "Codes":
         pattern = None if self.pattern is None else self.pattern.reshape(*leading, -1)

@@ -26,7 +26,7 @@ DTYPES = (
     "uint64",
 )
 _RGB, _GREY, _ANY = range(3)  # the first two are single 8-bit images
-_HAS_SIDE = 1 << 5
+_HAS_SIDE, _HAS_DETAIL = 1 << 5, 1 << 6
 _MOST_DIMENSIONS = 6
 _DEFLATE_RATIO = 1032  # the most that deflate can shrink anything
 
@@ -38,6 +38,7 @@ class Header:
     setting: int  # bits, or the step-size index
     shape: tuple[int, ...]  # count, *grid, channels
     dtype: str
+    detail: bool = False  # each tile's stream is followed by one of detail
 
 
 def size_objection(shape: Sequence[int]) -> str | None:
@@ -96,7 +97,7 @@ def pack(header: Header, packed_side: bytes, streams: Sequence[bytes]) -> bytes:
         form, numbers = _RGB if channels == 3 else _GREY, grid
     else:
         form, numbers = _ANY, [DTYPES.index(header.dtype), len(grid), *header.shape]
-    flags = QUANTISERS.index(header.quantiser) | form << 3 | (_HAS_SIDE if packed_side else 0)
+    flags = QUANTISERS.index(header.quantiser) | form << 3 | _HAS_SIDE * bool(packed_side) | _HAS_DETAIL * header.detail
     fields = [
         MAGIC,
         bytes([VERSION, flags]),
@@ -135,13 +136,13 @@ class Container:
                 f"the file has format version {version}; upgrade mscn_fast, which reads version {VERSION}"
             )
         flags = reader.take(1)[0]
-        if flags >> 6 or flags & 7 >= len(QUANTISERS) or flags >> 3 & 3 > _ANY:
+        if flags >> 7 or flags & 7 >= len(QUANTISERS) or flags >> 3 & 3 > _ANY:
             raise FormatError("the file uses a quantiser or a feature that this version does not know")
         model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
         shape, dtype = _read_shape(reader, flags >> 3 & 3)
         if objection := size_objection(shape):
             raise FormatError(f"the file is refused: {objection}")
-        self.header = Header(model, QUANTISERS[flags & 7], setting, shape, dtype)
+        self.header = Header(model, QUANTISERS[flags & 7], setting, shape, dtype, bool(flags & _HAS_DETAIL))
         self._side_size, self.packed_side = (reader.number(), reader.sized()) if flags & _HAS_SIDE else (0, b"")
         if self._side_size > min(MOST_SIDE_BYTES, _DEFLATE_RATIO * len(self.packed_side)):
             raise FormatError("the file is refused: its side data is over the limit")
@@ -165,6 +166,6 @@ class Container:
 
     def streams(self, count: int) -> list[bytes]:
         reader = _Reader(self.payload)
-        if 4 * count > reader.left:  # a stream holds at least the coder's state
+        if 2 * count > reader.left:  # at least every other stream holds the coder's four bytes of state
             raise FormatError("the file is damaged: it is too short for the size that it claims")
         return [*(reader.sized() for _ in range(count - 1)), reader.take(reader.left)]

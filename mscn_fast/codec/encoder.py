@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from mscn_fast.codec.analysis import Piece, adapt_signals
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.container import DTYPES, Container, Header, pack, pack_side, size_objection
+from mscn_fast.codec.context import step_size
+from mscn_fast.codec.detail import write_detail
 from mscn_fast.codec.goal import DEFAULT_QUALITY, Goal, meet
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.synthesis import Coded, synthesise
@@ -41,19 +43,21 @@ class Encoder:
         self.setting = int(
             goal.bits or self.coder.setting_for(DEFAULT_QUALITY if goal.quality is None else goal.quality)
         )
+        self._has_detail = self.quantiser == "context" and bool(model.config.signal.patch)
 
-    def analyse(self, signals: Sequence[Signal]) -> Parts:
-        """The inner loop, whose result serves every setting."""
+    def analyse(self, signals: Sequence[Signal], any_setting: bool = True) -> Parts:
+        """The inner loop. Its result is smaller if it need only serve the encoder's own setting."""
         model, adaptation = self.model, self.model.config.adaptation
         for signal in signals:
             check_signal(model, signal)
         # More steps than were trained for only help where the inner loop is nearly a projection.
         extra = _EXTRA_STEPS[int(self.goal.effort)] if model.config.training.warm_start_steps else 0
         steps = (adaptation.test_steps or adaptation.steps) + extra
+        finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
         with full_precision(model.device):
             return [
-                (piece, self.coder.analyse(codes))
-                for piece, codes in adapt_signals(model.space, model.modality, signals, steps)
+                (piece, self.coder.analyse(codes)._replace(leftovers=codes.leftovers))
+                for piece, codes in adapt_signals(model.space, model.modality, signals, steps, finest)
             ]
 
     def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
@@ -69,16 +73,18 @@ class Encoder:
 
         def collect() -> list[list[bytes]]:
             streams: dict[int, list[bytes]] = {}
+            details = (write_detail(each, step_size(setting)) for _, codes in parts for each in codes.leftovers)
             for owners, write in jobs:
                 for owner, own in zip(owners, write(), strict=True):
-                    streams.setdefault(owner, []).extend(own)
+                    streams.setdefault(owner, []).extend([*own, next(details)] if self._has_detail else own)
             return list(streams.values())
 
         return collect
 
     def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
-        header = Header(self.model.identity, self.quantiser, setting, signal.values.shape, signal.values.dtype.name)
-        return pack(header, side, streams)
+        detail, values = self._has_detail and any(streams[1::2]), signal.values
+        header = Header(self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail)
+        return pack(header, side, streams[::2] if self._has_detail and not detail else streams)
 
     def _search(self, signal: Signal, parts: Parts) -> bytes:
         side = pack_side(signal.side)
@@ -100,7 +106,7 @@ class Encoder:
         return file_at(meet(self.goal, self.coder.coarsest, self.coder.finest, self.setting, bpp_at, psnr_at))
 
     def _job(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
-        parts = self.analyse(signals)
+        parts = self.analyse(signals, any_setting=self.goal.searches)
         if self.goal.searches:
             grouped = itertools.groupby(parts, lambda part: part[0].owner)
             return functools.partial(list, [self._search(signals[owner], list(own)) for owner, own in grouped])

@@ -78,4 +78,5 @@ class BorderFilter(nn.Module):
         for block in self.coarse:
             low = self._residual(low, block)
         change = _doubled(self.exit((_doubled(self.up(low)) + x).relu_()))
-        return torch.addcmul(pixels, change.permute(0, 2, 3, 1), steps)
+        # No pixel is off by a whole step, so on pictures unlike the training photos this bounds the harm.
+        return torch.addcmul(pixels, change.permute(0, 2, 3, 1).clamp(-1, 1), steps)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mscn_fast.codec.analysis import Piece, pieces_of
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.container import Container, Header, size_objection
 from mscn_fast.codec.context import step_size
+from mscn_fast.codec.detail import read_detail
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.rescale import enlarge, shrink
 from mscn_fast.codec.tiles import Tile, join_patches, patch_counts, tiles_of
@@ -38,7 +40,9 @@ class Coded(NamedTuple):
             raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
         if len(header.shape) != signal.dimensions + 2 or header.shape[-1] not in model.modality.channel_counts:
             raise FormatError(f"the file's shape {list(header.shape)} does not suit its model")
-        each = model.coders[header.quantiser].streams_a_tile
+        if header.detail and not (header.quantiser == "context" and signal.patch):
+            raise FormatError("the file has detail streams, which need the context quantiser and patches")
+        each = model.coders[header.quantiser].streams_a_tile + header.detail
         rows, columns = patch_counts(header.shape[1:-1], signal.patch)
         if objection := size_objection((header.shape[0], rows * columns, model.space.size)):
             raise FormatError(f"the file is refused: as codes, {objection}")
@@ -50,9 +54,14 @@ class Coded(NamedTuple):
         return cls(header, container.side(), parts)
 
     def codes(self, model: Model) -> Iterable[tuple[Piece, Codes]]:
-        coder = model.coders[self.header.quantiser]
+        header, signal = self.header, model.config.signal
         for piece, streams in self.parts:
-            yield piece, coder.read(streams, self.header.setting, piece.tile.rows, piece.tile.columns)
+            rows, columns = piece.tile.rows, piece.tile.columns
+            codes = model.coders[header.quantiser].read(streams[:: 1 + header.detail], header.setting, rows, columns)
+            if header.detail and any(streams[1::2]):
+                layout = step_size(header.setting), rows * columns, signal.patch, signal.channels
+                codes = codes._replace(detail=torch.cat([read_detail(stream, *layout) for stream in streams[1::2]]))
+            yield piece, codes
 
 
 class _Canvas:
@@ -67,16 +76,21 @@ class _Canvas:
         self.raw = torch.empty(shape, dtype=torch.float16 if narrow else torch.float32)
         self.activity = torch.empty((len(self.raw), self.rows, self.columns), dtype=torch.float32)
         self.codes: list[tuple[Piece, Codes]] | None = [] if keep_codes else None
+        self.network_only = torch.empty_like(self.raw) if keep_codes and header.detail else self.raw
 
     def paint(self, piece: Piece, codes: Codes) -> None:
         model, tile = self.model, piece.tile
         coords = model.modality.coordinates((self.patch, self.patch), {}).to(model.device)
         outputs = model.learner.outputs(model.space.unpack(codes), coords)
-        self.raw[piece.items, *tile.region(self.patch)] = join_patches(outputs, tile.rows, tile.columns, self.patch)
+        region = piece.items, *tile.region(self.patch)
+        if self.network_only is not self.raw:
+            self.network_only[region] = join_patches(outputs, tile.rows, tile.columns, self.patch)
+        outputs = outputs if codes.detail is None else outputs + codes.detail.to(outputs.device)
+        self.raw[region] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         if codes.activity is not None:
             self.activity[piece.items, *tile.region()] = codes.activity
         if self.codes is not None:
-            self.codes.append((piece, codes))
+            self.codes.append((piece, codes._replace(detail=None)))
 
     def filtered(self, items: slice, tile: Tile) -> Tensor:
         network, device = self.model.filter, self.model.device
@@ -125,7 +139,9 @@ def synthesise(model: Model, coded: Coded, parts: Iterable[tuple[Piece, Codes]],
     filtered = torch.empty((count, *native, canvas.raw.shape[-1]), dtype=canvas.raw.dtype)
     canvas.finish(filtered.numpy(), None)
     blocks = (
-        shrink(filtered, grid) if canvas.codes is None else enlarge(model, canvas.codes, canvas.raw, filtered, grid)
+        shrink(filtered, grid)
+        if canvas.codes is None
+        else enlarge(model, canvas.codes, canvas.network_only, filtered, grid)
     )
     for region, unit in blocks:
         values[region] = convert(unit.nan_to_num())
@@ -149,6 +165,6 @@ def merged(files: Sequence[Coded], model: Model) -> list[tuple[Coded, list[Coded
 
 def _stacked(files: Sequence[Coded]) -> Coded:
     header, piece = files[0].header, files[0].parts[0][0]
-    header = Header(header.model, header.quantiser, header.setting, (len(files), *header.shape[1:]), header.dtype)
+    header = replace(header, shape=(len(files), *header.shape[1:]))
     streams = [stream for file in files for stream in file.parts[0][1]]
     return Coded(header, {}, [(piece._replace(items=slice(0, len(files))), streams)])

@@ -24,7 +24,6 @@ from mscn_fast.meta.trainer import meta_plan, meta_train
 from mscn_fast.meta.world import World, joined, pick_device
 from mscn_fast.signals import Signal, detect, modality_for
 
-
 _WIDENS_UP_TO = 4096  # modulations
 
 
