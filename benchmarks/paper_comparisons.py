@@ -36,6 +36,7 @@ from mscn_fast.signals.sdf import mask_distances
 BUDGETS = (32, 64, 128)
 SPARSE_BUDGETS = (128, 512, 2048)  # of 4,995 weights
 BATCHES = {"small-images": 6, "fields": 4, "voxels": 4, "sdf2d": 4, "sdf3d": 4, "scenes": 2, "sparse-gradients": 3}
+POINTS, RAYS = 1024, 12
 Split = tuple[list[Signal], list[Signal]]
 
 
@@ -158,6 +159,7 @@ def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict
         "per-signal": {"sparsity": {"per_signal": True}},
     }.get(experiment.method, {})
     config = mf.load_preset(experiment.preset).changed(**changes)
+    config = config.changed(signal={"points": min(config.signal.points, POINTS), "rays": min(config.signal.rays, RAYS)})
     if config.adapts_weights:  # each signal takes 100 Adam steps
         config, test = config.changed(coding={"items": 2}), test[::8]
     began = time.monotonic()

@@ -22,7 +22,7 @@ def _run_network(call: Call) -> None:
     assert values.offsets is not None
     sizes = {"D": call.inputs, "W": call.width, "C": call.channels}
     padded = {f"{name}P": tuning.padded(size) for name, size in sizes.items()}
-    choices = tuning.network_choices(padded["WP"], call.order)
+    choices = tuning.network_choices(padded["WP"], call.order, call.precision)
     tiles = [choice.blocks[0][1] for choice in choices]
     most_programs = tuning.describe(values.offsets.device).processors * _PROGRAMS_A_PROCESSOR
     # Several jobs a program even out their lengths.

@@ -14,7 +14,7 @@ from mscn_fast.ops import coding
 from mscn_fast.ops.coding import Grids, Search
 
 DEAD_ZONE = Search(rounding=88, price=0)
-_PRICE = 25
+_PRICE = 20
 SEARCHES = (
     DEAD_ZONE,
     Search(128, _PRICE),

@@ -14,6 +14,7 @@ import torch
 # The sanitized build of the entropy decoder takes the place of the installed one.
 spec = importlib.util.spec_from_file_location("mscn_fast._coding", os.environ["MSCN_SANITIZED_CODING"])
 sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules[spec.name])
 
 with atheris.instrument_imports(include=["mscn_fast"]):
     import mscn_fast as mf

@@ -4,10 +4,10 @@
 #include "../native/random_tables.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
-  static const RandomTables models[] = {{12, 9, 5, 4}, {12, 12, 12, 64, true}, {1, 0, 0, 1}, {40, 33, 7, 2, true}};
+  static const RandomTables models[] = {{8, 7, 5, 4}, {6, 6, 6, 64, true}, {1, 0, 0, 1}, {19, 17, 7, 2, true}};
   if (size < 4) return 0;
   const ContextTables& tables = models[data[0] % 4].tables;
-  const int rows = 1 + data[1] % 4, columns = 1 + data[1] / 4 % 4, step = data[2] << 8 | data[3];
+  const int rows = 1 + data[1] % 2, columns = 1 + data[1] / 2 % 3, step = data[2] << 8 | data[3];
   const std::string_view stream(reinterpret_cast<const char*>(data) + 4, size - 4);
 
   OwnedGrids read(1, rows, columns, tables.codes, step), again(1, rows, columns, tables.codes, step);

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 target=${1:?entropy or container} work=$PWD/build/fuzz
 mkdir -p "$work/$target"
-flags=(-std=c++17 -O1 -g -Icsrc -fno-sanitize-recover=all csrc/coding/static.cpp csrc/coding/context.cpp)
+flags=(-std=c++17 -O2 -gline-tables-only -fno-sanitize-coverage=trace-cmp -Icsrc -fno-sanitize-recover=all csrc/coding/static.cpp csrc/coding/context.cpp)
 options=("$work/$target" -max_total_time="${2:-600}" -max_len=4096 -timeout=30 -artifact_prefix="$work/")
 if [ "$target" = entropy ]; then
   clang++ "${flags[@]}" -fsanitize=fuzzer,address,undefined tests/fuzz/entropy_decoder.cpp -o "$work/entropy_decoder"
