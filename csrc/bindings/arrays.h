@@ -38,7 +38,8 @@ T* data(py::handle object, const char* name, Shape shape) {
   int axis = 0;
   for (const int64_t length : shape) {
     if (extent(object, name, int(shape.size()), axis) != length) {
-      throw py::value_error("axis " + std::to_string(axis) + " of " + name + " must have length " + std::to_string(length));
+      throw py::value_error("axis " + std::to_string(axis) + " of " + name + " must have length " +
+                            std::to_string(length));
     }
     ++axis;
   }

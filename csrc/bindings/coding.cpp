@@ -84,7 +84,8 @@ bool read_static(const std::string& stream, py::handle frequencies, py::handle s
   return decode_static(table, stream, out.items, out.codes, out.values);
 }
 
-py::list write_context(const py::dict& named, py::handle steps, py::handle symbols, py::handle modes, py::handle values, int threads) {
+py::list write_context(const py::dict& named, py::handle steps, py::handle symbols, py::handle modes, py::handle values,
+                       int threads) {
   const ContextTables tables = coding_tables(named);
   const Grids grids = A::grids(tables, steps, symbols, modes, values);
   const int64_t patches = grids.items * grids.rows * grids.columns;

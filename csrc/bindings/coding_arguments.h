@@ -14,13 +14,17 @@ struct HostMemory {
     return bindings::extent(object, name, dimensions, axis);
   }
   template <class T>
-  static T* data(py::handle object, const char* name, Shape shape) { return bindings::data<T>(object, name, shape); }
+  static T* data(py::handle object, const char* name, Shape shape) {
+    return bindings::data<T>(object, name, shape);
+  }
 };
 
 template <class Memory>
 struct Arguments {
   template <class T>
-  static T* data(py::handle object, const char* name, Shape shape) { return Memory::template data<T>(object, name, shape); }
+  static T* data(py::handle object, const char* name, Shape shape) {
+    return Memory::template data<T>(object, name, shape);
+  }
 
   // A [items][codes] array.
   template <class T>
@@ -29,14 +33,16 @@ struct Arguments {
     T* values;
 
     Matrix(py::handle object, const char* name)
-        : items(Memory::extent(object, name, 2, 0)), codes(Memory::extent(object, name, 2, 1)),
+        : items(Memory::extent(object, name, 2, 0)),
+          codes(Memory::extent(object, name, 2, 1)),
           values(data<T>(object, name, {items, codes})) {}
   };
 
   static Uniform uniform(py::handle mean, py::handle deviation, int64_t codes, float clip, int bits) {
     require(bits >= 1 && bits <= 8, "bits must be between 1 and 8");
     require(clip > 0 && clip < 1e30f, "clip must be positive and finite");
-    return {data<const float>(mean, "mean", {codes}), data<const float>(deviation, "deviation", {codes}), codes, clip, 1 << bits};
+    return {data<const float>(mean, "mean", {codes}), data<const float>(deviation, "deviation", {codes}), codes, clip,
+            1 << bits};
   }
 
   static StaticTable static_table(py::handle object, int64_t codes) {
@@ -55,7 +61,10 @@ struct Arguments {
     require(modes >= 1 && modes <= kMostModes && (modes & (modes - 1)) == 0, "modes must be a power of two up to 64");
     require(predicted <= codes && summary <= kMostCodes, "the predictor is larger than the code");
     const auto words = [&](const char* name, Shape shape) { return data<const int32_t>(named[name], name, shape); };
-    return {int(codes), int(predicted), int(summary), int(modes),
+    return {int(codes),
+            int(predicted),
+            int(summary),
+            int(modes),
             data<const uint8_t>(named["filters"], "filters", {kFilters, codes, codes}),
             data<const int16_t>(named["reduce"], "reduce", {6, summary, predicted}),
             data<const int16_t>(named["expand"], "expand", {modes, predicted, summary}),
@@ -69,22 +78,30 @@ struct Arguments {
             words("cost", {2, kLogitSteps})};
   }
 
-  static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes, py::handle values) {
+  static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes,
+                     py::handle values) {
     const int64_t items = Memory::extent(modes, "modes", 3, 0);
     const int64_t rows = Memory::extent(modes, "modes", 3, 1), columns = Memory::extent(modes, "modes", 3, 2);
     require(rows <= 1 << 12 && columns <= 1 << 12, "a grid has at most 4096 rows and columns");
-    return {items, int(rows), int(columns), data<const int32_t>(steps, "steps", {items}),
+    return {items,
+            int(rows),
+            int(columns),
+            data<const int32_t>(steps, "steps", {items}),
             data<int16_t>(symbols, "symbols", {items, rows, columns, t.codes}),
             data<uint8_t>(modes, "modes", {items, rows, columns}),
             data<int32_t>(values, "values", {items, rows, columns, t.codes})};
   }
 
-  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding, int price,
-                       int modes, int leanings) {
+  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding,
+                       int price, int modes, int leanings) {
     require(rounding >= 0 && rounding <= 128 && price >= 0 && price <= 1024, "rounding or price is out of range");
     require(modes >= 1 && leanings >= 1 && leanings <= 16, "modes or leanings is out of range");
     return {data<const float>(targets, "targets", {g.items, g.rows, g.columns, t.codes}),
-            data<const float>(scales, "scales", {g.items}), rounding, price, modes, leanings};
+            data<const float>(scales, "scales", {g.items}),
+            rounding,
+            price,
+            modes,
+            leanings};
   }
 };
 
@@ -98,18 +115,20 @@ void define_twins(py::module_& module) {
   using Where = typename Device::Where;
   using py::handle;
 
-  module.def("quantise_uniform", [](handle values, handle mean, handle deviation, float clip, int bits, handle symbols, Where where) {
-    const Floats in(values, "values");
-    const Uniform uniform = A::uniform(mean, deviation, in.codes, clip, bits);
-    uint8_t* out = A::template data<uint8_t>(symbols, "symbols", {in.items, in.codes});
-    Device(where).quantise_uniform(uniform, in.values, in.items, out);
-  });
-  module.def("dequantise_uniform", [](handle symbols, handle mean, handle deviation, float clip, int bits, handle values, Where where) {
-    const Symbols in(symbols, "symbols");
-    const Uniform uniform = A::uniform(mean, deviation, in.codes, clip, bits);
-    float* out = A::template data<float>(values, "values", {in.items, in.codes});
-    Device(where).dequantise_uniform(uniform, in.values, in.items, out);
-  });
+  module.def("quantise_uniform",
+             [](handle values, handle mean, handle deviation, float clip, int bits, handle symbols, Where where) {
+               const Floats in(values, "values");
+               const Uniform uniform = A::uniform(mean, deviation, in.codes, clip, bits);
+               uint8_t* out = A::template data<uint8_t>(symbols, "symbols", {in.items, in.codes});
+               Device(where).quantise_uniform(uniform, in.values, in.items, out);
+             });
+  module.def("dequantise_uniform",
+             [](handle symbols, handle mean, handle deviation, float clip, int bits, handle values, Where where) {
+               const Symbols in(symbols, "symbols");
+               const Uniform uniform = A::uniform(mean, deviation, in.codes, clip, bits);
+               float* out = A::template data<float>(values, "values", {in.items, in.codes});
+               Device(where).dequantise_uniform(uniform, in.values, in.items, out);
+             });
   module.def("sum_moments", [](handle values, handle moments, Where where) {
     const Floats in(values, "values");
     double* out = A::template data<double>(moments, "moments", {2, in.codes});
@@ -126,16 +145,17 @@ void define_twins(py::module_& module) {
     int64_t* out = A::template data<int64_t>(totals, "totals", {in.items});
     Device(where).estimate_static(table, in.values, in.items, in.codes, out);
   });
-  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle targets,
-                                    handle scales, int rounding, int price, int tried, int leanings, handle totals, Where where) {
-    const ContextTables tables = A::context_tables(named);
-    const Grids grids = A::grids(tables, steps, symbols, modes, values);
-    const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, leanings);
-    int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
-    Device(where).quantise_context(tables, grids, search, out);
-  });
-  module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle totals,
-                                  Where where) {
+  module.def("quantise_context",
+             [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle targets,
+                handle scales, int rounding, int price, int tried, int leanings, handle totals, Where where) {
+               const ContextTables tables = A::context_tables(named);
+               const Grids grids = A::grids(tables, steps, symbols, modes, values);
+               const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, leanings);
+               int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
+               Device(where).quantise_context(tables, grids, search, out);
+             });
+  module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+                                  handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});

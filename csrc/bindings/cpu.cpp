@@ -25,7 +25,9 @@ void run(const std::string& build, int order, const Slots& values, const Slots& 
   const Engine& engine = find_engine(build);
   require(order >= 0 && order <= 2, "order must be 0, 1 or 2");
   require(threads >= 1, "threads must be positive");
-  const auto length = [&](Slot slot, int dimensions, int axis) { return extent(values[slot], kNames[slot], dimensions, axis); };
+  const auto length = [&](Slot slot, int dimensions, int axis) {
+    return extent(values[slot], kNames[slot], dimensions, axis);
+  };
   const int64_t signals = length(kOffsets, 3, 0), depth = length(kOffsets, 3, 1), width = length(kOffsets, 3, 2);
   const int64_t points = length(kCoords, 3, 1), inputs = length(kCoords, 3, 2);
   const bool headed = !values[kHead].is_none();

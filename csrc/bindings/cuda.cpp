@@ -12,13 +12,15 @@ namespace {
 // Any object with __cuda_array_interface__, such as a torch tensor.
 struct DeviceMemory {
   static py::dict interface(py::handle object, const char* name) {
-    if (!py::hasattr(object, "__cuda_array_interface__")) throw py::type_error(std::string(name) + " must be on the GPU");
+    if (!py::hasattr(object, "__cuda_array_interface__"))
+      throw py::type_error(std::string(name) + " must be on the GPU");
     return object.attr("__cuda_array_interface__");
   }
 
   static int64_t extent(py::handle object, const char* name, int dimensions, int axis) {
     const auto shape = interface(object, name)["shape"].cast<std::vector<int64_t>>();
-    if (int(shape.size()) != dimensions) throw py::value_error(std::string(name) + " has the wrong number of dimensions");
+    if (int(shape.size()) != dimensions)
+      throw py::value_error(std::string(name) + " has the wrong number of dimensions");
     return shape[axis];
   }
 

@@ -21,7 +21,8 @@ void estimate_static(const StaticTable& costs, const uint8_t* symbols, int64_t i
 // Whether every frequency is positive and every row sums to 2^15.
 bool is_distribution(const StaticTable& frequencies);
 std::string encode_static(const StaticTable& frequencies, const uint8_t* symbols, int64_t items, int64_t codes);
-bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes, uint8_t* symbols);
+bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes,
+                   uint8_t* symbols);
 
 // Each works on one item of the batch, and fills its values. The first two return its cost.
 int64_t quantise_context(const ContextTables& tables, const Grids& grids, const Search& search, int64_t item);

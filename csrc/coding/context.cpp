@@ -97,7 +97,8 @@ void for_each_patch(const ContextTables& tables, const Grids& grids, int64_t ite
 
 }  // namespace
 
-MSCN_FOR_EACH_ISA int64_t quantise_context(const ContextTables& tables, const Grids& grids, const Search& search, int64_t item) {
+MSCN_FOR_EACH_ISA int64_t quantise_context(const ContextTables& tables, const Grids& grids, const Search& search,
+                                           int64_t item) {
   int64_t cost = 0;
   for_each_patch(tables, grids, item, [&](Model& model) {
     cost += PatchSearch<Model>(model, search, item).run();
@@ -124,7 +125,8 @@ MSCN_FOR_EACH_ISA std::string encode_context(const ContextTables& tables, const 
   return writer.encoder.finish();
 }
 
-MSCN_FOR_EACH_ISA bool decode_context(const ContextTables& tables, const Grids& grids, int64_t item, std::string_view stream) {
+MSCN_FOR_EACH_ISA bool decode_context(const ContextTables& tables, const Grids& grids, int64_t item,
+                                      std::string_view stream) {
   BitReader reader{tables, {reinterpret_cast<const uint8_t*>(stream.data()), stream.size()}};
   for_each_patch(tables, grids, item, [&](Model& model) {
     std::fill_n(model.symbols(), tables.codes, 0);

@@ -152,7 +152,9 @@ class PatchModel {
   int32_t *prediction, *residual, *trial, *mode_scores;  // the last three are the encoder's
 
  private:
-  MSCN_SHARED static int logit_step(int32_t logit) { return clamped((logit >> 3) + kLogitSteps / 2, 0, kLogitSteps - 1); }
+  MSCN_SHARED static int logit_step(int32_t logit) {
+    return clamped((logit >> 3) + kLogitSteps / 2, 0, kLogitSteps - 1);
+  }
   MSCN_SHARED static int32_t to_16_bits(int32_t x) { return clamped(x, -32767, 32767); }
 
   MSCN_SHARED static uint32_t dot(const int16_t* a, const int16_t* b, int length) {
@@ -161,7 +163,9 @@ class PatchModel {
     return sum;
   }
   MSCN_SHARED static int32_t rescaled(uint32_t sum) { return to_16_bits(int32_t(sum + 2048) >> 12); }
-  MSCN_SHARED static int32_t scaled_dot(const int16_t* a, const int16_t* b, int length) { return rescaled(dot(a, b, length)); }
+  MSCN_SHARED static int32_t scaled_dot(const int16_t* a, const int16_t* b, int length) {
+    return rescaled(dot(a, b, length));
+  }
 
   template <int kInputs>
   MSCN_SHARED void layer(const int32_t* __restrict__ inputs, const int32_t* __restrict__ weights, const int32_t* bias,

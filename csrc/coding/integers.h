@@ -16,9 +16,13 @@ constexpr int kProbabilityBits = 15;
 constexpr int kCostBits = 16;  // costs are in 1/65536 of a bit
 
 template <class T>
-MSCN_SHARED T least(T a, T b) { return a < b ? a : b; }
+MSCN_SHARED T least(T a, T b) {
+  return a < b ? a : b;
+}
 template <class T>
-MSCN_SHARED T clamped(T x, T low, T high) { return x < low ? low : x > high ? high : x; }
+MSCN_SHARED T clamped(T x, T low, T high) {
+  return x < low ? low : x > high ? high : x;
+}
 MSCN_SHARED int32_t magnitude(int32_t x) { return x < 0 ? -x : x; }
 MSCN_SHARED uint32_t times(int32_t a, int32_t b) { return uint32_t(a) * uint32_t(b); }
 

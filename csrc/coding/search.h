@@ -43,7 +43,8 @@ class PatchSearch {
       for (int other = 1; other < modes; ++other) mode = m_.mode_scores[other] < m_.mode_scores[mode] ? other : mode;
       m_.team.each(1, [&](int) { m_.mode_scores[mode] = INT32_MAX; });
       for (int leaning = 0; leaning < s_.leanings; ++leaning) {
-        const Outcome outcome = attempt(mode, (leaning + 1) / 2 * (leaning % 2 ? 1 : -1) * (int64_t{3} << (kCostBits - 2)));
+        const Outcome outcome =
+            attempt(mode, (leaning + 1) / 2 * (leaning % 2 ? 1 : -1) * (int64_t{3} << (kCostBits - 2)));
         if (outcome.total >= best.total) continue;
         best = outcome;
         best_mode = mode;

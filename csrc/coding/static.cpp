@@ -58,7 +58,8 @@ namespace {
 
 std::vector<int32_t> starts_of(const StaticTable& frequencies) {
   std::vector<int32_t> starts(frequencies.count * frequencies.levels);
-  for (size_t i = 0; i < starts.size(); ++i) starts[i] = i % frequencies.levels ? starts[i - 1] + frequencies.rows[i - 1] : 0;
+  for (size_t i = 0; i < starts.size(); ++i)
+    starts[i] = i % frequencies.levels ? starts[i - 1] + frequencies.rows[i - 1] : 0;
   return starts;
 }
 
@@ -74,7 +75,8 @@ std::string encode_static(const StaticTable& frequencies, const uint8_t* symbols
   return encoder.finish();
 }
 
-bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes, uint8_t* symbols) {
+bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes,
+                   uint8_t* symbols) {
   const std::vector<int32_t> all_starts = starts_of(frequencies);
   const StaticTable starts{all_starts.data(), frequencies.count, frequencies.levels};
   RansDecoder decoder(reinterpret_cast<const uint8_t*>(stream.data()), stream.size());

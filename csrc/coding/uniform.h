@@ -12,7 +12,7 @@ struct Uniform {
   const float* mean;       // [codes]
   const float* deviation;  // [codes]
   int64_t codes;
-  float clip;              // in deviations
+  float clip;  // in deviations
   int levels;
 
   // Ties go to the even level. NaN is taken as the mean.

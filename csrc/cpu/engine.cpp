@@ -31,14 +31,16 @@ void pack_layer(const Problem& p, int l, int64_t signal, const LayerMemory& m) {
     source += signal * layer.weight.signal_stride;
     const bool pairs = uses_pairs(p, l);
     pack(source, layer.inputs, layer.outputs, 1, layer.inputs, layer.scale, pairs, packed.forward);
-    if (packed.backward) pack(source, layer.outputs, layer.inputs, layer.inputs, 1, layer.scale, pairs, packed.backward);
+    if (packed.backward)
+      pack(source, layer.outputs, layer.inputs, layer.inputs, 1, layer.scale, pairs, packed.backward);
   };
   pack_both(layer.weight.value, m.weight);
   pack_both(layer.weight.direction, m.direction);
 }
 
 void clear_weight_sum(const Layer& layer, Rows sum) {
-  if (sum) std::memset(sum.data, 0, sizeof(float) * sum.stride * (sums_transposed(layer) ? layer.inputs : layer.outputs));
+  if (sum)
+    std::memset(sum.data, 0, sizeof(float) * sum.stride * (sums_transposed(layer) ? layer.inputs : layer.outputs));
 }
 
 void emit(const float* sum, int64_t step, int count, float scale, bool add, float* target) {
@@ -85,7 +87,8 @@ void end_signal(const Problem& p, const ThreadMemory& memory, int64_t signal, bo
     const Layer& layer = p.layers[l];
     const LayerMemory& m = memory.layers[l];
     if (layer.offset.gradient) {
-      emit(m.offset_sum, 1, layer.outputs, layer.scale, add, layer.offset.gradient + signal * layer.offset.signal_stride);
+      emit(m.offset_sum, 1, layer.outputs, layer.scale, add,
+           layer.offset.gradient + signal * layer.offset.signal_stride);
     }
     if (layer.weight.gradient && layer.weight.signal_stride) {
       emit_weight_sum(layer, m.weight_sum, add, layer.weight.gradient + signal * layer.weight.signal_stride);
@@ -99,9 +102,15 @@ void run_tiles(const Problem& p, ThreadMemory& memory, int64_t signal, int64_t b
   for (int64_t first = begin * tile; first < end * tile; first += tile) {
     const int rows = int(smaller(int64_t{tile}, p.points - first));
     switch (p.pass) {
-      case Pass::kForward: Tile<Pass::kForward>(p, memory, signal, first, rows).run(); break;
-      case Pass::kGradient: Tile<Pass::kGradient>(p, memory, signal, first, rows).run(); break;
-      case Pass::kCurvature: Tile<Pass::kCurvature>(p, memory, signal, first, rows).run(); break;
+      case Pass::kForward:
+        Tile<Pass::kForward>(p, memory, signal, first, rows).run();
+        break;
+      case Pass::kGradient:
+        Tile<Pass::kGradient>(p, memory, signal, first, rows).run();
+        break;
+      case Pass::kCurvature:
+        Tile<Pass::kCurvature>(p, memory, signal, first, rows).run();
+        break;
     }
   }
 }
@@ -155,7 +164,8 @@ bool run(const Problem& p) {
     for (int l = 0; l < p.depth; ++l) {
       const Layer& layer = p.layers[l];
       if (!layer.weight.gradient || layer.weight.signal_stride) continue;
-      for (int t = 0; t < threads; ++t) emit_weight_sum(layer, memory[t].layers[l].weight_sum, t > 0, layer.weight.gradient);
+      for (int t = 0; t < threads; ++t)
+        emit_weight_sum(layer, memory[t].layers[l].weight_sum, t > 0, layer.weight.gradient);
     }
   }
   for (int t = 1; t < threads; ++t) {

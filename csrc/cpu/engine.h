@@ -41,17 +41,17 @@ struct Problem {
   int64_t points = 0;
   const Layer* layers = nullptr;
   int depth = 0;
-  Operand coords;            // [points][inputs]; its direction and gradient are always one a signal
-  Operand top;               // [points][channels]: targets, or the outputs' cotangent
-  Operand loss_weight;       // [signals]; the gradient is filled by the curvature pass
-  float* result = nullptr;   // forward pass: [signals][points][channels], or [signals] losses
+  Operand coords;           // [points][inputs]; its direction and gradient are always one a signal
+  Operand top;              // [points][channels]: targets, or the outputs' cotangent
+  Operand loss_weight;      // [signals]; the gradient is filled by the curvature pass
+  float* result = nullptr;  // forward pass: [signals][points][channels], or [signals] losses
 };
 
 // One build of the engine.
 struct Engine {
   const char* name;
-  bool rounds_to_bf16;                  // false: a bf16 request runs in fp32
-  bool (*run)(const Problem&);          // false: out of memory
+  bool rounds_to_bf16;          // false: a bf16 request runs in fp32
+  bool (*run)(const Problem&);  // false: out of memory
   void (*sincos)(const float* angles, int64_t count, bool coarse, float* sines, float* cosines);
   double (*spin)(int64_t rounds, bool bf16);  // register-only multiply-adds; returns their FLOPs
 };

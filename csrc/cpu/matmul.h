@@ -15,7 +15,7 @@ struct Product {
   const float* left;
   int64_t left_row, left_step;
   const float* right;
-  int64_t right_step;  // 0: packed panels, see pack()
+  int64_t right_step;   // 0: packed panels, see pack()
   const float* addend;  // may be null, or the result itself; a row stride of 0 repeats one row
   int64_t addend_row;
   float* result;
@@ -74,9 +74,12 @@ __attribute__((noinline)) void multiply_panel(const Product& p, int column) {
   }
   for (; p.rows - row >= 4; row += 4) multiply_block<4, kVectors, kPairs>(p, row, column, right, step);
   switch (p.rows - row) {
-    case 3: return multiply_block<3, kVectors, kPairs>(p, row, column, right, step);
-    case 2: return multiply_block<2, kVectors, kPairs>(p, row, column, right, step);
-    case 1: return multiply_block<1, kVectors, kPairs>(p, row, column, right, step);
+    case 3:
+      return multiply_block<3, kVectors, kPairs>(p, row, column, right, step);
+    case 2:
+      return multiply_block<2, kVectors, kPairs>(p, row, column, right, step);
+    case 1:
+      return multiply_block<1, kVectors, kPairs>(p, row, column, right, step);
   }
 }
 

@@ -103,8 +103,8 @@ inline ThreadMemory take_thread_memory(Arena& arena, const Problem& p, int tile,
     m.offset_direction = arena.take<float>(padded(layer.outputs));
     m.offset_sum = arena.take<float>(padded(layer.outputs));
     if (layer.weight.gradient) {
-      m.weight_sum = sums_transposed(layer) ? arena.rows(layer.inputs, layer.outputs)
-                                            : arena.rows(layer.outputs, layer.inputs);
+      m.weight_sum =
+          sums_transposed(layer) ? arena.rows(layer.inputs, layer.outputs) : arena.rows(layer.outputs, layer.inputs);
     }
     // Nothing is kept for a backward pass that does not come: two buffers take turns.
     m.h = backward ? arena.rows(tile, layer.outputs) : memory.adjoint[l % 2];

@@ -39,7 +39,8 @@ MSCN_INLINE void fast_sincos(Vector angle, Vector& sine, Vector& cosine) {
   cosine = Vector(Bits(c * z + 1.f) ^ sign);
 }
 
-__attribute__((noinline, cold)) inline void library_sincos(const float* angles, int count, float* sines, float* cosines) {
+__attribute__((noinline, cold)) inline void library_sincos(const float* angles, int count, float* sines,
+                                                           float* cosines) {
   for (int i = 0; i < count; ++i) {
     sines[i] = __builtin_sinf(angles[i]);
     cosines[i] = __builtin_cosf(angles[i]);

@@ -85,7 +85,7 @@ class Tile {
       if (sum.data == m.offset_direction) fill(m.h_tangent, layer.outputs, m.offset_direction);
     }
     if (!layer.sine) return;
-    kHasBf16 && p_.bf16 ? activate<kHasBf16>(m, layer.outputs) : activate<false>(m, layer.outputs);
+    kHasBf16&& p_.bf16 ? activate<kHasBf16>(m, layer.outputs) : activate<false>(m, layer.outputs);
   }
 
   // Four vectors at once: a single polynomial is one long chain of dependent operations.

@@ -11,7 +11,8 @@
 
 #define MSCN_INLINE inline __attribute__((always_inline))
 
-// GCC otherwise emits independent chains of operations one after another, which costs a tenth of a narrow network's time.
+// GCC otherwise emits independent chains of operations one after another, which costs a tenth of a narrow network's
+// time.
 #if defined(__clang__)
 #define MSCN_INTERLEAVED __attribute__((noinline))
 #else
@@ -44,11 +45,17 @@ using Vector = float __attribute__((vector_size(kLanes * 4)));
 using Bits = uint32_t __attribute__((vector_size(kLanes * 4)));
 
 template <class T>
-constexpr T smaller(T a, T b) { return a < b ? a : b; }
+constexpr T smaller(T a, T b) {
+  return a < b ? a : b;
+}
 template <class T>
-constexpr T larger(T a, T b) { return a < b ? b : a; }
+constexpr T larger(T a, T b) {
+  return a < b ? b : a;
+}
 template <class T>
-constexpr T blocks_of(T count, T size) { return (count + size - 1) / size; }
+constexpr T blocks_of(T count, T size) {
+  return (count + size - 1) / size;
+}
 constexpr int padded(int count) { return blocks_of(count, kLanes) * kLanes; }
 
 MSCN_INLINE Vector load(const float* source) {

@@ -21,7 +21,8 @@ class Queue {
   void dequantise_uniform(const coding::Uniform& uniform, const uint8_t* symbols, int64_t items, float* values) const;
   void sum_moments(const float* values, int64_t items, int64_t codes, double* moments) const;
   void histogram(const uint8_t* symbols, int64_t count, int64_t* counts) const;
-  void estimate_static(const coding::StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes, int64_t* totals) const;
+  void estimate_static(const coding::StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes,
+                       int64_t* totals) const;
   void quantise_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Search& search,
                         int64_t* totals) const;
   void replay_context(const coding::ContextTables& tables, const coding::Grids& grids, int64_t* totals) const;

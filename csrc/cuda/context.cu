@@ -44,7 +44,8 @@ struct Wavefront {
 
 // Chooses a patch's symbols, or replays those that are there.
 template <bool kSearches>
-__global__ void __launch_bounds__(kWarp) patch_kernel(ContextTables tables, Grids grids, Search search, Wavefront front, int64_t* totals) {
+__global__ void __launch_bounds__(kWarp)
+    patch_kernel(ContextTables tables, Grids grids, Search search, Wavefront front, int64_t* totals) {
   MSCN_DYNAMIC_SHARED(int32_t, scratch);
   const int64_t item = blockIdx.x / front.length;
   const int row = front.first_row + int(blockIdx.x % front.length);
@@ -66,13 +67,15 @@ void sweep(const ContextTables& tables, const Grids& grids, const Search& search
   for (int diagonal = 0; diagonal < grids.columns + 2 * (grids.rows - 1); ++diagonal) {
     const int first_row = diagonal < grids.columns ? 0 : (diagonal - grids.columns) / 2 + 1;
     const Wavefront front{diagonal, first_row, least(grids.rows - 1, diagonal / 2) - first_row + 1};
-    launch(patch_kernel<kSearches>, grids.items * front.length, kWarp, shared_bytes, stream, tables, grids, search, front, totals);
+    launch(patch_kernel<kSearches>, grids.items * front.length, kWarp, shared_bytes, stream, tables, grids, search,
+           front, totals);
   }
 }
 
 }  // namespace
 
-void Queue::quantise_context(const ContextTables& tables, const Grids& grids, const Search& search, int64_t* totals) const {
+void Queue::quantise_context(const ContextTables& tables, const Grids& grids, const Search& search,
+                             int64_t* totals) const {
   sweep<true>(tables, grids, search, totals, stream_);
 }
 

@@ -30,7 +30,8 @@ void launch(void (*kernel)(Parameters...), int64_t blocks, int threads, size_t s
   if (blocks == 0) return;
   if (blocks > INT32_MAX) throw std::runtime_error("CUDA: the batch needs more than 2^31 blocks");
   void* pointers[] = {&arguments...};
-  check(cudaLaunchKernel(kernel, dim3(unsigned(blocks)), dim3(threads), pointers, shared_bytes, reinterpret_cast<cudaStream_t>(stream)));
+  check(cudaLaunchKernel(kernel, dim3(unsigned(blocks)), dim3(threads), pointers, shared_bytes,
+                         reinterpret_cast<cudaStream_t>(stream)));
 }
 
 template <class T>

@@ -1,4 +1,5 @@
-// The paper's quantiser and its statistics. All of it is bound by memory, so neighbouring threads read neighbouring values.
+// The paper's quantiser and its statistics. All of it is bound by memory, so neighbouring threads read neighbouring
+// values.
 #include "cuda/coding.h"
 #include "cuda/launch.cuh"
 
@@ -70,7 +71,8 @@ __global__ void histogram_kernel(const uint8_t* symbols, int64_t count, int64_t*
 }
 
 // A warp an item.
-__global__ void estimate_kernel(StaticTable costs, const uint8_t* symbols, int64_t items, int64_t codes, int64_t* totals) {
+__global__ void estimate_kernel(StaticTable costs, const uint8_t* symbols, int64_t items, int64_t codes,
+                                int64_t* totals) {
   const int64_t item = int64_t{blockIdx.x} * kWarps + threadIdx.x / kWarp;
   if (item >= items) return;
   int64_t total = 0;
@@ -100,7 +102,8 @@ void Queue::histogram(const uint8_t* symbols, int64_t count, int64_t* counts) co
   launch(histogram_kernel, strided_blocks(count), kThreads, 0, stream_, symbols, count, counts);
 }
 
-void Queue::estimate_static(const StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes, int64_t* totals) const {
+void Queue::estimate_static(const StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes,
+                            int64_t* totals) const {
   launch(estimate_kernel, blocks_for(items, kWarps), kThreads, 0, stream_, costs, symbols, items, codes, totals);
 }
 

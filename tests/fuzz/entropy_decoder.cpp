@@ -23,6 +23,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   frequencies[data[0] % levels] += 32768 - levels * frequencies[0];
   std::vector<uint8_t> symbols(rows * columns);
   const StaticTable table{frequencies.data(), 1, levels};
-  if (decode_static(table, stream, rows, columns, symbols.data()) && encode_static(table, symbols.data(), rows, columns) != stream) std::abort();
+  if (decode_static(table, stream, rows, columns, symbols.data()) &&
+      encode_static(table, symbols.data(), rows, columns) != stream)
+    std::abort();
   return 0;
 }

@@ -52,7 +52,8 @@ static void check_static(const Queue& queue, int items, int codes) {
   for (int i = 0; i < 2 * codes; ++i) EXPECT(std::abs(our_moments[i] - moments[i]) < 1e-9);
 }
 
-static void check_context(const Queue& queue, const ContextTables& tables, int items, int rows, int columns, Search search) {
+static void check_context(const Queue& queue, const ContextTables& tables, int items, int rows, int columns,
+                          Search search) {
   const std::vector<float> targets = awkward_values(items * rows * columns * tables.codes, 0.7f), scales(items, 256.f);
   search.targets = targets.data();
   search.scales = scales.data();

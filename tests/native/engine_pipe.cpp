@@ -34,7 +34,8 @@ int main() {
   }
   const auto at = [&](int index) { return arrays[index].empty() ? nullptr : arrays[index].data(); };
   Stacked problem{head.signals, head.points, head.inputs, head.width, head.depth, head.channels, {}, at(3 * kSlots)};
-  for (int slot = 0; slot < kSlots; ++slot) problem.slots[slot] = {at(slot), at(kSlots + slot), at(2 * kSlots + slot), head.strides[slot]};
+  for (int slot = 0; slot < kSlots; ++slot)
+    problem.slots[slot] = {at(slot), at(kSlots + slot), at(2 * kSlots + slot), head.strides[slot]};
   if (!problem.run(tested_engine, Pass(head.order), float(head.omega0), head.bf16, int(head.threads))) return 3;
   for (int index = 2 * kSlots; index <= 3 * kSlots; ++index) {
     if (at(index)) std::fwrite(at(index), sizeof(float), arrays[index].size(), stdout);

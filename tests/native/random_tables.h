@@ -33,15 +33,25 @@ struct RandomTables {
       words[6].push_back(std::clamp(int(32768 / (1 + std::exp((kLogitSteps / 2 - i - 0.5) / 32))), 1, 32767));
     }
     for (const bool one : {false, true}) {
-      for (const int ones : words[6]) words[7].push_back(int32_t(-65536 * std::log2((one ? ones : 32768 - ones) / 32768.0)));
+      for (const int ones : words[6])
+        words[7].push_back(int32_t(-65536 * std::log2((one ? ones : 32768 - ones) / 32768.0)));
     }
     const int reach = hostile ? 32767 : 700;
-    tables = {codes, predicted, summary, modes, fill(filters, kFilters * codes * codes, 0, 255),
-              fill(reduce, 6 * summary * predicted, -reach, reach), fill(expand, modes * predicted * summary, -reach, reach),
-              weights(0, (2 * modes + kActivityClasses) * modes, 200), weights(1, modes * kHidden, 1 << 16),
-              weights(2, codes * kHidden, 1 << 16), weights(3, kFeatures * kHidden, 200),
-              weights(4, (kHidden + 1) * kHidden, 300), weights(5, kDecisions * (kHidden + 1), 300),
-              words[6].data(), words[7].data()};
+    tables = {codes,
+              predicted,
+              summary,
+              modes,
+              fill(filters, kFilters * codes * codes, 0, 255),
+              fill(reduce, 6 * summary * predicted, -reach, reach),
+              fill(expand, modes * predicted * summary, -reach, reach),
+              weights(0, (2 * modes + kActivityClasses) * modes, 200),
+              weights(1, modes * kHidden, 1 << 16),
+              weights(2, codes * kHidden, 1 << 16),
+              weights(3, kFeatures * kHidden, 200),
+              weights(4, (kHidden + 1) * kHidden, 300),
+              weights(5, kDecisions * (kHidden + 1), 300),
+              words[6].data(),
+              words[7].data()};
   }
 };
 
@@ -52,8 +62,13 @@ struct OwnedGrids {
   Grids grids;
 
   OwnedGrids(int items, int rows, int columns, int codes, int step = 34000)
-      : steps(items, step), values(items * rows * columns * codes, -7), symbols(values.size(), -7), modes(items * rows * columns, 77),
+      : steps(items, step),
+        values(items * rows * columns * codes, -7),
+        symbols(values.size(), -7),
+        modes(items * rows * columns, 77),
         grids{items, rows, columns, steps.data(), symbols.data(), modes.data(), values.data()} {}
 
-  bool operator==(const OwnedGrids& other) const { return values == other.values && symbols == other.symbols && modes == other.modes; }
+  bool operator==(const OwnedGrids& other) const {
+    return values == other.values && symbols == other.symbols && modes == other.modes;
+  }
 };

@@ -75,7 +75,9 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<k
 
 inline void __syncthreads() { shim::block->barrier.wait(); }
 inline void __syncwarp() { shim::block->warps[threadIdx.x / 32].barrier.wait(); }
-inline int64_t __shfl_xor_sync(unsigned, int64_t value, int distance) { return shim::exchange(value)[threadIdx.x % 32 ^ distance]; }
+inline int64_t __shfl_xor_sync(unsigned, int64_t value, int distance) {
+  return shim::exchange(value)[threadIdx.x % 32 ^ distance];
+}
 inline unsigned __reduce_add_sync(unsigned, unsigned value) {
   const int64_t* lanes = shim::exchange(value);
   unsigned total = 0;
@@ -83,17 +85,26 @@ inline unsigned __reduce_add_sync(unsigned, unsigned value) {
   return total;
 }
 template <class T>
-T atomicAdd(T* target, T value) { return __atomic_fetch_add(target, value, __ATOMIC_RELAXED); }
+T atomicAdd(T* target, T value) {
+  return __atomic_fetch_add(target, value, __ATOMIC_RELAXED);
+}
 
 inline const char* cudaGetErrorString(cudaError_t) { return "invalid argument"; }
 inline cudaError_t cudaGetDevice(int* device) { return *device = shim::device, cudaSuccess; }
-inline cudaError_t cudaSetDevice(int device) { return device > 1 ? cudaErrorInvalidValue : (shim::device = device, cudaSuccess); }
-inline cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t) { return std::memset(memory, value, bytes), cudaSuccess; }
+inline cudaError_t cudaSetDevice(int device) {
+  return device > 1 ? cudaErrorInvalidValue : (shim::device = device, cudaSuccess);
+}
+inline cudaError_t cudaMemsetAsync(void* memory, int value, size_t bytes, cudaStream_t) {
+  return std::memset(memory, value, bytes), cudaSuccess;
+}
 template <class Kernel>
-cudaError_t cudaFuncSetAttribute(Kernel, cudaFuncAttribute, int) { return cudaSuccess; }
+cudaError_t cudaFuncSetAttribute(Kernel, cudaFuncAttribute, int) {
+  return cudaSuccess;
+}
 
 template <class... Parameters>
-cudaError_t cudaLaunchKernel(void (*kernel)(Parameters...), dim3 grid, dim3 threads, void** arguments, size_t bytes, cudaStream_t) {
+cudaError_t cudaLaunchKernel(void (*kernel)(Parameters...), dim3 grid, dim3 threads, void** arguments, size_t bytes,
+                             cudaStream_t) {
   if (!grid.x || !threads.x || threads.x % 32 || threads.x > 1024 || bytes > 64 << 10) return cudaErrorInvalidValue;
   shim::Block block(threads.x, bytes);
   std::vector<std::thread> running;
