@@ -160,9 +160,16 @@ def test_detail_survives_scaling_and_costs_ordinary_photos_nothing():
     assert psnr(stripes, mf.decode(file, scale=3)[1::3, 1::3]) > 30
 
 
-def test_no_patch_grid_at_a_quarter_bit():
-    jumps = np.abs(np.diff(mf.decode(mf.encode(CAT, bpp=0.25)).astype(float), axis=1))
-    assert jumps[:, 15::16].mean() < 1.15 * jumps.mean()
+def test_no_patch_grid_at_a_quarter_bit(monkeypatch):
+    def gridness(file):
+        """How much more the error jumps at patch borders. A picture's own edges cancel out of the error."""
+        jumps = np.abs(np.diff(mf.decode(file) - CAT.astype(float), axis=1))
+        return jumps[:, 15::16].mean() / jumps.mean()
+
+    file = mf.encode(CAT, bpp=0.25)
+    assert gridness(file) < 1.15
+    monkeypatch.setattr(mf.load_model(), "filter", None)
+    assert gridness(file) > 1.3
 
 
 @pytest.mark.parametrize("scale", [0.3, 1.01, 2, 3.7])

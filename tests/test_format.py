@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shutil
+import warnings
 import zlib
 from pathlib import Path
 
@@ -136,6 +137,27 @@ def test_container_round_trip(side, streams, shape, dtype):
     header = Header(b"abcd", "uniform", 6, tuple(shape), dtype)
     opened = Container(container.pack(header, container.pack_side(side), streams))
     assert (opened.header, opened.side(), opened.streams(len(streams))) == (header, side, streams)
+
+
+@pytest.mark.parametrize("name", ["grey-alpha-16", "field", "voxels"])
+@given(st.data())
+def test_hostile_side_data_is_written_or_refused(tmp_path_factory, name, data):
+    file, model, _ = golden(name)
+    opened = Container(file)
+    side = opened.side()
+    key = data.draw(st.sampled_from([*side, "icc", "gAMA", "suffix", "key", "stack"]))
+    side[key] = data.draw(st.binary(max_size=12))
+    if key == "netcdf":
+        description = json.loads(opened.side()[key])
+        owner = data.draw(st.sampled_from([description, description["coords"], description["coords"]["lat"]]))
+        junk = st.recursive(st.none() | st.integers(-2, 9) | st.floats() | st.text("ab", max_size=2), st.lists)
+        owner[data.draw(st.sampled_from(list(owner)))] = data.draw(junk)
+        side[key] = json.dumps(description).encode()
+    hostile = container.pack(opened.header, container.pack_side(side), [opened.payload])
+    path = tmp_path_factory.mktemp("side") / {"field": "out.nc", "voxels": "out.npz"}.get(name, "out.png")
+    with contextlib.suppress(mf.MscnError), warnings.catch_warnings(action="ignore"):
+        mf.decode_to_file(hostile, path, model=model, scale=data.draw(st.sampled_from([1, 2])))
+        assert path.stat().st_size
 
 
 def test_the_wrong_model_is_named():

@@ -162,6 +162,7 @@ def test_presets_as_windows_saves_them(tmp_path, encoding):
     [
         ("[network]\nwidht = 3", "widht"),
         ("[netwrok]", "netwrok"),
+        ("", "empty"),
         ("[network]\nwidth = -1", "network.width"),
         ("[network\n", "line 1"),
         ("[sparsity]\nbudget = 3\npenalty = 0.1", "not both"),

@@ -28,6 +28,8 @@ def preset_text(preset: StrPath) -> str:
 
 def load_preset(preset: StrPath) -> Config:
     text = preset_text(preset)
+    if not text.strip():
+        raise ConfigError(f"preset {preset} is empty")
     try:
         return parse_config(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, ConfigError) as error:
