@@ -70,11 +70,9 @@ def measure(options: argparse.Namespace) -> Iterator[Row]:
         cases += codec_cases(np.asarray(Image.open(path).convert("RGB")), path.stem)
     for case in cases:
         if options.only in case.name:
-            print(f"measuring {case.name}", file=sys.stderr)
             yield from timed_rows(case, options.seconds)
     for (name, contender), job in memory_jobs().items():
         if options.only in f"memory: {name}":
-            print(f"measuring memory: {name}", file=sys.stderr)
             megabytes, seconds = job()
             yield {
                 "case": f"memory: {name}",
@@ -135,11 +133,13 @@ def main() -> None:
     parser.add_argument("--output", "-o", type=Path)
     parser.add_argument("--chart", type=Path)
     options = parser.parse_args()
-    rows = list(csv.DictReader(options.rows.read_text().splitlines()) if options.rows else measure(options))
+    rows = list(csv.DictReader(options.rows.read_text().splitlines())) if options.rows else []
     if not options.rows:
-        print(
-            f"{DEVICE}, {cpu.build()}, {torch.get_num_threads()} threads, FMA peak {fma_peak(False) / 1e9:.0f} GFLOPS\n"
-        )
+        for row in measure(options):
+            rows.append(row)
+            print(*(row.get(field, "") for field in FIELDS), sep=",", file=sys.stderr)
+        peak = statistics.median(fma_peak(False) for _ in range(9))
+        print(f"{DEVICE}, {cpu.build()}, {torch.get_num_threads()} threads, FMA peak {peak / 1e9:.0f} GFLOPS\n")
     if options.output:
         with options.output.open("w", newline="") as file:
             writer = csv.DictWriter(file, FIELDS, lineterminator="\n")

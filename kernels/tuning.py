@@ -47,7 +47,7 @@ def padded(size: int) -> int:
 
 def network_choices(width: int, order: int, precision: str) -> list[Choice]:
     """The default comes first. docs/gpu.md has the register counts that decided it."""
-    tile = 64 if order == 0 else 16 if order == 2 and width > (32 if precision == "bf16" else 64) else 32
+    tile = 64 if order == 0 and width > 32 else 16 if order == 2 and width > (32 if precision == "bf16" else 64) else 32
     shapes = [(tile, 8), (2 * tile, 8), (max(16, tile // 2), 4)]
     return [Choice((("TILE", t),), w, 2, 16 * t * width) for t, w in dict.fromkeys(shapes)]
 
