@@ -50,9 +50,9 @@ pybind11_add_module(_coding NO_EXTRAS csrc/bindings/coding.cpp csrc/coding/stati
 
 set(MSCN_CUDA AUTO CACHE STRING "Build the CUDA module: AUTO (where nvcc is found), ON or OFF")
 if(MSCN_CUDA)
-  # Machine code for Ampere and Hopper, and PTX that later GPUs compile when they load it.
+  # Machine code for Turing, Ampere and Hopper, and PTX that later GPUs compile when they load it.
   if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-    set(CMAKE_CUDA_ARCHITECTURES 80-real 90)
+    set(CMAKE_CUDA_ARCHITECTURES 75-real 80-real 90)
   endif()
   check_language(CUDA)
   if(CMAKE_CUDA_COMPILER)

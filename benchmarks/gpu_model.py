@@ -1,74 +1,125 @@
-"""A model, not a measurement: kernel launches and bytes of device memory traffic for one call.
+"""A model, not a measurement: the time of each pass on an A100 and an H100, beside eager and compiled PyTorch.
 
-Every torch operation that is not a view counts as one launch that reads its inputs and writes its
-outputs once. A Triton launch counts its tensor arguments once. The whole-network kernel's scratch
-area is meant to stay in the L2 cache; the last column adds it as if it never did.
+It needs no GPU. It compiles the kernels that a call would launch, counts each pipe's work in their
+machine code, and takes the busiest. docs/gpu.md says what is counted. Trust it to a factor of two.
 """
 
+import argparse
+import itertools
 import os
-import sys
-from pathlib import Path
-from typing import Any
-from unittest import mock
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from modelled import ours, pytorch
+from modelled.gpus import GPUS
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-os.environ["TRITON_INTERPRET"] = "1"  # lets the triton backend take CPU tensors; no kernel is run
-from cases import NETWORKS, PRODUCTS, workload
+from mscn_fast.kernels.problem import Problem
+from mscn_fast.operands import CURVATURE, FORWARD, HEAD, HEAD_BIAS, SHIFTS, WEIGHTS, Operands, Request
+from mscn_fast.ops import reference
 
-from mscn_fast.kernels import launch, tuning
-from mscn_fast.ops import backends
-
-
-def _bytes(values: Any) -> int:
-    return sum(min(x.nbytes, x.untyped_storage().nbytes()) for x in tree_leaves(values) if isinstance(x, torch.Tensor))
+PASSES = ("decode", "gradient", "curvature")
+SIGNALS, POINTS, INPUTS, CHANNELS, OMEGA0 = 32, 128 * 128, 2, 3, 30.0
 
 
-class Counter(TorchDispatchMode):
-    launches = moved = scratch = 0
+class Case(NamedTuple):
+    """The passes of a meta-step: outputs, the gradient by the shifts, and that gradient's own by all parameters."""
 
-    def __torch_dispatch__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        result = function(*arguments, **(keywords or {}))
-        if (
-            function.namespace == "aten"
-            and not function.is_view
-            and not any(x in function.name() for x in ("empty", "_unsafe_view"))
-        ):
-            self.launches += 1
-            self.moved += _bytes([arguments, result])
-        return result
+    arch: int
+    precision: str
+    width: int
+    order: int
 
-    def triton(self, kernel: Any, grid: Any, choices: Any, work: int, **arguments: Any) -> None:
-        self.launches += 1
-        self.moved += _bytes([value for name, value in arguments.items() if name != "scratch"])
-        if "scratch" in arguments:  # the kept angles: written once, and read twice
-            self.scratch += 3 * 4 * work * arguments["depth"] * arguments["ORDER"] * arguments["WP"]
+    @property
+    def depth(self) -> int:
+        return 6 if self.width <= 128 else 9
+
+    def shapes(self) -> Operands[Any]:
+        width, depth = self.width, self.depth
+        return Operands(
+            coords=(POINTS, INPUTS),
+            shifts=(SIGNALS, depth, width),
+            head=(CHANNELS, width),
+            head_bias=(CHANNELS,),
+            targets=None if self.order == FORWARD else (SIGNALS, POINTS, CHANNELS),
+            cotangent=None,
+            weights=[(width, INPUTS)] + [(width, width)] * (depth - 1),
+            biases=[(width,)] * depth,
+        )
+
+    def problem(self) -> Problem:
+        values = self.shapes().flat()
+        wanted = [(), (SHIFTS,), (SHIFTS, HEAD, HEAD_BIAS, *range(WEIGHTS, WEIGHTS + self.depth))][self.order]
+        directions = [shape if slot == SHIFTS else None for slot, shape in enumerate(values)]
+        request = Request(self.order, wanted, OMEGA0, self.precision, "triton", False)
+        return Problem.of(request, values, directions if self.order == CURVATURE else ())
+
+    def reference_graph(self) -> torch.fx.Graph:
+        lowered = torch.bfloat16 if self.precision == "bf16" else None
+
+        def run(coords: Any, targets: Any, direction: Any, *parameters: Any) -> Any:
+            shifts, *layers = (tensor.requires_grad_(self.order == CURVATURE) for tensor in parameters)
+            network = layers[: self.depth + 1], layers[self.depth + 1 :], shifts, OMEGA0, lowered
+            if self.order == FORWARD:
+                return reference.siren(coords, *network)
+            gradient = reference.siren_mse_grad(coords, targets, *network)
+            return torch.autograd.grad(gradient, parameters, direction) if self.order == CURVATURE else gradient
+
+        x = self.shapes()
+        layers = [*x.weights, x.head, *x.biases, x.head_bias]
+        return pytorch.trace(run, [x.coords, (SIGNALS, POINTS, CHANNELS), x.shifts, x.shifts, *layers])
+
+    def check_count(self, costs: list[ours.Cost]) -> None:
+        """A loop that was counted too rarely or too often would show in the number of multiply-adds."""
+        needed = SIGNALS * POINTS * (self.depth - 1) * self.width**2 * (1, 2, 6)[self.order]
+        pipes = ("fp32",) if self.precision == "fp32" else ("mma", "wgmma")
+        counted = sum(cost.work[pipe] for cost in costs for pipe in pipes) / (2 if self.precision == "tf32" else 1)
+        if not needed <= counted <= needed * (1.15 + (64 if self.precision == "fp32" else 16) / self.width):
+            raise RuntimeError(f"{self}: the count has {counted / needed:.2f} times the hidden layers' products")
 
 
-def count(kind: str, label: str, how: str) -> Counter:
-    function, counter, run = workload(kind, NETWORKS[label], how, device=torch.device("cpu")), Counter(), launch.run
+def row(case: Case) -> list[str]:
+    gpu, graph, costs = GPUS[case.arch], case.reference_graph(), ours.costs(case.problem(), case.arch)
+    case.check_count(costs)
+    eager, compiled = (cost(graph, gpu, case.precision) for cost in (pytorch.eager_seconds, pytorch.compiled_seconds))
+    total, by_kernel = sum(cost.seconds for cost in costs), Counter[tuple[str, str, int]]()
+    for cost in costs:
+        by_kernel[cost.kernel, cost.bound, cost.registers] += cost.seconds
+    main = next(cost for cost in costs if (cost.kernel, cost.bound, cost.registers) == by_kernel.most_common()[0][0])
+    work = sum((cost.work for cost in costs), Counter())
+    products = "wgmma" if work["wgmma"] > 10 * work["mma"] else "mma" if work["mma"] else "fma"
+    times = (f"{seconds * 1e3:.2f}" for seconds in (eager, compiled, total))
+    facts = f"{compiled / total:.1f}x", main.bound, products, main.registers, main.warps
+    spills = f"{100 * work['spills'] * 32 / work['issues']:.1f}%"
+    return [
+        gpu.name,
+        case.precision,
+        f"{case.width}x{case.depth}",
+        PASSES[case.order],
+        *times,
+        *map(str, facts),
+        spills,
+    ]
 
-    def counted_run(*arguments: Any) -> None:
-        with counter:  # a mode is off inside the operator that it is handling
-            run(*arguments)
 
-    with (
-        mock.patch.object(backends, "choose", return_value="triton"),
-        mock.patch.object(tuning, "launch", counter.triton),
-        mock.patch.object(launch, "run", counted_run),
-        counter,
-    ):
-        function()
-    return counter
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--width", type=int, nargs="+", default=[32, 64, 128, 256, 512])
+    parser.add_argument("--precision", nargs="+", default=["bf16", "tf32"], choices=["bf16", "tf32", "fp32"])
+    parser.add_argument("--arch", type=lambda text: int(text.removeprefix("sm_")), nargs="+", choices=list(GPUS))
+    options = parser.parse_args()
+    cases = itertools.product(options.arch or GPUS, options.precision, options.width, range(len(PASSES)))
+    print(f"Modelled, not measured: milliseconds for {SIGNALS} signals of {POINTS:,} points.\n")
+    headings = ["GPU", "Precision", "Network", "Pass", "Eager", "Compiled", "Ours", "Against compiled", "Bound by"]
+    headings += ["Products", "Registers", "Warps", "Spills"]
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
+    with ProcessPoolExecutor() as pool:
+        for cells in pool.map(row, itertools.starmap(Case, cases)):
+            print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
-    print("| Case | Eager launches | Ours | Eager MB | Ours | Ours, with scratch |\n|---|---|---|---|---|---|")
-    for label in NETWORKS:
-        for kind in PRODUCTS:
-            eager, ours = (count(kind, label, how) for how in ("eager", "ours"))
-            sizes = " | ".join(f"{size / 1e6:,.0f}" for size in (eager.moved, ours.moved, ours.moved + ours.scratch))
-            print(f"| {kind} {label} | {eager.launches} | {ours.launches} | {sizes} |")
+    main()

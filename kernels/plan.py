@@ -1,80 +1,188 @@
-"""What the two launchers share: a call's tensors by name, and the buffers that kernels add into."""
+"""A call as a list of launches, written down once for each shape and replayed with new pointers.
 
-from typing import NamedTuple
+Triton's own `kernel[grid](...)` works out types, alignments and a cache key at every launch. A plan
+does that once, and afterwards only adds up addresses.
+"""
 
+import enum
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+import triton
+import triton.language as tl
 from torch import Tensor
 
-NARROW = 16  # a first layer with fewer inputs reads coordinates, which half precision cannot resolve
+from mscn_fast.kernels.arguments import Geometry, LayerTable
+
+WORKSPACE = -1
+_ALIGNMENT = 256
+_OPTIONS = {
+    "enable_fp_fusion": True,  # the sine's polynomials are chains of multiply-adds
+}
 
 
-class Slots(NamedTuple):
-    """Values, directions or gradients, contiguous, as `mscn_fast.ops.operands.Operands` lays them out."""
+@dataclass(frozen=True)
+class Buffer:
+    """Memory that a plan refers to before it exists: a call's tensor, by its index, or a part of the workspace."""
 
-    coords: Tensor | None
-    first: Tensor | None
-    hidden: Tensor | None
-    offsets: Tensor | None
-    head: Tensor | None
-    head_bias: Tensor | None
-    top: Tensor | None
-    loss_weight: Tensor | None
-
-
-class Call(NamedTuple):
-    order: int
-    values: Slots
-    directions: Slots
-    gradients: Slots
-    result: Tensor | None
-    omega0: float
-    precision: str
-    deterministic: bool
-    signals: int
-    points: int
-    inputs: int
-    width: int
-    depth: int
-    channels: int
+    source: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype = torch.float32
+    offset: int = 0  # in bytes
+    aligned: bool = True
 
     @property
-    def fine_precision(self) -> str:
-        """For coordinates and outputs."""
-        return "fp32" if self.precision == "fp32" else "tf32x3"
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
 
-    @property
-    def first_precision(self) -> str:
-        return self.fine_precision if self.inputs < NARROW else self.precision
+    def part(self, start: int, count: int = 1) -> "Buffer":
+        """Some entries of the first axis."""
+        skipped = start * self.nbytes // self.shape[0]
+        return replace(self, shape=(count, *self.shape[1:]), offset=self.offset + skipped)
 
-    @property
-    def outputs(self) -> Tensor | None:
-        return self.result if self.values.top is None else None
-
-    @property
-    def losses(self) -> Tensor | None:
-        """[B]: the sums of squared errors, or of their tangents."""
-        return self.gradients.loss_weight if self.order else None if self.values.top is None else self.result
+    def data_ptr(self) -> int:
+        """What Triton asks a tensor at compile time, to learn its alignment."""
+        return 0 if self.aligned else self.dtype.itemsize
 
 
-class Sums:
-    """Zeroed buffers with `slots` partial sums for each leading index, and their final addition."""
+class Start(enum.Enum):
+    """Stands for a chunk's first signal or point, so that chunks of one size share their launches."""
+
+    SIGNAL = "first_signal"
+    POINT = "first_point"
+
+
+class Workspace:
+    """Hands out the parts of one allocation."""
 
     def __init__(self) -> None:
-        self._pending: list[tuple[Tensor, Tensor, tuple[int, ...]]] = []
+        self.nbytes = 0
 
-    def of(self, target: Tensor | None, slots: int) -> Tensor | None:
-        if target is None:
-            return None
-        if slots == 1:
-            return target.zero_().unsqueeze(1)
-        self._pending.append((target, target.new_zeros((len(target), slots, *target.shape[1:])), (1,)))
-        return self._pending[-1][1]
+    def take(self, dtype: torch.dtype, *shape: int) -> Buffer:
+        buffer = Buffer(WORKSPACE, shape, dtype, self.nbytes)
+        self.nbytes += triton.cdiv(buffer.nbytes, _ALIGNMENT) * _ALIGNMENT
+        return buffer
 
-    def of_losses(self, target: Tensor | None, slots: int, channels: int) -> Tensor | None:
-        if target is None:
-            return None
-        self._pending.append((target, target.new_zeros((len(target), slots, channels)), (1, 2)))
-        return self._pending[-1][1]
 
-    def finish(self) -> None:
-        for target, parts, dims in self._pending:
-            target.copy_(parts.sum(dims))
+def _with_constant_fields(argument: Any) -> Any:
+    """Triton wraps a constant for its compiler, but not the constant's own fields."""
+
+    def constant(value: Any) -> Any:
+        return tl.tuple([*map(constant, value)]) if isinstance(value, tuple) else tl.constexpr(value)
+
+    if not isinstance(argument, Geometry | LayerTable):
+        return argument
+    return replace(argument, **{name: constant(value) for name, value in vars(argument).items()})
+
+
+class Launch(NamedTuple):
+    """`arguments` by name; those in capitals are compile-time constants."""
+
+    kernel: Any
+    programs: int
+    warps: int
+    stages: int
+    arguments: dict[str, Any]
+
+    def mapped(self, function: Callable[[Any], Any]) -> list[Any]:
+        """The arguments in order, with `function` applied to each run-time value."""
+
+        def visit(value: Any) -> Any:
+            if not isinstance(value, tuple):
+                return function(value)
+            return getattr(value, "_make", tuple)([visit(member) for member in value])
+
+        ordered = [(name, self.arguments[name]) for name in self.kernel.arg_names]
+        return [value if name.isupper() else visit(value) for name, value in ordered]
+
+    def compile(self) -> Any:
+        """For the current device. One binary serves every size: Triton sees no 1 and no multiple of 16."""
+        arguments = map(
+            _with_constant_fields, self.mapped(lambda value: 3 if isinstance(value, int | Start) else value)
+        )
+        return self.kernel.warmup(*arguments, grid=(1,), num_warps=self.warps, num_stages=self.stages, **_OPTIONS)
+
+
+class Schedule(NamedTuple):
+    chunks: list[tuple[int, int, list[Launch]]]  # the first signal, the first point, the launches
+    workspace_bytes: int
+
+
+Plan = Callable[[Sequence[Tensor]], None]
+
+
+def _interpreted(schedule: Schedule) -> Plan:
+    def run(tensors: Sequence[Tensor]) -> None:
+        # 255 is NaN in every floating-point type, so that a read of what was never written shows.
+        workspace = tensors[0].new_full((schedule.workspace_bytes,), 255, dtype=torch.uint8)
+
+        def resolve(start: dict[Start, int], value: Any) -> Any:
+            if isinstance(value, Start):
+                return start[value]
+            if not isinstance(value, Buffer):
+                return value
+            if value.source != WORKSPACE:
+                return tensors[value.source].detach()
+            return workspace[value.offset : value.offset + value.nbytes].view(value.dtype)
+
+        for signal, point, launches in schedule.chunks:
+            in_chunk = functools.partial(resolve, {Start.SIGNAL: signal, Start.POINT: point})
+            for launch in launches:
+                launch.kernel[(launch.programs,)](*launch.mapped(in_chunk))
+
+    return run
+
+
+def _expression(value: Any) -> str:
+    if isinstance(value, Buffer):
+        return f"addresses[{value.source}] + {value.offset}"
+    if isinstance(value, Start):
+        return value.value
+    if isinstance(value, tuple):
+        return f"({''.join(_expression(member) + ',' for member in value)})"
+    if isinstance(value, float):
+        return repr(value) if math.isfinite(value) else f"float('{value}')"
+    return str(value) if isinstance(value, int) else "None"  # the launcher skips what was fixed at compile time
+
+
+def _launcher(launches: Sequence[Launch]) -> Callable[[int, list[int], int, int], None]:
+    """Calls Triton's native launcher for each. It is generated: a loop over arguments costs more than a launch."""
+    names: dict[str, Any] = {}
+    lines = ["def launch_all(stream, addresses, first_signal, first_point):"]
+    for number, launch in enumerate(launches):
+        kernel = names[f"kernel{number}"] = launch.compile()  # which stays loaded for as long as it is held
+        names[f"run{number}"], names[f"metadata{number}"] = kernel.run, kernel.packed_metadata
+        settings = f"{launch.programs}, 1, 1, stream, {kernel.function}, metadata{number}, None, None, None"
+        lines.append(f"    run{number}({settings}, {', '.join(map(_expression, launch.mapped(lambda x: x)))})")
+    exec("\n".join(lines), names)
+    return names["launch_all"]
+
+
+def _compiled(schedule: Schedule, device: torch.device) -> Plan:
+    driver, index = triton.runtime.driver.active, device.index
+    current_device, current_stream = driver.get_current_device, driver.get_current_stream
+    distinct = {id(launches): launches for *_, launches in schedule.chunks}
+    launchers = {identity: _launcher(launches) for identity, launches in distinct.items()}
+    chunks = [(launchers[id(launches)], signal, point) for signal, point, launches in schedule.chunks]
+    floats = triton.cdiv(schedule.workspace_bytes, 4)
+
+    def run(tensors: Sequence[Tensor]) -> None:
+        if index is not None and current_device() != index:
+            with torch.cuda.device(index):
+                return run(tensors)
+        # Torch's allocator knows streams and graph capture, so the workspace is safe to drop once its work is queued.
+        workspace = tensors[0].new_empty(floats)
+        addresses, stream = [tensor.data_ptr() for tensor in (*tensors, workspace)], current_stream(index)
+        for launch_all, signal, point in chunks:
+            launch_all(stream, addresses, signal, point)
+
+    return run
+
+
+def make_plan(schedule: Schedule, device: torch.device) -> Plan:
+    """A function that runs the schedule on contiguous fp32 tensors, and never waits. `device` must be current."""
+    return _interpreted(schedule) if triton.knobs.runtime.interpret else _compiled(schedule, device)

@@ -1,96 +1,85 @@
-"""Launch configurations, and the choice among them."""
+"""Chooses a call's tiling by timing the whole call, and remembers the choice on disk for every later process."""
 
+import contextlib
 import functools
+import hashlib
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 import torch
 import triton
 from torch import Tensor
+from triton.runtime.cache import get_cache_manager
+from triton.runtime.errors import OutOfResources
+
+from mscn_fast.kernels.plan import Plan, make_plan
+from mscn_fast.kernels.problem import Problem
+from mscn_fast.kernels.schedule import make_schedule
+from mscn_fast.kernels.tiling import Tiling
 
 AUTOTUNE_VARIABLE = "MSCN_AUTOTUNE"
-_FUSED = {"enable_fp_fusion": True}  # the sine's polynomials are chains of multiply-adds
-_REGISTERS = 255  # left to itself, ptxas sometimes stops at 128 and spills
-Grid = Callable[[Mapping[str, int]], tuple[int]]
+_FILE = "mscn_fast_tiling.txt"
 
 
-class Choice(NamedTuple):
-    blocks: tuple[tuple[str, int], ...]
-    warps: int
-    stages: int
-    shared_bytes: int  # an estimate; the autotuner also drops whatever turns out not to fit
-
-    def config(self) -> triton.Config:
-        return triton.Config(dict(self.blocks), num_warps=self.warps, num_stages=self.stages, maxnreg=_REGISTERS)
-
-    def options(self) -> dict[str, int]:
-        return dict(self.blocks) | {"num_warps": self.warps, "num_stages": self.stages, "maxnreg": _REGISTERS} | _FUSED
+def _properties() -> dict[str, Any]:
+    if triton.knobs.runtime.interpret:
+        return {"multiprocessor_count": 3}  # few, so that small tests split their sums
+    driver = triton.runtime.driver.active
+    return dict(driver.utils.get_device_properties(driver.get_current_device()))
 
 
-class Device(NamedTuple):
-    processors: int
-    shared_bytes: int
+def plan_for(problem: Problem, tiling: Tiling, device: torch.device) -> Plan:
+    """Raises OutOfResources if the device has too little shared memory for this tiling."""
+    return make_plan(make_schedule(problem, tiling, _properties()["multiprocessor_count"]), device)
 
 
 @functools.cache
-def describe(device: torch.device) -> Device:
-    if device.type != "cuda":
-        return Device(3, 99 << 10)  # the interpreter: few programs, so that each takes several jobs
-    properties = triton.runtime.driver.active.utils.get_device_properties(device.index)
-    return Device(properties["multiprocessor_count"], properties["max_shared_mem"])
+def _source_digest() -> str:
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    ).hexdigest()
 
 
-def padded(size: int) -> int:
-    return max(16, int(triton.next_power_of_2(size)))
+def _cache(problem: Problem) -> Any:
+    """Calls of one network share a choice if their signals, and their points, are within a factor of 16."""
+    present = [
+        [x is not None for x in group.flat()] for group in (problem.values, problem.directions, problem.gradients)
+    ]
+    workload = problem.signals.bit_length() // 4, problem.points.bit_length() // 4
+    target = triton.runtime.driver.active.get_current_target()
+    key = _source_digest(), triton.__version__, target, _properties(), problem.geometry(problem.tilings()[0])
+    return get_cache_manager(hashlib.sha256(repr((key, present, workload)).encode()).hexdigest())
 
 
-def network_choices(width: int, order: int, precision: str) -> list[Choice]:
-    """The default comes first. docs/gpu.md has the register counts that decided it."""
-    tile = 64 if order == 0 and width > 32 else 16 if order == 2 and width > (32 if precision == "bf16" else 64) else 32
-    shapes = [(tile, 8), (2 * tile, 8), (max(16, tile // 2), 4)]
-    return [Choice((("TILE", t),), w, 2, 16 * t * width) for t, w in dict.fromkeys(shapes)]
+def _remembered(problem: Problem) -> list[Tiling]:
+    with contextlib.suppress(OSError):
+        if path := _cache(problem).get_file(_FILE):
+            text = Path(path).read_bytes()
+            return [tiling for tiling in problem.tilings() if repr(tiling).encode() == text]
+    return []
 
 
-def layer_choices(rows: int, columns: int, inner: int, products: int, precision: str) -> list[Choice]:
-    """For [rows, inner] @ [inner, columns], `products` times over. The default comes first."""
-    exact = precision in ("fp32", "tf32x3")
-    shapes = [(64, 64, 16, 8, 2), (64, 64, 16, 4, 2), (128, 64, 16, 8, 2)] if exact else [
-        (128 if products == 1 else 64, 64, 32, 8, 3), (64, 64, 32, 4, 3), (128, 128, 32, 8, 3), (128, 64, 64, 8, 4),
-    ]  # fmt: skip
-    choices = []
-    for m, n, k, warps, stages in shapes:
-        m, n, k = min(m, padded(rows)), min(n, padded(columns)), min(k, padded(inner))
-        blocks = ("BLOCK_M", m), ("BLOCK_N", n), ("BLOCK_K", k)
-        choices.append(Choice(blocks, warps, stages, 4 * (m + n) * k * stages * min(products, 2)))
-    return list(dict.fromkeys(choices))
+def best_plan(
+    problem: Problem, device: torch.device, tensors: Sequence[Tensor] | None, deterministic: bool
+) -> tuple[Tiling, Plan]:
+    """With `tensors` it may run and time the call, which overwrites the outputs and nothing else.
 
-
-def fitting(choices: Sequence[Choice], device: Device) -> tuple[Choice, ...]:
-    fit = tuple(choice for choice in choices if choice.shared_bytes <= device.shared_bytes)
-    return fit or (min(choices, key=lambda choice: choice.shared_bytes),)
-
-
-def may_tune(device: torch.device) -> bool:
-    """Tuning times each choice and waits for the device, once a shape. Timing would make a run's bits vary."""
-    wanted = device.type == "cuda" and os.environ.get(AUTOTUNE_VARIABLE) != "0"
-    return wanted and not torch.are_deterministic_algorithms_enabled()
-
-
-@functools.cache
-def tuner(kernel: Any, choices: tuple[Choice, ...], key: tuple[Any, ...]) -> Any:
-    sums = [name for name in kernel.arg_names if name.endswith("_sums")]
-    return triton.autotune([choice.config() for choice in choices], key=[], restore_value=sums)(kernel)
-
-
-def launch(kernel: Any, grid: Grid, choices: Sequence[Choice], work: int, **arguments: Any) -> None:
-    """Calls of one signature whose `work` is within a factor of 16 share a tuning."""
-    device = next(value.device for value in arguments.values() if isinstance(value, Tensor))
-    choices = fitting(choices, describe(device))
-    if len(choices) > 1 and may_tune(device):
-        key = tuple(value if name.isupper() else value is None for name, value in arguments.items())
-        tuned = tuner(kernel, choices, (device, work.bit_length() // 4, *key))
-        if tuned.cache or not (device.type == "cuda" and torch.cuda.is_current_stream_capturing()):
-            tuned[grid](**arguments, **_FUSED)
-            return
-    kernel[grid](**arguments, **choices[0].options())
+    The tiling decides the order of sums, so deterministic mode takes the first one that fits.
+    """
+    tunes = not (deterministic or triton.knobs.runtime.interpret or os.environ.get(AUTOTUNE_VARIABLE) == "0")
+    remembered = _remembered(problem) if tunes else []
+    plans: dict[Tiling, Plan] = {}
+    for tiling in remembered or problem.tilings():
+        with contextlib.suppress(OutOfResources):
+            plans[tiling] = plan_for(problem, tiling, device)
+            if remembered or not tunes or tensors is None:
+                return tiling, plans[tiling]
+    if not plans:
+        raise RuntimeError(f"no tiling of this call fits the shared memory of {device}")
+    timer = triton.runtime.driver.active.get_benchmarker()
+    best = min(plans, key=lambda tiling: timer(lambda: plans[tiling](tensors or ()), quantiles=(0.5, 0.2, 0.8))[0])
+    with contextlib.suppress(OSError):
+        _cache(problem).put(repr(best), _FILE, binary=False)
+    return best, plans[best]

@@ -5,8 +5,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from mscn_fast import _cpu
-from mscn_fast.ops import cpu
-from mscn_fast.ops.operands import Operands
+from mscn_fast.ops import cpu, functional, passes
 
 # Triton reads this when it is imported. With a GPU, the same tests run on it instead.
 if not torch.cuda.is_available():
@@ -35,13 +34,7 @@ def set_threads():
 @pytest.fixture
 def poisoned_outputs(monkeypatch):
     """Kernels get outputs full of NaN, so that an element which they skip shows."""
-    result, gradients = Operands.new_result, Operands.new_gradients
-    monkeypatch.setattr(Operands, "new_result", lambda self: result(self).fill_(torch.nan))
-    monkeypatch.setattr(
-        Operands,
-        "new_gradients",
-        lambda self, wanted: [None if x is None else x.fill_(torch.nan) for x in gradients(self, wanted)],
-    )
+    monkeypatch.setattr(passes, "new_outputs", lambda like, shapes: [like.new_full(x, torch.nan) for x in shapes])
 
 
 @pytest.fixture
@@ -55,3 +48,13 @@ def engine_calls(monkeypatch):
 
     monkeypatch.setattr(_cpu, "run", spy)
     return calls
+
+
+@pytest.fixture
+def fresh_plans():
+    """Plans are kept for each shape, so a test that changes how they are made needs its own."""
+    passes.prepare.cache_clear()
+    functional._remembered.clear()
+    yield
+    passes.prepare.cache_clear()
+    functional._remembered.clear()

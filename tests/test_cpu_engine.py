@@ -83,14 +83,16 @@ def test_huge_angles_are_right_and_nan_stays_in_its_row(build):
     ("slot", "spoil"),
     [
         (0, lambda array: array.astype(np.float64)),
-        (1, lambda array: np.ascontiguousarray(array[:, 1:])),
-        (1, lambda array: np.asfortranarray(array)),
-        (3, lambda array: array[0]),
-        (3, lambda array: None),
+        (6, lambda array: np.ascontiguousarray(array[:, 1:])),
+        (6, lambda array: np.asfortranarray(array)),
+        (1, lambda array: array[0]),
+        (1, lambda array: array[:, :, :3].copy()),
+        (1, lambda array: None),
+        (7, lambda array: array[:3]),
     ],
 )
 def test_native_boundary_refuses_wrong_arrays(slot, spoil):
-    values = [np.zeros(size, np.float32) for size in [(1, 5, 2), (1, 4, 2), (1,), (2, 1, 4)]] + [None] * 4
+    values = [size and np.zeros(size, np.float32) for size in [(5, 2), (2, 1, 4), *[None] * 4, (4, 2), (4,)]]
     result, absent = np.ones((2, 5, 4), np.float32), [None] * 8
     _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1)
     assert not result.any()

@@ -10,8 +10,8 @@ from problems import OPERATORS, Shape, call, make_inputs, relative_error
 from torch.autograd import forward_ad
 
 import mscn_fast as mf
+from mscn_fast.operands import SHIFTS, Operands, Request, unflatten
 from mscn_fast.ops import library, reference
-from mscn_fast.ops.operands import network_operands
 
 SMALL, LARGE = Shape(3, 50, 2, 20, 3, 3), Shape(4, 600, 2, 32, 3, 3)
 
@@ -75,7 +75,7 @@ def test_empty_batches(shape):
 def test_an_inner_step_computes_no_weight_gradients(engine_calls):
     tensors = [x.requires_grad_() for x in make_inputs("siren_mse", SMALL)]
     torch.autograd.grad(call("siren_mse", tensors, backend="cpu").sum(), tensors[-1], create_graph=True)
-    assert engine_calls[-1][:2] == (1, [3])
+    assert engine_calls[-1][:2] == (1, [SHIFTS])
 
 
 def test_uncovered_derivatives_raise():
@@ -163,17 +163,17 @@ def test_func_grad_twice():
 
 def test_opcheck():
     coords, targets, *layers, shifts = make_inputs("siren_mse", SMALL)
-    operands = network_operands(coords, targets, layers[:4], layers[4:], shifts)._replace(loss_weight=torch.ones(3))
-    plain = [x.contiguous() for x in operands]
-    tracked = [x.clone().requires_grad_() for x in plain]
-    directions = [None, *plain[1:7], None]
-    for operator, wanted, tensors in [
-        (library.forward, 0, [*tracked[:7], None]),
-        (library.forward, 0, [*tracked[:6], None, None]),
-        (library.gradient, 0b1111111, tracked),
-        (library.curvature, 0b11111111, plain + directions),
+    plain = Operands(coords, shifts, layers[3], layers[7], targets, torch.ones(3), layers[:3], layers[4:7])
+    tracked = unflatten([x.clone().requires_grad_() for x in plain.flat()])
+    directions = plain._replace(coords=None, head_bias=None, cotangent=None, biases=[None] * 3)
+    for order, wanted, slots in [
+        (0, (), tracked._replace(cotangent=None).flat()),
+        (0, (), tracked._replace(targets=None, cotangent=None).flat()),
+        (1, (0, 1, 2, 3, 4, 6, 7, 8), tracked.flat()),
+        (2, tuple(range(9)), plain.flat() + directions.flat()),
     ]:
-        results = torch.library.opcheck(operator, ("cpu", "fp32", 30.0, wanted, *tensors))
+        request = Request(order, wanted, 30.0, "fp32", "cpu", False)
+        results = torch.library.opcheck(library.operator, library.pack(request, slots))
         assert set(results.values()) == {"SUCCESS"}
 
 

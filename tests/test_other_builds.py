@@ -11,6 +11,7 @@ from toolchain import SANITIZE_MEMORY, build, need
 
 import mscn_fast as mf
 from mscn_fast import _cpu
+from mscn_fast.operands import Operands, unflatten
 
 SOURCES = ["tests/native/engine_pipe.cpp", "csrc/cpu/engine.cpp"]
 FLAGS = ["-DMSCN_BUILD=tested", "-ffp-contract=fast", "-fopenmp", "-Wno-psabi"]
@@ -32,18 +33,22 @@ def piped(command, monkeypatch, poisoned_outputs):
     calls = []
 
     def run(build, order, values, directions, gradients, result, omega0, bf16, threads):
-        signals, depth, width = values[3].shape
-        sizes = [signals, *values[0].shape[1:], width, depth, width if values[4] is None else values[4].shape[1]]
-        strides = [0 if array is None or len(array) == 1 else array[0].size for array in values]
+        operands = unflatten(values)
+        matrices = [*operands.weights, *([] if operands.head is None else [operands.head])]
+        sizes = [operands.coords.shape[-1], *(matrix.shape[-2] for matrix in matrices)]
+        depth = len(operands.weights)
+        shared_axes = Operands(2, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
+        strides = [0 if x is None or x.ndim == axes else x[0].size for x, axes in zip(values, shared_axes, strict=True)]
+        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2]]
         arrays = [
             np.empty(0, np.float32) if array is None else array for array in (*values, *directions, *gradients, result)
         ]
-        request = struct.pack("<17qd", order, bf16, 2, *sizes, *strides, omega0)
-        request += b"".join(struct.pack("<q", array.size) + array.tobytes() for array in arrays)
+        head = [*(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)), np.float32([omega0])]
+        request = b"".join(struct.pack("<q", array.size) + array.tobytes() for array in head + arrays)
         answer = np.frombuffer(
             subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32
         )
-        for array in arrays[16:]:
+        for array in arrays[2 * len(values) :]:
             array.flat[:], answer = answer[: array.size], answer[array.size :]
         calls.append(order)
 

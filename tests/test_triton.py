@@ -14,13 +14,14 @@ from problems import (
 )
 
 triton = pytest.importorskip("triton", reason="Triton is not installed")
-from mscn_fast.kernels import launch, layers, tuning  # noqa: E402
+from mscn_fast.kernels import problem, schedule  # noqa: E402
+from mscn_fast.kernels.tiling import Tiling  # noqa: E402
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs")]
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs", "fresh_plans")]
 
 ON_CHIP = [Shape(1, 1, 1, 1, 1, 1), Shape(3, 70, 2, 20, 3, 3), Shape(2, 37, 17, 100, 2, 19, True, True)]
-WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 35, 20, 3, 70, True, True)]
+WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 135, 20, 3, 170, True, True)]
 
 
 @pytest.fixture
@@ -32,10 +33,9 @@ def deterministic():
 
 @pytest.fixture(params=["network", "layers"])
 def path(request, monkeypatch):
-    """Sends small shapes down either path, the layer kernels in several chunks."""
+    """Sends small shapes down either path, with several blocks along every axis of the layer kernels."""
     if request.param == "layers":
-        monkeypatch.setattr(launch, "WIDEST_ON_CHIP", 0)
-        monkeypatch.setattr(layers, "CHUNK_FLOATS", 1)
+        monkeypatch.setattr(problem.Problem, "tilings", lambda self: [Tiling(64, 16, 16, 4, 2)])
 
 
 @pytest.mark.parametrize("shape", ON_CHIP + WIDE, ids=str)
@@ -71,9 +71,12 @@ def test_second_derivative_of_each_input_alone(path):
 
 
 @pytest.mark.parametrize("own", [False, True])
-def test_chunks_and_private_sums(path, deterministic, own):
-    shape = Shape(2, 135, 2, 9, 2, 3, own, own)
-    assert_matches_reference("siren_mse", shape, "triton", "fp32", DEVICE)
+@pytest.mark.parametrize("chunk_bytes", [1, 200_000, schedule.CHUNK_BYTES])
+def test_chunks_and_repeatable_sums(path, deterministic, own, chunk_bytes, monkeypatch):
+    shape = Shape(3, 135, 2, 9, 2, 3, own, own)
+    with monkeypatch.context() as patch:
+        patch.setattr(schedule, "CHUNK_BYTES", chunk_bytes)
+        assert_matches_reference("siren_mse", shape, "triton", "fp32", DEVICE)
     if DEVICE == "cuda":  # the interpreter runs programs in order, so it always repeats
         tensors = [x.to(DEVICE) for x in make_inputs("siren_mse", shape._replace(points=50_000))]
         first, second = (derivatives("siren_mse", tensors, backend="triton") for _ in range(2))
@@ -87,24 +90,36 @@ def test_sine_keeps_its_stated_error():
     assert (actual - x.double().sin()).abs().max() < 3e-7
 
 
-def test_autotuning_tries_every_choice_and_leaves_the_sums_right(path, monkeypatch):
-    timed = []
-
-    def time_once(function, quantiles):
-        function()
-        timed.append(1)
-        return [-len(timed)] * 3
-
-    monkeypatch.setattr(tuning, "may_tune", lambda device: True)
-    monkeypatch.setattr(triton.runtime.Autotuner, "do_bench", staticmethod(time_once))
-    tuning.tuner.cache_clear()
-    assert_matches_reference("siren_mse_grad", Shape(1, 40, 2, 20, 2, 3), "triton", "fp32", DEVICE)
-    tuning.tuner.cache_clear()
-    assert len(timed) >= 4
+@pytest.mark.parametrize("chunk_bytes", [1, schedule.CHUNK_BYTES])
+@pytest.mark.parametrize("own", [2, 3, 5, 6, 9], ids=["first", "hidden", "head", "bias", "head bias"])
+def test_one_layer_may_be_each_signals_own(path, own, chunk_bytes, monkeypatch):
+    monkeypatch.setattr(schedule, "CHUNK_BYTES", chunk_bytes)
+    shape = Shape(2, 9, 2, 6, 3, 2)
+    tensors = make_inputs("siren_mse", shape)
+    tensors[own] = make_inputs("siren_mse", shape._replace(own_weights=True))[own]
+    expected = derivatives("siren_mse", [x.double() for x in tensors], backend="reference")
+    actual = derivatives("siren_mse", [x.to(DEVICE) for x in tensors], backend="triton")
+    assert max(relative_error(actual[name], expected[name]) for name in expected) < TOLERANCE["fp32"]
 
 
-def test_choices_are_pruned_by_shared_memory():
-    choices = tuning.layer_choices(4096, 512, 512, 2, "bf16")
-    small, large = (tuning.fitting(choices, tuning.Device(1, kilobytes << 10)) for kilobytes in (99, 227))
-    assert choices[0] in small
-    assert set(small) < set(large)
+@pytest.mark.parametrize("precision", ["tf32", "bf16"])
+def test_coordinates_and_outputs_keep_fp32_quality(path, precision):
+    """One sine layer between a narrow input and the head has no product to round."""
+    tensors = make_inputs("siren", Shape(2, 40, 3, 24, 1, 3))
+    actual = call("siren", [x.to(DEVICE) for x in tensors], backend="triton", precision=precision)
+    assert relative_error(actual, call("siren", [x.double() for x in tensors])) < 3e-5
+
+
+@pytest.mark.parametrize("precision", ["fp32", "tf32", "bf16"])
+def test_nan_stays_in_its_row(path, precision):
+    coords, *rest = (x.to(DEVICE) for x in make_inputs("siren", Shape(2, 9, 2, 6, 3, 2)))
+    coords[4, 1] = torch.nan
+    outputs = call("siren", [coords, *rest], backend="triton", precision=precision)
+    assert torch.equal(outputs.isnan(), coords.isnan().any(1)[:, None].expand_as(outputs))
+
+
+def test_views_that_start_anywhere(path):
+    tensors = [x.to(DEVICE) for x in make_inputs("siren_mse", Shape(2, 9, 16, 16, 2, 4))]
+    moved = [torch.cat([x.new_zeros(1), x.flatten()])[1:].view_as(x) for x in tensors]
+    plain, shifted = (derivatives("siren_mse", inputs, backend="triton") for inputs in (tensors, moved))
+    assert all(torch.equal(plain[name], shifted[name]) for name in plain)

@@ -4,14 +4,14 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
-#include <initializer_list>
 #include <string>
+#include <vector>
 
 namespace mscn::bindings {
 
 namespace py = pybind11;
 
-using Shape = std::initializer_list<int64_t>;
+using Shape = std::vector<int64_t>;
 
 inline void require(bool condition, const char* message) {
   if (!condition) throw py::value_error(message);
@@ -29,7 +29,7 @@ inline int64_t extent(py::handle object, const char* name, int dimensions, int a
 
 // The data of a C-contiguous array of exactly this type and shape. A non-const T must be writable.
 template <class T>
-T* data(py::handle object, const char* name, Shape shape) {
+T* data(py::handle object, const char* name, const Shape& shape) {
   using Element = std::remove_const_t<T>;
   if (!py::isinstance<py::array_t<Element, py::array::c_style>>(object)) {
     throw py::type_error(std::string(name) + " must be a contiguous array of " +
@@ -53,7 +53,7 @@ T* data(py::handle object, const char* name, Shape shape) {
 }
 
 template <class T>
-T* optional_data(py::handle object, const char* name, Shape shape) {
+T* optional_data(py::handle object, const char* name, const Shape& shape) {
   return object.is_none() ? nullptr : data<T>(object, name, shape);
 }
 

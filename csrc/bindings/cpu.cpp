@@ -1,17 +1,25 @@
 // mscn_fast._cpu: the fused SIREN engine.
 #include <pybind11/stl.h>
 
+#include <algorithm>
+#include <functional>
+#include <numeric>
+
 #include "bindings/arrays.h"
-#include "cpu/stacked.h"
+#include "cpu/operands.h"
 
 namespace mscn::bindings {
 namespace {
 
 using namespace mscn::cpu;
 
-using Slots = std::array<py::object, kSlots>;
-constexpr const char* kNames[] = {"coords", "first", "hidden", "offsets", "head", "head_bias", "top", "loss_weight"};
+using Slots = std::vector<py::object>;
+constexpr const char* kNames[] = {"coords", "shifts", "head", "head_bias", "targets", "cotangent", "a layer"};
 constexpr int64_t kWidest = 1 << 16;
+
+int64_t product_of(const Shape& shape) {
+  return std::accumulate(shape.begin(), shape.end(), int64_t{1}, std::multiplies<>());
+}
 
 const Engine& find_engine(const std::string& name) {
   for (auto engine = runnable_engines(); *engine; ++engine) {
@@ -25,47 +33,61 @@ void run(const std::string& build, int order, const Slots& values, const Slots& 
   const Engine& engine = find_engine(build);
   require(order >= 0 && order <= 2, "order must be 0, 1 or 2");
   require(threads >= 1, "threads must be positive");
-  const auto length = [&](Slot slot, int dimensions, int axis) {
-    return extent(values[slot], kNames[slot], dimensions, axis);
-  };
-  const int64_t signals = length(kOffsets, 3, 0), depth = length(kOffsets, 3, 1), width = length(kOffsets, 3, 2);
-  const int64_t points = length(kCoords, 3, 1), inputs = length(kCoords, 3, 2);
-  const bool headed = !values[kHead].is_none();
-  const int64_t channels = headed ? length(kHead, 3, 1) : width;
-  require(signals > 0 && points > 0, "there must be signals and coordinates");
-  for (const int64_t size : {depth, width, inputs, channels}) {
-    require(size > 0 && size <= kWidest, "depth, width, inputs and channels must be between 1 and 65536");
-  }
-  for (int slot = 0; slot < kSlots; ++slot) {
+  const int count = int(values.size()), depth = (count - kWeights) / 2;
+  require(depth > 0 && count == kWeights + 2 * depth, "there must be a weight and a bias for each of some layers");
+  require(directions.size() == values.size() && gradients.size() == values.size(), "the slots must pair off");
+  for (int slot = 0; slot < count; ++slot) {
     require(order == 2 || directions[slot].is_none(), "only the curvature pass takes directions");
     require(order > 0 || gradients[slot].is_none(), "the forward pass gives no gradients");
   }
-
-  // The leading axis of a weight or of the coordinates is 1 when all signals share it.
-  const auto copies = [&](Slot slot, int dimensions) { return length(slot, dimensions, 0) == 1 ? 1 : signals; };
-  const auto operand = [&](Slot slot, Shape shape, Shape derived) {
-    Operand made{data<const float>(values[slot], kNames[slot], shape),
-                 optional_data<const float>(directions[slot], kNames[slot], derived),
-                 optional_data<float>(gradients[slot], kNames[slot], derived), *shape.begin() > 1};
-    for (auto size = shape.begin() + 1; size != shape.end(); ++size) made.signal_stride *= *size;
-    return made;
+  const auto name = [](int slot) { return kNames[std::min(slot, int{kWeights})]; };
+  const auto shape_of = [&](int slot, size_t fewest_axes) {
+    if (!py::isinstance<py::array>(values[slot])) throw py::type_error(std::string(name(slot)) + " must be an array");
+    const auto array = py::reinterpret_borrow<py::array>(values[slot]);
+    require(size_t(array.ndim()) >= fewest_axes, "an array has too few dimensions");
+    return Shape(array.shape(), array.shape() + array.ndim());
   };
-  const auto plain = [&](Slot slot, Shape shape) { return operand(slot, shape, shape); };
+  const auto rows_of = [&](int slot) { return shape_of(slot, 2).end()[-2]; };
 
-  Stacked problem{signals, points, inputs, width, depth, channels, {}, nullptr};
-  auto& slots = problem.slots;
-  slots[kCoords] = operand(kCoords, {copies(kCoords, 3), points, inputs}, {signals, points, inputs});
-  slots[kFirst] = plain(kFirst, {copies(kFirst, 3), width, inputs});
-  slots[kOffsets] = plain(kOffsets, {signals, depth, width});
-  if (depth > 1) slots[kHidden] = plain(kHidden, {copies(kHidden, 4), depth - 1, width, width});
-  if (headed) slots[kHead] = plain(kHead, {copies(kHead, 3), channels, width});
-  if (headed) slots[kHeadBias] = plain(kHeadBias, {signals, channels});
-  if (order > 0 || !values[kTop].is_none()) slots[kTop] = plain(kTop, {signals, points, channels});
-  if (order > 0 && !values[kLossWeight].is_none()) slots[kLossWeight] = plain(kLossWeight, {signals});
-  if (order == 0) {
-    problem.result = slots[kTop].value ? data<float>(result, "result", {signals})
-                                       : data<float>(result, "result", {signals, points, channels});
+  const Shape shifts = shape_of(kShifts, 2);
+  const bool headed = !values[kHead].is_none();
+  Operands problem{shifts[0], rows_of(kCoords), {shape_of(kCoords, 2).back()}, std::vector<Operand>(count), nullptr};
+  const int64_t signals = problem.signals, points = problem.points;
+  Shape& sizes = problem.sizes;
+  for (int l = 0; l < depth; ++l) sizes.push_back(rows_of(kWeights + l));
+  const int64_t units = std::accumulate(sizes.begin() + 1, sizes.end(), int64_t{0});
+  if (headed) sizes.push_back(rows_of(kHead));
+  require(signals > 0 && points > 0, "there must be signals and coordinates");
+  require(product_of(shifts) == signals * units, "there must be a shift for each unit");
+  for (const int64_t size : sizes) require(size > 0 && size <= kWidest, "each width must be between 1 and 65536");
+
+  enum Axis { kAlwaysOwn, kValueMayBeShared, kAllMayBeShared };
+  // `shape` is one signal's.
+  const auto bind = [&](int slot, Axis axis, const Shape& shape) {
+    Shape own{signals};
+    own.insert(own.end(), shape.begin(), shape.end());
+    const bool shared = axis != kAlwaysOwn && shape_of(slot, 0).size() == shape.size();
+    const Shape& derived = shared && axis == kAllMayBeShared ? shape : own;
+    problem.slots[slot] = {data<const float>(values[slot], name(slot), shared ? shape : own),
+                           optional_data<const float>(directions[slot], name(slot), derived),
+                           optional_data<float>(gradients[slot], name(slot), derived), shared ? 0 : product_of(shape)};
+  };
+  bind(kCoords, kValueMayBeShared, {points, sizes[0]});
+  bind(kShifts, kAlwaysOwn, Shape(shifts.begin() + 1, shifts.end()));
+  for (int l = 0; l < depth; ++l) {
+    bind(kWeights + l, kAllMayBeShared, {sizes[l + 1], sizes[l]});
+    bind(kWeights + depth + l, kValueMayBeShared, {sizes[l + 1]});
   }
+  const int64_t channels = sizes.back();
+  if (headed) bind(kHead, kAllMayBeShared, {channels, sizes[depth]});
+  if (headed) bind(kHeadBias, kValueMayBeShared, {channels});
+  const bool has_targets = !values[kTargets].is_none();
+  if (has_targets) bind(kTargets, kAlwaysOwn, {points, channels});
+  if (order > 0 && !(has_targets && values[kCotangent].is_none())) {
+    bind(kCotangent, kAlwaysOwn, has_targets ? Shape{} : Shape{points, channels});
+  }
+  if (order == 0)
+    problem.result = data<float>(result, "result", has_targets ? Shape{signals} : Shape{signals, points, channels});
   py::gil_scoped_release unlocked;
   if (!problem.run(engine, Pass(order), omega0, bf16, threads)) throw std::bad_alloc();
 }

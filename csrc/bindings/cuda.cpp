@@ -25,13 +25,13 @@ struct DeviceMemory {
   }
 
   template <class T>
-  static T* data(py::handle object, const char* name, Shape shape) {
+  static T* data(py::handle object, const char* name, const Shape& shape) {
     const py::dict array = interface(object, name);
     const py::object type = py::dtype::of<std::remove_const_t<T>>().attr("str");
     if (!type.equal(array["typestr"]) || (array.contains("strides") && !array["strides"].is_none())) {
       throw py::type_error(std::string(name) + " must be a contiguous array of " + type.cast<std::string>());
     }
-    if (array["shape"].cast<std::vector<int64_t>>() != std::vector<int64_t>(shape)) {
+    if (array["shape"].cast<Shape>() != shape) {
       throw py::value_error(std::string(name) + " has the wrong shape");
     }
     return reinterpret_cast<T*>(array["data"].cast<std::pair<uintptr_t, bool>>().first);
@@ -45,6 +45,10 @@ struct Device : private py::gil_scoped_release, cuda::Queue {
 
 }  // namespace
 
-PYBIND11_MODULE(_cuda, module) { define_twins<DeviceMemory, Device>(module); }
+PYBIND11_MODULE(_cuda, module) {
+  define_twins<DeviceMemory, Device>(module);
+  module.def(
+      "probe", [](int device) { Device({device, 0}).probe(); }, "Raises RuntimeError unless the kernels load there.");
+}
 
 }  // namespace mscn::bindings

@@ -66,7 +66,10 @@ void begin_signal(const Problem& p, ThreadMemory& memory, int64_t signal) {
       std::memset(target, 0, sizeof(float) * padded(layer.outputs));
       if (source) emit(source + signal * layer.offset.signal_stride, 1, layer.outputs, layer.scale, false, target);
     };
-    take(layer.offset.value, m.offset);
+    const float* bias = layer.bias.value + signal * layer.bias.signal_stride;
+    const float* offset = layer.offset.value ? layer.offset.value + signal * layer.offset.signal_stride : nullptr;
+    take(nullptr, m.offset);
+    for (int n = 0; n < layer.outputs; ++n) m.offset[n] = layer.scale * (offset ? offset[n] + bias[n] : bias[n]);
     if (p.pass == Pass::kCurvature) take(layer.offset.direction, m.offset_direction);
     if (p.pass != Pass::kForward) take(nullptr, m.offset_sum);
     if (layer.weight.signal_stride) {

@@ -21,14 +21,15 @@ struct Operand {
   int64_t signal_stride = 0;  // 0: one copy serves every signal
 };
 
-// A sine layer computes sin(scale * (weight x + offset)); a last linear layer leaves out the sine.
+// A sine layer computes sin(scale * (weight x + bias + offset)); a last linear layer leaves out the sine.
 struct Layer {
   int inputs = 0;
   int outputs = 0;
   bool sine = true;
   float scale = 1;
   Operand weight;  // [outputs][inputs]; a shared weight's gradient is summed over signals
-  Operand offset;  // [outputs], always one a signal
+  Operand bias;    // [outputs]; only its value is read
+  Operand offset;  // [outputs], always one a signal; its value may be absent
 };
 
 // The objective is sum_b loss_weight[b] * MSE_b when `squared_error` is set, else <top, outputs>.
@@ -43,7 +44,7 @@ struct Problem {
   int depth = 0;
   Operand coords;           // [points][inputs]; its direction and gradient are always one a signal
   Operand top;              // [points][channels]: targets, or the outputs' cotangent
-  Operand loss_weight;      // [signals]; the gradient is filled by the curvature pass
+  Operand loss_weight;      // [signals], or absent for ones; the gradient is filled by the curvature pass
   float* result = nullptr;  // forward pass: [signals][points][channels], or [signals] losses
 };
 

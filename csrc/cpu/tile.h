@@ -148,7 +148,8 @@ class Tile {
       if (kTangent && p_.top.gradient) write(last().h_tangent, width, p_.top.gradient + at);
       return;
     }
-    const float slope = float(2.0 * p_.loss_weight.value[signal_] / (double(p_.points) * width));
+    const float weight = p_.loss_weight.value ? p_.loss_weight.value[signal_] : 1;
+    const float slope = float(2.0 * weight / (double(p_.points) * width));
     Vector along = {};
     for (int r = 0; r < rows_; ++r) {
       for (int n = 0; n < width; n += kLanes) {

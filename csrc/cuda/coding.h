@@ -17,6 +17,9 @@ class Queue {
   Queue(const Queue&) = delete;
   Queue& operator=(const Queue&) = delete;
 
+  // Throws unless this driver can load the kernels for this device.
+  void probe() const;
+
   void quantise_uniform(const coding::Uniform& uniform, const float* values, int64_t items, uint8_t* symbols) const;
   void dequantise_uniform(const coding::Uniform& uniform, const uint8_t* symbols, int64_t items, float* values) const;
   void sum_moments(const float* values, int64_t items, int64_t codes, double* moments) const;
@@ -28,7 +31,7 @@ class Queue {
   void replay_context(const coding::ContextTables& tables, const coding::Grids& grids, int64_t* totals) const;
 
  private:
-  int previous_device_ = 0;
+  int device_, previous_device_ = 0;
   uintptr_t stream_;
 };
 

@@ -26,7 +26,11 @@ struct Warp {
   __device__ uint32_t wrapping_sum(int count, Term term) const {
     uint32_t total = 0;
     for (int i = threadIdx.x; i < count; i += kWarp) total += term(i);
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 800
+    return uint32_t(warp_sum(total));
+#else
     return __reduce_add_sync(kAllLanes, total);
+#endif
   }
   template <int kRows, int kColumns, class Start, class Term, class Finish>
   __device__ void columns(Start start, Term term, Finish finish) const {

@@ -12,6 +12,7 @@ from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
 from mscn_fast.ops import coding
 from mscn_fast.ops.coding import Grids, Search
+from mscn_fast.ops.coding_check import coding_device
 
 DEAD_ZONE = Search(rounding=88, price=0)
 _PRICE = 20
@@ -60,7 +61,7 @@ class ContextCoder:
         self.mean, self.synthesis = (tables[name].to(device, torch.float32) for name in ("mean", "synthesis"))
         if self.mean.shape != (size,) or self.synthesis.shape != (size, size) or tables["filters"].shape[1] != size:
             raise ValueError("the context tables do not match the code's size")
-        self.device = coding.coding_device(device)
+        self.device = coding_device(device, self.tables)
         self._device_tables = {name: table.to(self.device) for name, table in self.tables.items()}
         self.finest, self._lowest_quality = map(step_setting, config.coding.step_range)
         # A target may ask for less than quality 0.

@@ -10,6 +10,7 @@ from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
 from mscn_fast.errors import FormatError
 from mscn_fast.ops import coding
+from mscn_fast.ops.coding_check import coding_device
 
 BITS = range(3, 9)
 
@@ -58,7 +59,7 @@ class UniformCoder:
                 raise ValueError(f"the table {name} has the wrong shape or type")
             if counts and ((table < 1).any() or (table.sum(1) != coding.SLOTS).any()):
                 raise ValueError(f"the table {name} is no distribution")
-        self.device = coding.coding_device(device)
+        self.device = coding_device(device)
         self._moments = tables["mean"].to(self.device), tables["deviation"].to(self.device)
 
     def setting_for(self, quality: float) -> int:

@@ -1,20 +1,14 @@
 """Which backends exist, which can serve a call, and why not."""
 
-import importlib.util
-import os
 from typing import NamedTuple
 
 import torch
 
 from mscn_fast.errors import BackendError
-from mscn_fast.ops import cpu
+from mscn_fast.ops import coding, cpu, gpu, hardware
 
 BACKENDS = ("auto", "reference", "cpu", "triton")
 MATMUL_DTYPES = {"fp32": None, "tf32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
-
-_HAS_TRITON = importlib.util.find_spec("triton") is not None
-_NO_TRITON = "Triton is not installed (pip install triton)"
-_OLDEST_GPU = (8, 0)
 
 # Below this many activations the engine's fixed cost, about 0.1 ms, loses to plain PyTorch.
 _FEWEST_ACTIVATIONS = 60_000
@@ -26,11 +20,7 @@ class BackendStatus(NamedTuple):
     detail: str
 
 
-def _interpreting() -> bool:
-    return os.environ.get("TRITON_INTERPRET") == "1"
-
-
-def _cpu_objection(device: torch.device, precision: str) -> str | None:
+def _why_not_cpu(device: torch.device, precision: str) -> str | None:
     if device.type != "cpu":
         return f"the tensors are on {device}"
     if precision not in ("fp32", "bf16"):
@@ -38,14 +28,16 @@ def _cpu_objection(device: torch.device, precision: str) -> str | None:
     return None
 
 
-def _triton_objection(device: torch.device) -> str | None:
-    if not _HAS_TRITON:
-        return _NO_TRITON
+def _why_not_triton(device: torch.device) -> str | None:
     if device.type == "cuda":
-        return None if torch.cuda.get_device_capability(device) >= _OLDEST_GPU else "the GPU is older than sm_80"
-    if device.type == "cpu" and _interpreting():
-        return None
+        return hardware.why_no_triton() or hardware.why_no_triton_on(device)
+    if device.type == "cpu" and hardware.is_interpreting():
+        return hardware.why_no_triton()
     return f"the tensors are on {device}; it needs a CUDA device, or TRITON_INTERPRET=1"
+
+
+# What torch.compiler.assume_constant_result does, without the seconds that it takes to import the compiler.
+_why_not_triton._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtype, activations: int) -> str:
@@ -57,14 +49,15 @@ def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtyp
     if backend == "reference":
         return backend
     fused = backend if backend != "auto" else "triton" if device.type == "cuda" else "cpu"
-    objection = _cpu_objection(device, precision) if fused == "cpu" else _triton_objection(device)
+    reason = _why_not_cpu(device, precision) if fused == "cpu" else _why_not_triton(device)
     if dtype == torch.float64:
-        objection = "it does not compute in float64"
+        reason = "it does not compute in float64"
     if backend == "auto":
-        if objection or (fused == "cpu" and (activations < _FEWEST_ACTIVATIONS or cpu.build() == "portable")):
+        too_slow = fused == "cpu" and (activations < _FEWEST_ACTIVATIONS or cpu.build() == "portable")
+        if reason or too_slow or device in gpu.failures:
             return "reference"
-    elif objection:
-        raise BackendError(f"the {backend} backend cannot serve this call: {objection}")
+    elif reason:
+        raise BackendError(f"the {backend} backend cannot serve this call: {reason}")
     return fused if activations else "reference"  # an empty call has nothing to fuse
 
 
@@ -78,27 +71,27 @@ def _cpu_status() -> BackendStatus:
     return BackendStatus("cpu", True, f"{build} (this CPU runs {builds}), {torch.get_num_threads()} threads, {bf16}")
 
 
-def _no_gpu() -> str | None:
-    if torch.cuda.is_available():
-        return None
-    return "no CUDA device or driver was found" if torch.version.cuda else "this build of torch has no CUDA support"
+def _current_gpu() -> torch.device:
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def _gpu_status(name: str, reason: str | None) -> BackendStatus:
+    return BackendStatus(name, reason is None, reason or torch.cuda.get_device_name(_current_gpu()))
 
 
 def _triton_status() -> BackendStatus:
-    if not _HAS_TRITON:
-        return BackendStatus("triton", False, _NO_TRITON)
-    if _interpreting():
+    if hardware.is_interpreting() and not hardware.why_no_triton():
         return BackendStatus("triton", True, "interpreter on the CPU (TRITON_INTERPRET=1)")
-    objection = _no_gpu() or _triton_objection(torch.device("cuda"))
-    return BackendStatus("triton", objection is None, objection or torch.cuda.get_device_name())
+    reason = hardware.why_no_triton() or hardware.why_no_gpu() or _why_not_triton(_current_gpu())
+    return _gpu_status("triton", reason or gpu.failures.get(_current_gpu()))
 
 
-def cuda_coding_status() -> BackendStatus:
-    built = importlib.util.find_spec("mscn_fast._cuda") is not None
-    objection = _no_gpu() if built else "nvcc was not found when the package was built"
-    return BackendStatus("cuda-coding", objection is None, objection or torch.cuda.get_device_name())
+def _cuda_coding_status() -> BackendStatus:
+    reason = hardware.why_no_cuda_module() or hardware.why_no_gpu() or coding.why_not_on(_current_gpu())
+    return _gpu_status("cuda-coding", reason)
 
 
 def backend_statuses() -> list[BackendStatus]:
+    """Each backend, with what it runs on or why it cannot. The GPU is torch's current one."""
     reference = BackendStatus("reference", True, f"plain PyTorch {torch.__version__}")
-    return [reference, _cpu_status(), _triton_status(), cuda_coding_status()]
+    return [reference, _cpu_status(), _triton_status(), _cuda_coding_status()]

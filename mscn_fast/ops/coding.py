@@ -13,11 +13,13 @@ from torch import Tensor
 
 from mscn_fast import _coding
 from mscn_fast.errors import BackendError, FormatError
-from mscn_fast.ops.backends import cuda_coding_status
+from mscn_fast.ops import hardware
 
 COST_UNIT = 1 << 16
 SLOTS = 1 << 15
 Tables = Mapping[str, Tensor]
+
+failures: dict[torch.device, str] = {}  # devices whose kernels did not match their CPU twins
 
 
 class Search(NamedTuple):
@@ -57,16 +59,18 @@ def _call(name: str, device: torch.device, *arguments: Any) -> Any:
     buffers = [_buffers(argument) for argument in arguments]
     if device.type == "cpu":
         return getattr(_coding, name)(*buffers, torch.get_num_threads())
-    try:
-        module = importlib.import_module("mscn_fast._cuda")
-    except ImportError:
-        raise BackendError(f"coding on {device} needs the CUDA extension: {cuda_coding_status().detail}") from None
-    return getattr(module, name)(*buffers, (device.index, torch.cuda.current_stream(device).cuda_stream))
+    if reason := why_not_on(device):
+        raise BackendError(f"coding on {device} needs the CUDA extension: {reason}")
+    function = getattr(importlib.import_module("mscn_fast._cuda"), name)
+    with torch.cuda.device(
+        device
+    ):  # unlike the CUDA runtime, torch leaves a device without opening a context on another
+        return function(*buffers, (device.index, torch.cuda.current_stream(device).cuda_stream))
 
 
-def coding_device(device: torch.device) -> torch.device:
-    """Where codes that were adapted on this device are quantised: there, unless the extension was not built."""
-    return device if device.type == "cuda" and cuda_coding_status().available else torch.device("cpu")
+def why_not_on(device: torch.device) -> str | None:
+    """Why a GPU cannot run these functions."""
+    return hardware.why_no_cuda_module() or hardware.why_no_cuda_module_on(device) or failures.get(device)
 
 
 def quantise_uniform(values: Tensor, mean: Tensor, deviation: Tensor, clip: float, bits: int) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mscn_fast import _cpu
 from mscn_fast.errors import BackendError
-from mscn_fast.ops.operands import Operands
+from mscn_fast.operands import FORWARD, Request
 
 BUILD_VARIABLE = "MSCN_CPU_ISA"
 BUILDS: dict[str, bool] = _cpu.builds()  # fastest first; True where bf16 requests are rounded to bf16
@@ -28,14 +28,13 @@ def _arrays(tensors: Sequence[Tensor | None]) -> list[Any]:
 
 
 def run(
-    order: int,
-    operands: Operands,
-    directions: Sequence[Tensor | None],
-    gradients: Sequence[Tensor | None],
-    result: Tensor | None,
-    omega0: float,
-    precision: str,
+    request: Request, values: Sequence[Tensor | None], directions: Sequence[Tensor | None], outputs: list[Tensor]
 ) -> None:
-    """Fills `result` (order 0) or `gradients` (orders 1 and 2)."""
-    slots = _arrays(operands), _arrays(directions), _arrays(gradients)
-    _cpu.run(build(), order, *slots, _arrays([result])[0], omega0, precision == "bf16", torch.get_num_threads())
+    """Fills `outputs`."""
+    results, nothing = _arrays(outputs), [None] * len(values)
+    by_slot = dict(zip(request.wanted, results, strict=False))
+    slots = _arrays(values), _arrays(directions) or nothing, [by_slot.get(slot) for slot in range(len(values))]
+    result = results[0] if request.order == FORWARD else None
+    _cpu.run(
+        build(), request.order, *slots, result, request.omega0, request.precision == "bf16", torch.get_num_threads()
+    )

@@ -4,20 +4,21 @@ Nothing but the inputs is saved. A saved cos(u) would be a constant to autograd,
 derivatives through it would be silently wrong.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mscn_fast.ops import library
-from mscn_fast.ops.library import SETTINGS
-from mscn_fast.ops.operands import COORDS, SLOTS, Operands
+from mscn_fast.operands import COORDS, COTANGENT, CURVATURE, FORWARD, HEAD_BIAS, SHIFTS, Request, unflatten
+from mscn_fast.ops import library, passes
+
+Gradients = list[Tensor | None]
 
 
-def _save(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-    ctx.settings, ctx.produced = inputs[:3], inputs[3]
-    ctx.save_for_backward(*inputs[SETTINGS:])
+def _save(ctx: Any, request: Request, slots: Sequence[Tensor | None]) -> None:
+    ctx.request = request
+    ctx.save_for_backward(*slots)
     ctx.set_materialize_grads(False)
 
 
@@ -28,66 +29,107 @@ def _will_be_used(node: Any) -> bool:
         return True
 
 
-def _wanted(ctx: Any, operands: Sequence[Tensor | None]) -> int:
-    """A bit for each slot whose gradient this backward run uses.
+def _used_slots(ctx: Any, slots: Sequence[Tensor | None], needed: Sequence[bool | None]) -> list[int]:
+    """Those whose gradient this backward run uses.
 
     `needs_input_grad` alone would have every inner step compute weight gradients and drop them.
     """
-    needed = ctx.needs_input_grad[SETTINGS:]
-    present = [slot for slot, tensor in enumerate(operands) if tensor is not None]
-    edges = ctx.next_functions
+    present, edges = [slot for slot, tensor in enumerate(slots) if tensor is not None], ctx.next_functions
     if len(edges) != len(present) or torch._C._are_functorch_transforms_active():
-        return sum(1 << slot for slot in present if needed[slot])
-    return sum(1 << slot for slot, edge in zip(present, edges, strict=True) if needed[slot] and _will_be_used(edge[0]))
+        return [slot for slot in present if needed[slot]]
+    return [slot for slot, edge in zip(present, edges, strict=True) if needed[slot] and _will_be_used(edge[0])]
 
 
-def _as_input_gradients(outputs: Sequence[Tensor], wanted: int, coords: Tensor) -> tuple[Tensor | None, ...]:
-    gradients = [output if wanted >> slot & 1 else None for slot, output in enumerate(outputs)]
-    if wanted >> COORDS & 1:
-        gradients[COORDS] = outputs[COORDS].sum_to_size(coords.shape)
-    return (None,) * SETTINGS + tuple(gradients)
+def _by_input(results: dict[int, Any], used: Sequence[int], values: Sequence[Any]) -> Gradients:
+    """Sums what signals share, and gives each bias its part of the shifts' gradient."""
+    biases = unflatten(values).biases
+    first_bias = len(values) - len(biases)
+    if used[-1] >= first_bias:
+        by_unit, widths = results[SHIFTS].reshape(values[SHIFTS].shape[0], -1), [bias.shape[-1] for bias in biases]
+        by_unit = by_unit.sum(0) if all(bias.ndim == 1 for bias in biases) else by_unit
+        results = results | dict(enumerate(by_unit.split(widths, -1), first_bias))
+    gradients: Gradients = [None] * len(values)
+    for slot in used:
+        gradient, may_be_shared = results[slot], slot in (COORDS, HEAD_BIAS) or slot >= first_bias
+        gradients[slot] = gradient.sum(0) if may_be_shared and gradient.ndim > values[slot].ndim else gradient
+    return gradients
 
 
-def _forward_backward(ctx: Any, cotangent: Tensor | None) -> tuple[Tensor | None, ...]:
-    if cotangent is None:
-        return (None,) * (SETTINGS + SLOTS)
-    operands = Operands(*ctx.saved_tensors)
-    wanted = _wanted(ctx, operands)
-    operands = operands._replace(top=cotangent) if operands.top is None else operands._replace(loss_weight=cotangent)
-    return _as_input_gradients(gradient(*ctx.settings, wanted, *operands), wanted, operands.coords)
+def _backward(ctx: Any, needed: Sequence[bool | None], cotangents: Sequence[Tensor | None]) -> Gradients:
+    request, values = ctx.request, ctx.saved_tensors
+    if request.order == CURVATURE:
+        raise RuntimeError('the fused backends stop at second derivatives; pass backend="reference" for higher ones')
+    used = _used_slots(ctx, values, needed)
+    if not used or all(cotangent is None for cotangent in cotangents):
+        return [None] * len(values)
+    first_bias = len(values) - len(unflatten(values).biases)
+    wanted = tuple(sorted({SHIFTS if slot >= first_bias else slot for slot in used}))
+    if request.order == FORWARD:
+        slots = [*values[:COTANGENT], cotangents[0], *values[COTANGENT + 1 :]]
+    else:
+        directions = dict(zip(request.wanted, cotangents, strict=True))
+        slots = [*values, *(directions.get(slot) for slot in range(len(values)))]
+    results = apply(request._replace(order=request.order + 1, wanted=wanted), slots)
+    return _by_input(dict(zip(wanted, results, strict=True)), used, values)
 
 
-def _gradient_backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-    operands = Operands(*ctx.saved_tensors)
-    wanted = _wanted(ctx, operands)
-    directions = [cotangent if ctx.produced >> slot & 1 else None for slot, cotangent in enumerate(cotangents)]
-    return _as_input_gradients(curvature(*ctx.settings, wanted, *operands, *directions), wanted, operands.coords)
+class SirenPass(torch.autograd.Function):
+    """For plain tensors. A Function with `setup_context` inspects its own signature at every call."""
+
+    @staticmethod
+    def forward(ctx: Any, request: Request, *slots: Tensor | None) -> tuple[Tensor, ...]:
+        _save(ctx, request, slots)
+        return tuple(passes.compute(request, *library.split(request, slots)))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return None, *_backward(ctx, ctx.needs_input_grad[1:], cotangents)
 
 
-def _curvature_backward(ctx: Any, *cotangents: Tensor | None) -> None:
-    raise RuntimeError('the fused backends stop at second derivatives; pass backend="reference" for higher ones')
+class _Opaque:
+    """torch.func would take a request apart as a tree of tuples."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
 
 
-def _differentiable(name: str, operator: Any, backward: Callable[..., Any]) -> Callable[..., Any]:
-    """Compilers want the formula on the operator; torch.func wants an autograd.Function.
+class TransformedSirenPass(torch.autograd.Function):
+    """For torch.func and modes. It also makes forward mode raise, where the operator would drop the tangent."""
 
-    The Function also makes forward-mode differentiation raise, where the operator would drop the tangent.
-    """
-    torch.library.register_autograd(operator, backward, setup_context=_save)
-    members = {
-        "generate_vmap_rule": True,
-        "forward": staticmethod(lambda *arguments: operator(*arguments)),
-        "setup_context": staticmethod(_save),
-        "backward": staticmethod(backward),
-    }
-    function: Any = type(name, (torch.autograd.Function,), members)
+    generate_vmap_rule = True
+    backward = SirenPass.backward  # type: ignore[assignment]
 
-    def call(*arguments: Any) -> Any:
-        return operator(*arguments) if torch.compiler.is_compiling() else function.apply(*arguments)
+    @staticmethod
+    def forward(held: _Opaque, *slots: Tensor | None) -> tuple[Tensor, ...]:
+        return tuple(library.operator(*library.pack(held.request, slots)))
 
-    return call
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+        _save(ctx, inputs[0].request, inputs[1:])
 
 
-forward = _differentiable("SirenForward", library.forward, _forward_backward)
-gradient = _differentiable("SirenGradient", library.gradient, _gradient_backward)
-curvature = _differentiable("SirenCurvature", library.curvature, _curvature_backward)
+def _save_operator_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+    ctx.present = inputs[-2]
+    _save(ctx, *library.unpack(inputs))
+
+
+def _operator_backward(ctx: Any, cotangents: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    *settings, needed = ctx.needs_input_grad
+    gradients = _backward(ctx, library.spread(ctx.present, needed), cotangents)
+    # Autograd takes an empty list of integers for a list of tensors, and wants the same back.
+    nothing = ([] if setting == [] else None for setting in settings)
+    return *nothing, [gradient for gradient, here in zip(gradients, ctx.present, strict=True) if here]
+
+
+torch.library.register_autograd(library.operator, _operator_backward, setup_context=_save_operator_inputs)
+
+
+def apply(request: Request, slots: Sequence[Tensor | None]) -> Sequence[Tensor]:
+    """A differentiable pass. `slots` are the values, and for the curvature pass then the directions."""
+    if torch.compiler.is_compiling():
+        return library.operator(*library.pack(request, slots))
+    if not passes.is_plain(slots) or not all(x is None or torch._C._has_storage(x) for x in slots):
+        return TransformedSirenPass.apply(_Opaque(request), *slots)
+    if torch.is_grad_enabled():
+        return SirenPass.apply(request, *slots)
+    return passes.compute(request, *library.split(request, slots))

@@ -6,30 +6,67 @@ fp32. Without `precision`, autocast decides, and outside autocast it is fp32.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from mscn_fast.ops import backends, derivatives, reference
-from mscn_fast.ops.operands import OFFSETS, Operands, check_layer, check_network, network_operands
+from mscn_fast.operands import FORWARD, GRADIENT, SHIFTS, Operands, Request
+from mscn_fast.ops import backends, derivatives, passes, reference
+from mscn_fast.ops.checks import check_layer, check_network
+
+_FACTS = operator.attrgetter("shape", "dtype", "device")
+_REQUIRES_GRAD = operator.attrgetter("requires_grad")
+_MOST_REMEMBERED, _MOST_REQUESTS = 512, 8
 
 
-class _Plan(NamedTuple):
+class _Inputs(NamedTuple):
+    """What the shapes, types and devices of a call's tensors come to."""
+
+    device: torch.device
+    device_type: str
+    dtype: torch.dtype
+    all_fp32: bool
+    activations: int
+    prepared: dict[Request, passes.Pass]
+
+
+class _Route(NamedTuple):
     backend: str
     precision: str
     dtype: torch.dtype  # of the result
     autocast: str | None  # the device type, where autocast is on
 
-    def by_reference(self, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
-        scope = torch.autocast(self.autocast, enabled=False) if self.autocast else contextlib.nullcontext()
-        with scope:
-            return function(*_cast(arguments, self.dtype), backends.MATMUL_DTYPES[self.precision])
 
-    def forward(self, operands: Operands, omega0: float) -> Tensor:
-        result: Tensor = derivatives.forward(self.backend, self.precision, float(omega0), 0, *operands)
-        return result.to(self.dtype)
+_remembered: dict[tuple[Any, ...], _Inputs] = {}
+
+
+def _inspect(tensors: Sequence[Tensor], activations: int) -> _Inputs:
+    device, dtype = tensors[0].device, tensors[0].dtype
+    for tensor in tensors:
+        if not tensor.is_floating_point():
+            raise TypeError(f"the operators take floating-point tensors, not {tensor.dtype}")
+        if tensor.device != device:
+            raise ValueError(f"all tensors must be on one device, not on {device} and {tensor.device}")
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    all_fp32 = all(tensor.dtype == torch.float32 for tensor in tensors)
+    return _Inputs(device, device.type, dtype, all_fp32, activations, {})
+
+
+def _route(inputs: _Inputs, backend: str, precision: str | None) -> _Route:
+    kind, dtype = inputs.device_type, inputs.dtype
+    autocast = kind if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind) else None
+    if autocast and dtype != torch.float64:
+        dtype = torch.float32
+        half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
+        precision = precision or ("fp16" if half else "bf16")
+    precision = precision or "fp32"
+    return _Route(
+        backends.choose(backend, precision, inputs.device, dtype, inputs.activations), precision, dtype, autocast
+    )
 
 
 def _cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[Any]:
@@ -41,36 +78,52 @@ def _cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[
     return [cast(argument) for argument in arguments]
 
 
-def _plan(tensors: Sequence[Tensor], activations: int, backend: str, precision: str | None) -> _Plan:
-    device, dtype = tensors[0].device, tensors[0].dtype
-    for tensor in tensors:
-        if not tensor.is_floating_point():
-            raise TypeError(f"the operators take floating-point tensors, not {tensor.dtype}")
-        if tensor.device != device:
-            raise ValueError(f"all tensors must be on one device, not on {device} and {tensor.device}")
-        if tensor.dtype != dtype:
-            dtype = torch.promote_types(dtype, tensor.dtype)
-    autocast = device.type if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type) else None
-    if autocast and dtype != torch.float64:
-        dtype = torch.float32
-        half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
-        precision = precision or ("fp16" if half else "bf16")
-    precision = precision or "fp32"
-    return _Plan(backends.choose(backend, precision, device, dtype, activations), precision, dtype, autocast)
+def _by_reference(route: _Route, function: Any, *arguments: Any) -> Tensor:
+    with torch.autocast(route.autocast, enabled=False) if route.autocast else contextlib.nullcontext():
+        return function(*_cast(arguments, route.dtype), backends.MATMUL_DTYPES[route.precision])
 
 
-def _plan_network(
+def _network_pass(
+    order: int,
     coords: Tensor,
     targets: Tensor | None,
     weights: Sequence[Tensor],
     biases: Sequence[Tensor],
     shifts: Tensor,
+    omega0: float,
     backend: str,
     precision: str | None,
-) -> _Plan:
-    check_network(coords, targets, weights, biases, shifts)
-    tensors = [coords, *weights, *biases, shifts, *([] if targets is None else [targets])]
-    return _plan(tensors, shifts.numel() * coords.shape[-2], backend, precision)
+) -> Tensor:
+    """A GPU runs a small call faster than Python can check it, so the checks on plain tensors are remembered."""
+    weights, biases = list(weights), list(biases)
+    tensors = [coords, *weights, *biases, shifts] if targets is None else [coords, *weights, *biases, shifts, targets]
+    key = (len(weights), len(biases), *map(_FACTS, tensors)) if passes.is_plain(tensors) else None
+    inputs = None if key is None else _remembered.get(key)
+    if inputs is None:
+        check_network(coords, targets, weights, biases, shifts)
+        inputs = _inspect(tensors, shifts.numel() * coords.shape[-2])
+        if key is not None:
+            if len(_remembered) >= _MOST_REMEMBERED:
+                _remembered.clear()
+            _remembered[key] = inputs
+    route = _route(inputs, backend, precision)
+    if route.backend == "reference":
+        if targets is None:
+            return _by_reference(route, reference.siren, coords, weights, biases, shifts, omega0)
+        function = reference.siren_mse if order == FORWARD else reference.siren_mse_grad
+        return _by_reference(route, function, coords, targets, weights, biases, shifts, omega0)
+
+    wanted = () if order == FORWARD else (SHIFTS,)
+    request = Request(order, wanted, float(omega0), route.precision, route.backend, backend == "auto")
+    slots = Operands(coords, shifts, weights.pop(), biases.pop(), targets, None, weights, biases).flat()
+    if key is None or not inputs.all_fp32 or (torch.is_grad_enabled() and any(map(_REQUIRES_GRAD, tensors))):
+        return derivatives.apply(request, slots if inputs.all_fp32 else _cast(slots))[0].to(route.dtype)
+    run = inputs.prepared.get(request)
+    if run is None:
+        if len(inputs.prepared) >= _MOST_REQUESTS:
+            inputs.prepared.clear()
+        run = inputs.prepared[request] = passes.prepare(request, passes.shapes_of(slots), (), inputs.device)
+    return run(slots)[0]
 
 
 def gated_siren_layer(
@@ -90,12 +143,13 @@ def gated_siren_layer(
     """
     tensors = [x, weight, bias, modulation, gate]
     check_layer(*tensors)
-    plan = _plan(tensors, modulation.numel() * x.shape[1], backend, precision)
-    if plan.backend == "reference":
-        return plan.by_reference(reference.gated_siren_layer, *tensors, omega0)
+    route = _route(_inspect(tensors, modulation.numel() * x.shape[1]), backend, precision)
+    if route.backend == "reference":
+        return _by_reference(route, reference.gated_siren_layer, *tensors, omega0)
     x, weight, bias, modulation, gate = _cast(tensors)
-    offsets = torch.addcmul(bias, gate, modulation).unsqueeze(1)
-    return plan.forward(Operands(x, weight.unsqueeze(0), None, offsets, None, None), omega0)
+    request = Request(FORWARD, (), float(omega0), route.precision, route.backend, backend == "auto")
+    slots = Operands(x, gate * modulation, None, None, None, None, [weight], [bias]).flat()
+    return derivatives.apply(request, slots)[0].to(route.dtype)
 
 
 def siren(
@@ -114,11 +168,7 @@ def siren(
     L sine layers and a last linear one, shaped as in `torch.nn.Linear`; any of them may have a
     leading axis B, to give each signal its own.
     """
-    network = list(weights), list(biases), shifts
-    plan = _plan_network(coords, None, *network, backend, precision)
-    if plan.backend == "reference":
-        return plan.by_reference(reference.siren, coords, *network, omega0)
-    return plan.forward(network_operands(*_cast([coords, None, *network])), omega0)
+    return _network_pass(FORWARD, coords, None, weights, biases, shifts, omega0, backend, precision)
 
 
 def siren_mse(
@@ -133,11 +183,7 @@ def siren_mse(
     precision: str | None = None,
 ) -> Tensor:
     """Each signal's mean squared error [B] against targets [B, N, C], twice differentiable."""
-    inputs = coords, targets, list(weights), list(biases), shifts
-    plan = _plan_network(*inputs, backend, precision)
-    if plan.backend == "reference":
-        return plan.by_reference(reference.siren_mse, *inputs, omega0)
-    return plan.forward(network_operands(*_cast(inputs)), omega0)
+    return _network_pass(FORWARD, coords, targets, weights, biases, shifts, omega0, backend, precision)
 
 
 def siren_mse_grad(
@@ -152,11 +198,4 @@ def siren_mse_grad(
     precision: str | None = None,
 ) -> Tensor:
     """The gradient [B, L, W] of `siren_mse` by the shifts, itself differentiable."""
-    inputs = coords, targets, list(weights), list(biases), shifts
-    plan = _plan_network(*inputs, backend, precision)
-    if plan.backend == "reference":
-        return plan.by_reference(reference.siren_mse_grad, *inputs, omega0)
-    operands = network_operands(*_cast(inputs))
-    operands = operands._replace(loss_weight=torch.ones(shifts.shape[0], dtype=torch.float32, device=shifts.device))
-    gradients = derivatives.gradient(plan.backend, plan.precision, float(omega0), 1 << OFFSETS, *operands)
-    return gradients[OFFSETS].to(plan.dtype)
+    return _network_pass(GRADIENT, coords, targets, weights, biases, shifts, omega0, backend, precision)

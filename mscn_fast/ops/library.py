@@ -1,94 +1,86 @@
-"""The three passes as torch operators, with their shape and vmap rules.
+"""A pass as a torch operator, with its shape and vmap rules. Compilers, modes and torch.func go through it."""
 
-Each takes its settings first and the slots of `Operands` after; the curvature pass then takes a
-direction for each slot. The two backward passes return a tensor a slot, empty where the slot's
-bit in `wanted` is clear.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mscn_fast.ops import cpu
-from mscn_fast.ops.operands import FIRST, HEAD, HIDDEN, OFFSETS, SHAREABLE, SLOTS, Operands
+from mscn_fast.operands import COORDS, CURVATURE, HEAD, HEAD_BIAS, SHIFTS, WEIGHTS, Request, output_shapes, unflatten
+from mscn_fast.ops import passes
 
-SETTINGS = 4  # backend, precision, omega0, wanted
-_ABSENT = (None,) * SLOTS
-
-
-def _runner(backend: str) -> Callable[..., None]:
-    if backend == "cpu":
-        return cpu.run
-    from mscn_fast.kernels import launch
-
-    return launch.run
+_NAME = "mscn_fast::siren_pass"
+torch.library.define(
+    _NAME,
+    "(int order, int[] wanted, float omega0, str precision, str backend, bool may_fall_back,"
+    " bool[] present, Tensor[] tensors) -> Tensor[]",
+)
+operator = torch.ops.mscn_fast.siren_pass.default
 
 
-def _implementation(order: int, compute: bool) -> Callable[..., Any]:
-    def implementation(backend: str, precision: str, omega0: float, wanted: int, *tensors: Any) -> Any:
-        operands = Operands(*tensors[:SLOTS])
-        result = operands.new_result() if order == 0 else None
-        gradients = operands.new_gradients([bool(wanted >> slot & 1) for slot in range(SLOTS)]) if order else _ABSENT
-        if compute:
-            _runner(backend)(order, operands, tensors[SLOTS:] or _ABSENT, gradients, result, omega0, precision)
-        if order == 0:
-            return result
-        return tuple(operands.offsets.new_empty(0) if gradient is None else gradient for gradient in gradients)
-
-    return implementation
+def pack(request: Request, slots: Sequence[Tensor | None]) -> tuple[Any, ...]:
+    """The operator's arguments. `slots` are the values, and for the curvature pass then the directions."""
+    order, wanted, *settings = request
+    return order, list(wanted), *settings, [x is not None for x in slots], [x for x in slots if x is not None]
 
 
-def _vmap_rule(operator: Callable[..., Any], order: int) -> Callable[..., Any]:
-    def rule(info: Any, dims: Sequence[int | None], *arguments: Any) -> Any:
-        settings, dims, count = arguments[:SETTINGS], dims[SETTINGS:], info.batch_size
-        tensors = [
-            None if x is None else x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)
-            for x, dim in zip(arguments[SETTINGS:], dims, strict=True)
-        ]
-        weights = [index for index in range(len(tensors)) if index % SLOTS in (FIRST, HIDDEN, HEAD)]
-        # With one set of weights and no gradient for it, the mapped axis is just more signals.
-        if all(dims[index] is None and not settings[3] >> index & 1 for index in weights):
-            outputs = _as_tuple(operator(*settings, *_folded(tensors, dims)))
-            outputs = tuple(output.unflatten(0, (count, output.shape[0] // count)) for output in outputs)
-        else:
-            calls = [operator(*settings, *(None if x is None else x[i] for x in tensors)) for i in range(count)]
-            outputs = tuple(torch.stack(parts) for parts in zip(*map(_as_tuple, calls), strict=True))
-        return (outputs, (0,) * SLOTS) if order else (outputs[0], 0)
-
-    return rule
+def spread(present: Sequence[bool], entries: Sequence[Any]) -> list[Any]:
+    remaining = iter(entries)
+    return [next(remaining) if here else None for here in present]
 
 
-def _as_tuple(outputs: Any) -> tuple[Tensor, ...]:
-    return (outputs,) if isinstance(outputs, Tensor) else tuple(outputs)
+def unpack(arguments: Sequence[Any]) -> tuple[Request, list[Any]]:
+    order, wanted, *settings, present, tensors = arguments
+    return Request(order, tuple(wanted), *settings), spread(present, tensors)
 
 
-def _folded(tensors: list[Any], dims: Sequence[int | None]) -> list[Tensor | None]:
-    signals = tensors[OFFSETS].shape[1]
-
-    def fold(index: int, x: Tensor) -> Tensor:
-        is_coords_direction = index == SLOTS
-        if index % SLOTS in SHAREABLE and not is_coords_direction and dims[index] is None and x.shape[1] == 1:
-            return x[0]
-        return x.expand(-1, signals, *x.shape[2:]).flatten(0, 1)
-
-    return [None if x is None else fold(index, x) for index, x in enumerate(tensors)]
+def split(request: Request, slots: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    """The values and the directions."""
+    count = len(slots) // 2 if request.order == CURVATURE else len(slots)
+    return slots[:count], slots[count:]
 
 
-def _define(name: str, order: int) -> Any:
-    slots = [*Operands._fields, *(f"{field}_direction" for field in Operands._fields if order == 2)]
-    returns = f"({', '.join(['Tensor'] * SLOTS)})" if order else "Tensor"
-    schema = f"(str backend, str precision, float omega0, int wanted, Tensor? {', Tensor? '.join(slots)}) -> {returns}"
-    qualified = f"mscn_fast::{name}"
-    torch.library.define(qualified, schema)
-    torch.library.impl(qualified, ("cpu", "cuda"), _implementation(order, compute=True))
-    torch.library.register_fake(qualified, _implementation(order, compute=False))
-    operator = getattr(torch.ops.mscn_fast, name).default
-    torch.library.register_vmap(qualified, _vmap_rule(operator, order))
-    return operator
+def _run(*arguments: Any) -> list[Tensor]:
+    request, slots = unpack(arguments)
+    return passes.compute(request, *split(request, slots))
 
 
-forward = _define("siren_forward", 0)
-gradient = _define("siren_gradient", 1)
-curvature = _define("siren_curvature", 2)
+def _run_for_shapes(*arguments: Any) -> list[Tensor]:
+    request, slots = unpack(arguments)
+    values, _ = split(request, slots)
+    return [values[COORDS].new_empty(shape) for shape in output_shapes(request, unflatten(passes.shapes_of(values)))]
+
+
+def _run_mapped(info: Any, dims: Sequence[Any], *arguments: Any) -> tuple[list[Tensor], list[int]]:
+    request, slots = unpack(arguments)
+    count, slot_dims = info.batch_size, spread(arguments[-2], dims[-1])
+    slots = [x if dim is None else x.movedim(dim, 0) for x, dim in zip(slots, slot_dims, strict=True)]
+    values, _ = split(request, slots)
+    first_bias = len(values) - len(unflatten(values).biases)
+    matrices = {HEAD, *range(WEIGHTS, first_bias)}
+    is_mapped = [dim is not None for dim in slot_dims]
+    if matrices & {*request.wanted, *(index % len(values) for index, mapped in enumerate(is_mapped) if mapped)}:
+        elements = ([x[i] if mapped else x for x, mapped in zip(slots, is_mapped, strict=True)] for i in range(count))
+        results = [operator(*pack(request, element)) for element in elements]
+        outputs = [torch.stack(parts) for parts in zip(*results, strict=True)]
+        return outputs, [0] * len(outputs)
+
+    # With one set of weights and no gradient for it, the mapped axis is just more signals.
+    signals = values[SHIFTS].shape[is_mapped[SHIFTS]]
+
+    def folded(index: int, x: Tensor) -> Tensor:
+        slot = index % len(values)
+        shared_axes = 2 if slot == COORDS or slot in matrices else 1 if slot == HEAD_BIAS or slot >= first_bias else 0
+        is_shared = x.ndim - is_mapped[index] == shared_axes
+        if is_shared and not is_mapped[index]:
+            return x
+        x = x.unsqueeze(1) if is_shared else x if is_mapped[index] else x.unsqueeze(0)
+        return x.expand(count, signals, *x.shape[2:]).flatten(0, 1)
+
+    outputs = operator(*pack(request, [None if x is None else folded(index, x) for index, x in enumerate(slots)]))
+    return [output.unflatten(0, (count, signals)) for output in outputs], [0] * len(outputs)
+
+
+torch.library.impl(_NAME, ("cpu", "cuda"), _run)
+torch.library.register_fake(_NAME, _run_for_shapes)
+torch.library.register_vmap(_NAME, _run_mapped)

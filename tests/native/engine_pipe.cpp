@@ -1,9 +1,9 @@
 // Runs one pass of the engine on arrays from standard input, for builds that Python cannot load:
-// another architecture's, or one with sanitizers. Each array is its length as an int64, then floats.
+// another architecture's, or one with sanitizers. Each array is its length as an int64, then its numbers.
 #include <cstdio>
 #include <cstdlib>
 
-#include "cpu/stacked.h"
+#include "cpu/operands.h"
 
 namespace mscn::cpu {
 extern const Engine tested_engine;
@@ -16,28 +16,28 @@ void trim_workspace() { std::free(memory); }
 
 using namespace mscn::cpu;
 
+template <class T>
+static std::vector<T> read_array() {
+  int64_t length;
+  if (std::fread(&length, sizeof length, 1, stdin) != 1) std::exit(2);
+  std::vector<T> array(length);
+  if (length && std::fread(array.data(), sizeof(T), length, stdin) != array.size()) std::exit(2);
+  return array;
+}
+
 int main() {
-  const auto read = [](void* target, size_t size, size_t count) {
-    if (std::fread(target, size, count, stdin) != count) std::exit(2);
-  };
-  struct {
-    int64_t order, bf16, threads, signals, points, inputs, width, depth, channels, strides[kSlots];
-    double omega0;
-  } head;
-  read(&head, sizeof head, 1);
-  std::vector<float> arrays[3 * kSlots + 1];  // values, directions, gradients, the result
-  for (auto& array : arrays) {
-    int64_t length;
-    read(&length, sizeof length, 1);
-    array.resize(length);
-    if (length) read(array.data(), sizeof(float), length);
-  }
+  enum { kOrder, kBf16, kThreads, kSignals, kPoints };
+  const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
+  const float omega0 = read_array<float>()[0];
+  const int slots = int(strides.size());
+  std::vector<std::vector<float>> arrays(3 * slots + 1);  // values, directions, gradients, the result
+  for (auto& array : arrays) array = read_array<float>();
   const auto at = [&](int index) { return arrays[index].empty() ? nullptr : arrays[index].data(); };
-  Stacked problem{head.signals, head.points, head.inputs, head.width, head.depth, head.channels, {}, at(3 * kSlots)};
-  for (int slot = 0; slot < kSlots; ++slot)
-    problem.slots[slot] = {at(slot), at(kSlots + slot), at(2 * kSlots + slot), head.strides[slot]};
-  if (!problem.run(tested_engine, Pass(head.order), float(head.omega0), head.bf16, int(head.threads))) return 3;
-  for (int index = 2 * kSlots; index <= 3 * kSlots; ++index) {
+  Operands problem{settings[kSignals], settings[kPoints], sizes, {}, at(3 * slots)};
+  for (int slot = 0; slot < slots; ++slot)
+    problem.slots.push_back({at(slot), at(slots + slot), at(2 * slots + slot), strides[slot]});
+  if (!problem.run(tested_engine, Pass(settings[kOrder]), omega0, settings[kBf16], int(settings[kThreads]))) return 3;
+  for (int index = 2 * slots; index <= 3 * slots; ++index) {
     if (at(index)) std::fwrite(at(index), sizeof(float), arrays[index].size(), stdout);
   }
 }

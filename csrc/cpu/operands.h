@@ -1,0 +1,43 @@
+// A problem as Python holds it: the slots of mscn_fast.operands.Operands.
+#pragma once
+
+#include <vector>
+
+#include "cpu/engine.h"
+
+namespace mscn::cpu {
+
+// The sine layers' weights start at kWeights, and their biases follow.
+enum Slot { kCoords, kShifts, kHead, kHeadBias, kTargets, kCotangent, kWeights };
+
+struct Operands {
+  int64_t signals, points;
+  std::vector<int64_t> sizes;  // the inputs, and then each layer's outputs
+  std::vector<Operand> slots;  // an absent one has no value
+  float* result;
+
+  // False: out of memory.
+  bool run(const Engine& engine, Pass pass, float omega0, bool bf16, int threads) const {
+    const int depth = (int(slots.size()) - kWeights) / 2;
+    std::vector<Layer> layers;
+    Operand shifts = slots[kShifts];
+    for (int l = 0; l < depth; ++l) {
+      const int width = int(sizes[l + 1]);
+      layers.push_back({int(sizes[l]), width, true, omega0, slots[kWeights + l], slots[kWeights + depth + l], shifts});
+      shifts.value += width;
+      if (shifts.direction) shifts.direction += width;
+      if (shifts.gradient) shifts.gradient += width;
+    }
+    if (slots[kHead].value) {
+      const Operand& bias = slots[kHeadBias];
+      const Operand offset{nullptr, bias.direction, bias.gradient, sizes.back()};
+      layers.push_back({int(sizes[depth]), int(sizes.back()), false, 1, slots[kHead], bias, offset});
+    }
+    const bool squared_error = slots[kTargets].value;
+    return engine.run({pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
+                       slots[kCoords], slots[squared_error ? kTargets : kCotangent],
+                       squared_error ? slots[kCotangent] : Operand{}, result});
+  }
+};
+
+}  // namespace mscn::cpu

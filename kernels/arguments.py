@@ -1,0 +1,115 @@
+"""What the kernels are given: sizes that are fixed at compile time, and pointers in named groups.
+
+A pointer is None where a pass has no use for it, and the code that would use it is not compiled.
+A name that ends in `_dir` is a direction, or a tangent: the derivative along the directions.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Every sine layer is padded with zeros to one width, so that packed tensors need no masks."""
+
+    order: int
+    precision: str  # "fp32", "tf32" or "bf16"
+    tile: int  # the coordinates that one program takes
+    block_inner: int  # how much of a product's inner axis is read at a time
+    inputs: int
+    channels: int
+    depth: int
+    padded_inputs: int
+    padded_width: int
+    padded_channels: int
+    narrow_inputs: bool  # the first layer is fp32 multiply-adds, not a matrix product
+    has_head: bool
+    own_coords: bool  # each signal has its own
+    own_weights: bool
+    head_at: int  # the head's place among the packed matrices
+    matrix_numbers: int  # in one signal's packed matrices
+    offset_numbers: int  # in one signal's packed offsets, and in one tile's sums
+
+
+class Chunk(NamedTuple):
+    """The part of a call that one launch covers: the same run of tiles for each of some signals."""
+
+    first_signal: Any
+    first_point: Any
+    tiles: Any  # a signal
+    rows: Any  # of the streams: signals * tiles * tile
+    points: Any  # a signal, in the whole call
+
+
+class Tile(NamedTuple):
+    """Where one program works."""
+
+    number: Any  # in the chunk
+    signal: Any  # in the call
+    count: Any  # rows from this one on are padding
+    position: Any  # the first row's place in a [B, N] tensor
+    coords_at: Any
+    matrices_at: Any
+    offsets_at: Any
+
+
+class Packed(NamedTuple):
+    """A network, or its direction, with omega0 folded in and the matrices in the products' precision."""
+
+    up: Any  # [outputs, inputs] for each layer in turn, the head last
+    down: Any  # their transposes
+    exact_first: Any  # [inputs, width] in fp32, for narrow inputs
+    head_remainder: Any  # what rounding took from the head
+    offsets: Any  # bias + shift for each layer in turn, in fp32
+
+
+class Streams(NamedTuple):
+    """What later steps need of the sine layers, each [layers, rows, width]. u is the angle."""
+
+    sines: Any
+    sines_dir: Any
+    cosines: Any
+    bends: Any  # sin(u) * u_dir, which is minus the cosine's tangent
+    adjoints: Any  # of u
+    adjoints_dir: Any
+
+
+class Ends(NamedTuple):
+    """The caller's inputs, and the streams at the network's two ends."""
+
+    coords: Any
+    coords_dir: Any
+    coords_grad: Any
+    inputs: Any  # [rows, padded inputs]
+    inputs_dir: Any
+    output_adjoints: Any  # [rows, padded channels]
+    output_adjoints_dir: Any
+
+
+class Objective(NamedTuple):
+    """The caller's tensors at the top of the network. `mscn_fast.operands.Operands` defines the objective."""
+
+    outputs: Any
+    targets: Any
+    targets_dir: Any
+    targets_grad: Any
+    cotangent: Any
+    cotangent_grad: Any  # without targets; with them it goes through loss_sums
+    loss_sums: Any  # one number a program
+    per_value: Any  # 1 / (N * C)
+
+
+@dataclass(frozen=True)
+class LayerTable:
+    """The caller's layers as they lie in memory, the head last. An absent tensor has a length of 0."""
+
+    widths: tuple[int, ...]
+    outputs: tuple[int, ...]  # of each weight
+    inputs: tuple[int, ...]
+    weight_strides: tuple[int, ...]  # between signals: 0 where they share
+    bias_lengths: tuple[int, ...]
+    bias_strides: tuple[int, ...]
+    first_units: tuple[int, ...]  # each layer's place among a signal's shifts
+    units: int
+    first_blocks: tuple[int, ...]  # each layer's place among the blocks of the packed matrices
+    blocks: int

@@ -1,0 +1,89 @@
+"""Device functions for numbers: sines, rounding, and products in each precision."""
+
+import triton
+import triton.language as tl
+
+# The interpreter has no inline assembly, and multiplies bf16 as raw integers.
+_INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+
+
+@triton.jit
+def _polynomial_sincos(angle: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    """Within 3e-7 for |angle| <= 8192, and beyond that within the rounding error of the angle itself.
+
+    The same reduction and polynomials as csrc/cpu/sincos.h: tl.sin has a path for huge angles that costs registers.
+    """
+    half_turns = tl.floor(angle * 0.318309886 + 0.5)
+    r = angle - half_turns * 3.140625
+    r -= half_turns * 9.67502593994140625e-4
+    r -= half_turns * 1.509957990978376e-7
+    r = tl.clamp(r, -1.6, 1.6, propagate_nan=tl.PropagateNan.ALL)
+    sign = 1.0 - 2.0 * (half_turns - 2.0 * tl.floor(half_turns * 0.5))
+    z = r * r
+    s = ((z * 2.599144670e-6 - 1.980620513e-4) * z + 8.333011640e-3) * z - 1.666665687e-1
+    c = ((z * 2.318502517e-5 - 1.385553814e-3) * z + 4.166394167e-2) * z - 4.999993067e-1
+    return (s * z * r + r) * sign, (c * z + 1.0) * sign
+
+
+@triton.jit
+def sincos(angle: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """The reduced precisions take the hardware's sine, which is two instructions."""
+    if NET.precision == "fp32":
+        sine, cosine = _polynomial_sincos(angle)
+    elif _INTERPRETED:
+        sine, cosine = tl.sin(angle), tl.cos(angle)
+    else:
+        sine = tl.inline_asm_elementwise("sin.approx.ftz.f32 $0, $1;", "=f,f", [angle], tl.float32, True, 1)
+        cosine = tl.inline_asm_elementwise("cos.approx.ftz.f32 $0, $1;", "=f,f", [angle], tl.float32, True, 1)
+    return sine, cosine
+
+
+@triton.jit
+def _without_bits(x: tl.tensor, DROPPED: tl.constexpr) -> tl.tensor:
+    bits = x.to(tl.uint32, bitcast=True) + (1 << (DROPPED - 1))
+    return tl.where(x == x, (bits >> DROPPED << DROPPED).to(tl.float32, bitcast=True), x)
+
+
+@triton.jit
+def rounded(x: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+    """x as a factor of a product. Tensor cores would cut tf32 off, and the bias of that grows with every layer."""
+    if NET.precision == "bf16":
+        factor = (_without_bits(x, 16) if _INTERPRETED else x).to(tl.bfloat16)
+    elif NET.precision == "tf32":
+        factor = _without_bits(x, 13)
+    else:
+        factor = x
+    return factor
+
+
+@triton.jit
+def remainder(x: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+    """What `rounded` takes from x, itself as a factor."""
+    return rounded(x - rounded(x, NET).to(tl.float32), NET)
+
+
+@triton.jit
+def add_product(total: tl.tensor, left: tl.tensor, right: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+    """total + left @ right, for factors from `rounded`."""
+    if NET.precision == "fp32" or _INTERPRETED:
+        total = tl.dot(left.to(tl.float32), right.to(tl.float32), total, input_precision="ieee")
+    else:
+        total = tl.dot(left, right, total, input_precision="tf32")
+    return total
+
+
+@triton.jit
+def add_streamed_product(
+    total: tl.tensor,
+    left: tl.tensor,
+    matrix: tl.tensor,
+    INNER: tl.constexpr,
+    NET: tl.constexpr,
+) -> tl.tensor:
+    """total [M, N] + left @ matrix.T, for pointers to row-major factors [M, INNER] and [N, INNER]."""
+    STEP: tl.constexpr = min(INNER, NET.block_inner)
+    left += tl.arange(0, total.shape[0])[:, None] * INNER + tl.arange(0, STEP)[None, :]
+    matrix += tl.arange(0, total.shape[1])[None, :] * INNER + tl.arange(0, STEP)[:, None]
+    for inner in range(0, INNER, STEP):
+        total = add_product(total, tl.load(left + inner), tl.load(matrix + inner), NET)
+    return total

@@ -1,0 +1,363 @@
+"""From a call's shapes to its launches. Coordinates go a chunk at a time, so that memory stays bounded."""
+
+import bisect
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from triton import cdiv, next_power_of_2
+
+from mscn_fast.kernels import layers, network, packing, sums
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams
+from mscn_fast.kernels.plan import Buffer, Launch, Schedule, Start, Workspace
+from mscn_fast.kernels.problem import Problem, layer_table
+from mscn_fast.kernels.tiling import Tiling
+from mscn_fast.operands import CURVATURE, FORWARD, Operands
+
+CHUNK_BYTES = 512 << 20
+_ROWS_A_PART = 256  # storing a partial weight gradient and adding it up takes as long as this many rows
+_NO_DIRECTION = Packed(None, None, None, None, None)
+
+
+def _part(buffer: Buffer | None, start: int, count: int = 1) -> Buffer | None:
+    return None if buffer is None else buffer.part(start, count)
+
+
+def _of_layer(stream: Buffer | None, layer: int) -> Buffer | None:
+    """A stream that only the next layer reads has two places, which the layers take in turn."""
+    return None if stream is None else stream.part(layer % stream.shape[0])
+
+
+def _first_present(*buffers: Buffer | None) -> Buffer:
+    return next(buffer for buffer in buffers if buffer is not None)
+
+
+def _or_any(buffers: Sequence[Buffer | None], stand_in: Buffer) -> tuple[Buffer, ...]:
+    """A tuple of pointers has no gaps. The layer table gives an absent tensor no length, so its stand-in is not read."""
+    return tuple(buffer or stand_in for buffer in buffers)
+
+
+def _splits(blocks: int, rows: int, processors: int) -> int:
+    """How many programs share a product's rows: about two a multiprocessor, and so that few stand idle at the end."""
+    fewest = max(1, min(2 * processors // blocks, rows // _ROWS_A_PART))
+    return min(
+        range(fewest, fewest + 5), key=lambda count: cdiv(blocks * count, processors) * (rows / count + _ROWS_A_PART)
+    )
+
+
+class _ChunkLaunches:
+    """The launches for `tiles` tiles of each of `signals` signals, and the workspace that they share."""
+
+    def __init__(
+        self, problem: Problem, tiling: Tiling, processors: int, signals: int, tiles: int, is_first: bool
+    ) -> None:
+        self.problem, self.tiling, self.processors, self.signals = problem, tiling, processors, signals
+        self.net = net = problem.geometry(tiling)
+        self.chunk = Chunk(Start.SIGNAL, Start.POINT, tiles, signals * tiles * net.tile, problem.points)
+        self.packs_matrices = is_first or net.own_weights
+        self.tiles, self.copies = signals * tiles, signals if net.own_weights else 1
+        self.factor = torch.bfloat16 if net.precision == "bf16" else torch.float32
+        self.workspace, self.launches = Workspace(), list[Launch]()
+        values, directions = problem.values, problem.directions
+        # The matrices come first, so that they lie in the same place for every chunk.
+        self.packed = self._take_matrices(has_remainder=net.has_head and net.precision != "fp32")
+        self.packed_dir = self._take_matrices(False) if any(problem.matrices(directions)) else _NO_DIRECTION
+        self.packed = self._pack(self.packed, values)
+        if net.order == CURVATURE:
+            self.packed_dir = self._pack(self.packed_dir, directions)
+        self.streams, self.ends, self.objective = self._take_streams(), self._take_ends(), self._take_objective()
+        wants_offsets = problem.gradients.shifts or problem.gradients.head_bias
+        self.offset_sums = self._take(wants_offsets, torch.float32, self.tiles, net.offset_numbers)
+        self._by_layers() if tiling.columns else self._whole_network()
+        self._add_up_offsets_and_losses()
+        self._add_up_weights()
+
+    def _take(self, needed: object, dtype: torch.dtype, *shape: int) -> Any:
+        return self.workspace.take(dtype, *shape) if needed else None
+
+    def _launch(self, kernel: Any, programs: int, warps: int = 0, stages: int = 0, **arguments: Any) -> None:
+        """An argument that is not given is this object's attribute of the same name."""
+        arguments = {"NET": self.net} | arguments
+        bound = {name: arguments[name] if name in arguments else getattr(self, name) for name in kernel.arg_names}
+        self.launches.append(Launch(kernel, programs, warps or self.tiling.warps, stages or self.tiling.stages, bound))
+
+    def _take_matrices(self, has_remainder: bool) -> Packed:
+        net = self.net
+        others = (self.copies - 1) * net.matrix_numbers
+        return Packed(
+            up=self._take(True, self.factor, others + net.matrix_numbers),
+            down=self._take(net.order != FORWARD, self.factor, others + net.matrix_numbers),
+            exact_first=self._take(net.narrow_inputs, torch.float32, others + net.padded_inputs * net.padded_width),
+            head_remainder=self._take(has_remainder, self.factor, others + net.padded_channels * net.padded_width),
+            offsets=None,
+        )
+
+    def _pack(self, packed: Packed, source: Operands[Any]) -> Packed:
+        net, problem = self.net, self.problem
+        packed = packed._replace(offsets=self._take(True, torch.float32, self.signals, net.offset_numbers))
+        weights, biases = problem.matrices(source), [*source.biases, source.head_bias][: net.depth + net.has_head]
+        table = layer_table(problem, net, weights, biases)
+        offset_jobs = cdiv(self.signals, packing.BLOCK.value) * cdiv(net.offset_numbers, packing.BLOCK.value)
+        self._launch(
+            packing.pack_kernel,
+            offset_jobs + (self.copies * table.blocks if any(weights) and self.packs_matrices else 0),
+            warps=4,
+            weights=_or_any(weights, problem.values.shifts) if any(weights) else None,
+            biases=_or_any(biases, problem.values.shifts),
+            shifts=source.shifts,
+            packed=packed,
+            first_signal=Start.SIGNAL,
+            offset_jobs=offset_jobs,
+            omega0=problem.omega0,
+            LAYERS=table,
+        )
+        return packed
+
+    def _take_streams(self) -> Streams:
+        net, gradients = self.net, self.problem.gradients
+        backward, tangents = net.order != FORWARD, net.order == CURVATURE
+        for_weights = any(self.problem.matrices(gradients))
+        factor_layers = net.depth if for_weights else min(2, net.depth) if self.tiling.columns else 0
+        # A cosine lies within 1, where fp16 is as fine as tf32.
+        cosine = torch.float32 if net.precision == "fp32" else torch.float16
+
+        def take(needed: bool, dtype: torch.dtype, count: int) -> Any:
+            return self._take(needed and count, dtype, count, self.chunk.rows, net.padded_width)
+
+        return Streams(
+            sines=take(True, self.factor, factor_layers),
+            sines_dir=take(tangents, self.factor, factor_layers),
+            cosines=take(backward, cosine, net.depth),
+            bends=take(tangents, self.factor, net.depth),
+            adjoints=take(backward, self.factor, factor_layers),
+            adjoints_dir=take(tangents, self.factor, factor_layers),
+        )
+
+    def _take_ends(self) -> Ends:
+        net, problem, rows = self.net, self.problem, self.chunk.rows
+        by_layers, tangents = bool(self.tiling.columns), net.order == CURVATURE
+        inputs = problem.gradients.weights[0] or (by_layers and not net.narrow_inputs)
+        adjoints = problem.gradients.head or (by_layers and net.has_head and net.order != FORWARD)
+        return Ends(
+            coords=problem.values.coords,
+            coords_dir=problem.directions.coords,
+            coords_grad=problem.gradients.coords,
+            inputs=self._take(inputs, self.factor, rows, net.padded_inputs),
+            inputs_dir=self._take(inputs and problem.directions.coords, self.factor, rows, net.padded_inputs),
+            output_adjoints=self._take(adjoints, self.factor, rows, net.padded_channels),
+            output_adjoints_dir=self._take(adjoints and tangents, self.factor, rows, net.padded_channels),
+        )
+
+    def _take_objective(self) -> Objective:
+        problem, values = self.problem, self.problem.values
+        blocks = self.net.padded_channels // self._block(self.net.padded_channels)
+        return Objective(
+            outputs=None if values.targets else problem.result,
+            targets=values.targets,
+            targets_dir=problem.directions.targets,
+            targets_grad=problem.gradients.targets,
+            cotangent=values.cotangent,
+            cotangent_grad=None if values.targets else problem.gradients.cotangent,
+            loss_sums=self._take(problem.losses, torch.float32, self.signals, self.chunk.tiles * blocks),
+            per_value=1 / (problem.points * self.net.channels),
+        )
+
+    def _block(self, columns: int) -> int:
+        return math.gcd(columns, self.tiling.columns)
+
+    def _whole_network(self) -> None:
+        net = self.net
+        widest = max(net.padded_inputs, net.padded_width, net.padded_channels)
+        stage = self._take(net.precision == "fp32" and widest > net.block_inner, self.factor, self.chunk.rows, widest)
+        kernel = (network.forward_kernel, network.gradient_kernel, network.curvature_kernel)[net.order]
+        self._launch(kernel, self.tiles, stage=stage)
+
+    def _launch_blocks(self, kernel: Any, columns: int, **arguments: Any) -> None:
+        block = self._block(columns)
+        self._launch(kernel, self.tiles * columns // block, BLOCK=block, **arguments)
+
+    def _layer_matrices(self, layer: int) -> dict[str, Packed]:
+        net = self.net
+        start = (net.padded_inputs + (layer - 1) * net.padded_width) * net.padded_width if layer else 0
+        other_side = net.padded_channels if layer == net.depth else net.padded_width if layer else net.padded_inputs
+        count = (self.copies - 1) * net.matrix_numbers + other_side * net.padded_width
+
+        def advanced(packed: Packed) -> Packed:
+            return packed._replace(up=_part(packed.up, start, count), down=_part(packed.down, start, count))
+
+        return {"packed": advanced(self.packed), "packed_dir": advanced(self.packed_dir)}
+
+    def _layer_streams(self, layer: int) -> Streams:
+        return Streams(*(_of_layer(stream, layer) for stream in self.streams))
+
+    def _by_layers(self) -> None:
+        net, ends = self.net, self.ends
+        if ends.inputs:
+            self._launch_blocks(layers.inputs_kernel, net.padded_inputs)
+        remainders = self._take(self.packed.head_remainder, self.factor, self.chunk.rows, net.padded_width)
+        x, x_dir = (None, None) if net.narrow_inputs else (ends.inputs, ends.inputs_dir)
+        for layer in range(net.depth):
+            is_last, streams = layer == net.depth - 1, self._layer_streams(layer)
+            is_output = is_last and not net.has_head
+            if is_output:
+                streams = streams._replace(sines=None, sines_dir=None)
+            self._launch_blocks(
+                layers.layer_up_kernel,
+                net.padded_width,
+                x=x,
+                x_dir=x_dir,
+                **self._layer_matrices(layer),
+                streams=streams if is_output else streams._replace(adjoints=None, adjoints_dir=None),
+                remainders=remainders if is_last else None,
+                objective=self.objective if is_output else None,
+                offset_sums=self.offset_sums if is_output else None,
+                layer=layer,
+                INNER=net.padded_width if layer else net.padded_inputs,
+            )
+            x, x_dir = streams.sines, streams.sines_dir
+        if net.has_head:
+            matrices = self._layer_matrices(net.depth)
+            self._launch_blocks(
+                layers.head_kernel, net.padded_channels, x=x, x_dir=x_dir, remainders=remainders, **matrices
+            )
+        if net.order != FORWARD:
+            self._down_by_layers()
+
+    def _down_by_layers(self) -> None:
+        net = self.net
+        for above in reversed(range(net.depth + net.has_head)):
+            is_head, streams, matrices = above == net.depth, self._layer_streams(above), self._layer_matrices(above)
+            factors = {
+                "d": self.ends.output_adjoints if is_head else streams.adjoints,
+                "d_dir": self.ends.output_adjoints_dir if is_head else streams.adjoints_dir,
+                "matrix": matrices["packed"].down,
+                "matrix_dir": matrices["packed_dir"].down,
+            }
+            if above:
+                below = self._layer_streams(above - 1)._replace(sines=None, sines_dir=None)
+                if above == 1 and not (self.ends.coords_grad or self.problem.gradients.weights[0]):
+                    below = below._replace(adjoints=None, adjoints_dir=None)
+                inner = net.padded_channels if is_head else net.padded_width
+                kernel = layers.layer_down_kernel
+                self._launch_blocks(kernel, net.padded_width, **factors, streams=below, layer=above - 1, INNER=inner)
+            elif self.ends.coords_grad:
+                kernel = layers.coords_gradient_kernel
+                self._launch_blocks(kernel, net.padded_inputs, **factors, coords_grad=self.ends.coords_grad)
+
+    def _add_up_offsets_and_losses(self) -> None:
+        net, problem = self.net, self.problem
+        if self.offset_sums:
+            self._launch(
+                sums.offset_sums_kernel,
+                self.signals * cdiv(net.offset_numbers, 64),
+                warps=4,
+                shifts_grad=problem.gradients.shifts,
+                head_bias_grad=problem.gradients.head_bias,
+                omega0=problem.omega0,
+                LAYERS=layer_table(problem, net, [], []),
+                BLOCK=64,
+                STEP=32,
+            )
+        if parts := self.objective.loss_sums:
+            arguments = {"loss_sums": parts, "losses": problem.losses, "count": parts.shape[1], "STEP": 256}
+            self._launch(sums.loss_sums_kernel, self.signals, warps=1, **arguments)
+
+    def _add_up_weights(self) -> None:
+        net, streams, ends, gradients = self.net, self.streams, self.ends, self.problem.gradients
+        if gradients.weights[0]:
+            adjoints = _part(streams.adjoints, 0), _part(streams.adjoints_dir, 0)
+            self._weight_gradients(gradients.weights[:1], *adjoints, ends.inputs, ends.inputs_dir, self.problem.omega0)
+        if any(gradients.weights[1:]):
+            count = net.depth - 1
+            adjoints = _part(streams.adjoints, 1, count), _part(streams.adjoints_dir, 1, count)
+            sines = _part(streams.sines, 0, count), _part(streams.sines_dir, 0, count)
+            self._weight_gradients(gradients.weights[1:], *adjoints, *sines, self.problem.omega0)
+        if gradients.head:
+            sines = _part(streams.sines, net.depth - 1), _part(streams.sines_dir, net.depth - 1)
+            self._weight_gradients([gradients.head], ends.output_adjoints, ends.output_adjoints_dir, *sines, 1.0)
+
+    def _weight_gradients(
+        self, gradients: Sequence[Buffer | None], d: Any, d_dir: Any, x: Any, x_dir: Any, scale: float
+    ) -> None:
+        """Of layers with one shape: d^T x, or in the curvature pass d_dir^T x + d^T x_dir."""
+        net, count, outputs, inputs = self.net, len(gradients), d.shape[-1], x.shape[-1]
+        widest = 64 if net.precision == "fp32" else 128
+        block_outputs, block_inputs = math.gcd(outputs, widest), math.gcd(inputs, widest)
+        step = {"bf16": 32, "tf32": 16, "fp32": 16}[net.precision] * (1 if x_dir else 2)
+        step = min(step, net.tile, 16 if net.precision == "fp32" else step)
+        blocks = self.copies * count * (outputs // block_outputs) * (inputs // block_inputs)
+        rows_a_copy = self.chunk.rows // self.copies
+        splits = _splits(blocks, rows_a_copy, self.processors)
+        parts = self._take(True, torch.float32, self.copies, splits, count, outputs, inputs)
+        self._launch(
+            sums.weight_products_kernel,
+            blocks * splits,
+            warps=8 if block_outputs * block_inputs == widest**2 else 4,
+            stages=3,
+            d=d_dir or d,
+            x=x,
+            second_d=d if x_dir else None,
+            second_x=x_dir,
+            parts=parts,
+            rows=self.chunk.rows,
+            rows_a_copy=rows_a_copy,
+            splits=splits,
+            LAYERS=count,
+            OUTPUTS=outputs,
+            INPUTS=inputs,
+            BLOCK_OUTPUTS=block_outputs,
+            BLOCK_INPUTS=block_inputs,
+            STEP=step,
+        )
+        # Small matrices have many parts each, so their programs take fewer numbers, and more parts at a time.
+        share = next_power_of_2(cdiv(count * outputs * inputs, 2 * self.processors))
+        block = math.gcd(outputs * inputs, min(1024, max(32, share)))
+        self._launch(
+            sums.weight_sums_kernel,
+            self.copies * count * outputs * inputs // block,
+            warps=4,
+            parts=parts,
+            gradients=_or_any(gradients, _first_present(*gradients)),
+            splits=splits,
+            scale=scale,
+            LAYERS=layer_table(self.problem, net, gradients, []),
+            OUTPUTS=outputs,
+            INPUTS=inputs,
+            BLOCK=block,
+            STEP=2048 // block,
+        )
+
+
+def _chunk_length(total: int, nbytes: Callable[[int], int], programs_each: int, processors: int) -> int:
+    """How many of `total` tiles or signals go into a chunk: they fit, and leave few multiprocessors idle."""
+    if nbytes(total) <= CHUNK_BYTES:
+        return total
+    most = max(1, bisect.bisect_right(range(1, total), CHUNK_BYTES, key=nbytes))
+
+    def waves(length: int) -> int:
+        """Starting and ending a chunk counts as one more."""
+        whole, rest = divmod(total, length)
+        return (
+            whole * (cdiv(length * programs_each, processors) + 1) + cdiv(rest * programs_each, processors) + bool(rest)
+        )
+
+    return min(range(most, max(0, most - processors), -1), key=waves)
+
+
+def make_schedule(problem: Problem, tiling: Tiling, processors: int) -> Schedule:
+    layout = functools.cache(functools.partial(_ChunkLaunches, problem, tiling, processors))
+    all_tiles, width = cdiv(problem.points, tiling.tile), problem.geometry(tiling).padded_width
+    across = width // math.gcd(width, tiling.columns)
+    tiles = _chunk_length(all_tiles, lambda count: layout(1, count, True).workspace.nbytes, across, processors)
+    signals = _chunk_length(
+        problem.signals, lambda count: layout(count, tiles, True).workspace.nbytes, across * tiles, processors
+    )
+    chunks, nbytes = [], 0
+    for signal, tile in itertools.product(range(0, problem.signals, signals), range(0, all_tiles, tiles)):
+        chunk = layout(min(signals, problem.signals - signal), min(tiles, all_tiles - tile), not chunks)
+        chunks.append((signal, tile * tiling.tile, chunk.launches))
+        nbytes = max(nbytes, chunk.workspace.nbytes)
+    return Schedule(chunks, nbytes)

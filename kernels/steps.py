@@ -1,0 +1,252 @@
+"""Device functions for the steps of a pass, shared by the whole-network kernels and the layer kernels.
+
+    up     u = W h_in + m        u_dir = W h_in_dir + W_dir h_in + m_dir       h = sin u
+    down   d = a cos u           d_dir = a_dir cos u - a h u_dir
+           a_in = W^T d          a_in_dir = W^T d_dir + W_dir^T d
+
+Below the curvature pass a tangent is a placeholder that nothing reads, and the compiler drops it.
+Rows past a signal's end get zero adjoints at the top, so no sum below needs a mask.
+"""
+
+import triton
+import triton.language as tl
+
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Tile
+from mscn_fast.kernels.arithmetic import rounded, sincos
+
+
+@triton.jit
+def locate(number: tl.tensor, chunk: Chunk, NET: tl.constexpr) -> Tile:
+    in_chunk = (number // chunk.tiles).to(tl.int64)
+    signal = chunk.first_signal + in_chunk
+    start = chunk.first_point + number % chunk.tiles * NET.tile
+    position = signal * chunk.points + start
+    coords_at = (position if NET.own_coords else start.to(tl.int64)) * NET.inputs
+    matrices_at = in_chunk * (NET.matrix_numbers if NET.own_weights else 0)
+    offsets_at = in_chunk * NET.offset_numbers
+    return Tile(number.to(tl.int64), signal, chunk.points - start, position, coords_at, matrices_at, offsets_at)
+
+
+@triton.jit
+def places(columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constexpr) -> tl.tensor:
+    """Of some columns, in a tile's rows of a row-major tensor."""
+    return tl.arange(0, NET.tile)[:, None] * WIDTH + columns[None, :]
+
+
+@triton.jit
+def _inside(tile: Tile, columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constexpr) -> tl.tensor:
+    return (tl.arange(0, NET.tile)[:, None] < tile.count) & (columns[None, :] < WIDTH)
+
+
+@triton.jit
+def _read(rows: tl.tensor, tile: Tile, columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constexpr) -> tl.tensor:
+    return tl.load(rows + places(columns, WIDTH, NET), _inside(tile, columns, WIDTH, NET), 0.0)
+
+
+@triton.jit
+def write(
+    tensor: tl.tensor,
+    block: tl.tensor,
+    tile: Tile,
+    columns: tl.tensor,
+    WIDTH: tl.constexpr,
+    NET: tl.constexpr,
+) -> None:
+    """Into one of the caller's [B, N, WIDTH] tensors."""
+    tl.store(tensor + tile.position * WIDTH + places(columns, WIDTH, NET), block, _inside(tile, columns, WIDTH, NET))
+
+
+@triton.jit
+def keep(stream: tl.tensor, row: tl.tensor, at: tl.tensor, block: tl.tensor, WIDTH: tl.constexpr) -> None:
+    if stream is not None:
+        tl.store(stream + row * WIDTH + at, block)
+
+
+@triton.jit
+def read_inputs(ends: Ends, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """The coordinates and their direction as factors, which are also kept if a later step wants them."""
+    row, at = tile.number * NET.tile, places(columns, NET.padded_inputs, NET)
+    x = rounded(_read(ends.coords + tile.coords_at, tile, columns, NET.inputs, NET), NET)
+    keep(ends.inputs, row, at, x, NET.padded_inputs)
+    x_dir = x
+    if ends.coords_dir is not None:
+        x_dir = rounded(_read(ends.coords_dir + tile.position * NET.inputs, tile, columns, NET.inputs, NET), NET)
+        keep(ends.inputs_dir, row, at, x_dir, NET.padded_inputs)
+    return x, x_dir
+
+
+@triton.jit
+def _add_outer_products(
+    total: tl.tensor,
+    coords: tl.tensor,
+    matrix: tl.tensor,
+    tile: Tile,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tl.tensor:
+    rows = tl.arange(0, NET.tile)
+    for axis in tl.static_range(NET.inputs):
+        x = tl.load(coords + rows * NET.inputs + axis, rows < tile.count, 0.0)
+        total += x[:, None] * tl.load(matrix + tile.matrices_at + axis * NET.padded_width + columns)[None, :]
+    return total
+
+
+@triton.jit
+def narrow_products(
+    ends: Ends,
+    packed: Packed,
+    packed_dir: Packed,
+    tile: Tile,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The first layer's product in fp32: a reduced precision cannot tell neighbouring coordinates apart."""
+    coords, zeros = ends.coords + tile.coords_at, tl.zeros((NET.tile, columns.shape[0]), tl.float32)
+    z, z_dir = _add_outer_products(zeros, coords, packed.exact_first, tile, columns, NET), zeros
+    if ends.coords_dir is not None:
+        coords_dir = ends.coords_dir + tile.position * NET.inputs
+        z_dir = _add_outer_products(z_dir, coords_dir, packed.exact_first, tile, columns, NET)
+    if packed_dir.exact_first is not None:
+        z_dir = _add_outer_products(z_dir, coords, packed_dir.exact_first, tile, columns, NET)
+    return z, z_dir
+
+
+@triton.jit
+def add_offsets(
+    z: tl.tensor,
+    z_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
+    tile: Tile,
+    units: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
+    """`units` counts through all layers."""
+    z += tl.load(packed.offsets + tile.offsets_at + units)[None, :]
+    if packed_dir.offsets is not None:
+        z_dir += tl.load(packed_dir.offsets + tile.offsets_at + units)[None, :]
+    return z, z_dir
+
+
+@triton.jit
+def up_through_sine(
+    u: tl.tensor,
+    u_dir: tl.tensor,
+    streams: Streams,
+    row: tl.tensor,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The sines and their tangents, in fp32. What later steps need goes to the streams, from `row` on."""
+    at = places(columns, NET.padded_width, NET)
+    h, cosine = sincos(u, NET)
+    keep(streams.cosines, row, at, cosine, NET.padded_width)
+    keep(streams.bends, row, at, h * u_dir, NET.padded_width)
+    h_dir = cosine * u_dir
+    keep(streams.sines, row, at, rounded(h, NET), NET.padded_width)
+    keep(streams.sines_dir, row, at, rounded(h_dir, NET), NET.padded_width)
+    return h, h_dir
+
+
+@triton.jit
+def _add_up_rows(
+    sums: tl.tensor,
+    d: tl.tensor,
+    d_dir: tl.tensor,
+    tile: Tile,
+    units: tl.tensor,
+    NET: tl.constexpr,
+) -> None:
+    if sums is not None:
+        tl.store(sums + tile.number * NET.offset_numbers + units, tl.sum(d_dir if NET.order == 2 else d, 0))
+
+
+@triton.jit
+def down_through_sine(
+    a: tl.tensor,
+    a_dir: tl.tensor,
+    streams: Streams,
+    offset_sums: tl.tensor,
+    tile: Tile,
+    layer: tl.tensor,
+    row: tl.tensor,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """From the adjoints of a layer's sines to those of its angles, as factors."""
+    at = places(columns, NET.padded_width, NET)
+    cosine = tl.load(streams.cosines + row * NET.padded_width + at).to(tl.float32)
+    if NET.order == 2:
+        a_dir = a_dir * cosine - a * tl.load(streams.bends + row * NET.padded_width + at).to(tl.float32)
+    a *= cosine
+    _add_up_rows(offset_sums, a, a_dir, tile, layer * NET.padded_width + columns, NET)
+    d, d_dir = rounded(a, NET), rounded(a_dir, NET)
+    keep(streams.adjoints, row, at, d, NET.padded_width)
+    keep(streams.adjoints_dir, row, at, d_dir, NET.padded_width)
+    return d, d_dir
+
+
+@triton.jit
+def _errors(y: tl.tensor, targets: tl.tensor, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+    if targets is not None:
+        y -= _read(targets + tile.position * NET.channels, tile, columns, NET.channels, NET)
+    return tl.where(_inside(tile, columns, NET.channels, NET), y, 0.0)
+
+
+@triton.jit
+def finish_outputs(y: tl.tensor, objective: Objective, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> None:
+    """The end of the forward pass: stores the outputs, or adds up their error."""
+    if objective.targets is None:
+        write(objective.outputs, y, tile, columns, NET.channels, NET)
+    else:
+        error = _errors(y, objective.targets, tile, columns, NET)
+        tl.store(objective.loss_sums + tl.program_id(0), tl.sum(error * error) * objective.per_value)
+
+
+@triton.jit
+def turn_round(
+    y: tl.tensor,
+    y_dir: tl.tensor,
+    objective: Objective,
+    tile: Tile,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """From the outputs to their adjoints."""
+    a_dir = tl.zeros_like(y)
+    if objective.targets is None:
+        a = _read(objective.cotangent + tile.position * NET.channels, tile, columns, NET.channels, NET)
+        if objective.cotangent_grad is not None:
+            write(objective.cotangent_grad, y_dir, tile, columns, NET.channels, NET)
+    else:
+        slope = 2.0 * objective.per_value
+        if objective.cotangent is not None:
+            slope *= tl.load(objective.cotangent + tile.signal)
+        error = _errors(y, objective.targets, tile, columns, NET)
+        a = error * slope
+        if NET.order == 2:
+            error_dir = _errors(y_dir, objective.targets_dir, tile, columns, NET)
+            a_dir = error_dir * slope
+            if objective.loss_sums is not None:
+                tl.store(objective.loss_sums + tl.program_id(0), tl.sum(error * error_dir) * 2.0 * objective.per_value)
+        if objective.targets_grad is not None:
+            write(objective.targets_grad, -(a_dir if NET.order == 2 else a), tile, columns, NET.channels, NET)
+    return a, a_dir
+
+
+@triton.jit
+def enter_head(
+    a: tl.tensor,
+    a_dir: tl.tensor,
+    ends: Ends,
+    offset_sums: tl.tensor,
+    tile: Tile,
+    columns: tl.tensor,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """The outputs' adjoints as factors, summed for the head's bias and kept for its weights."""
+    _add_up_rows(offset_sums, a, a_dir, tile, NET.depth * NET.padded_width + columns, NET)
+    row, at = tile.number * NET.tile, places(columns, NET.padded_channels, NET)
+    d, d_dir = rounded(a, NET), rounded(a_dir, NET)
+    keep(ends.output_adjoints, row, at, d, NET.padded_channels)
+    keep(ends.output_adjoints_dir, row, at, d_dir, NET.padded_channels)
+    return d, d_dir

@@ -1,0 +1,63 @@
+"""The one calling convention of the fused backends."""
+
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+# A slot is a place in `Operands.flat()`. The sine layers' weights follow these, and then their biases.
+COORDS, SHIFTS, HEAD, HEAD_BIAS, TARGETS, COTANGENT, WEIGHTS = range(7)
+FORWARD, GRADIENT, CURVATURE = range(3)
+
+
+class Operands(NamedTuple, Generic[T]):
+    """A network and an objective, or their directions or gradients. An axis written B? is absent where signals share.
+
+    With `targets`, the objective is sum_b cotangent[b] * MSE_b, and an absent cotangent is all ones.
+    Without them it is <cotangent, outputs>.
+
+    Directions and gradients of `coords` and `head_bias` always have the axis B. `biases` have
+    none of their own: a bias moves the network exactly as a shift does.
+    """
+
+    coords: T  # [B?, N, D]
+    shifts: T  # [B, ...]: a number for each unit of each sine layer, in order
+    head: T | None  # [B?, C, W]; without one, the outputs are the last sines
+    head_bias: T | None  # [B?, C]
+    targets: T | None  # [B, N, C]
+    cotangent: T | None  # [B] or [B, N, C]
+    weights: Sequence[T]  # [B?, outputs, inputs] for each sine layer
+    biases: Sequence[T]  # [B?, outputs]
+
+    def flat(self) -> tuple[Any, ...]:
+        return (*self[:WEIGHTS], *self.weights, *self.biases)
+
+
+def unflatten(slots: Sequence[Any]) -> Operands[Any]:
+    coords, shifts, head, head_bias, targets, cotangent, *layers = slots
+    depth = len(layers) // 2
+    return Operands(coords, shifts, head, head_bias, targets, cotangent, layers[:depth], layers[depth:])
+
+
+class Request(NamedTuple):
+    """One pass over a network.
+
+    FORWARD gives the outputs or the losses. GRADIENT gives the objective's gradient, and CURVATURE
+    the gradient of its derivative along a direction, each for the slots in `wanted`.
+    """
+
+    order: int
+    wanted: tuple[int, ...]
+    omega0: float
+    precision: str
+    backend: str
+    may_fall_back: bool
+
+
+def output_shapes(request: Request, shapes: Operands[Any]) -> list[tuple[int, ...]]:
+    signals, points = shapes.shifts[0], shapes.coords[-2]
+    channels = (shapes.weights[-1] if shapes.head is None else shapes.head)[-2]
+    if request.order == FORWARD:
+        return [(signals, points, channels) if shapes.targets is None else (signals,)]
+    slots = shapes._replace(coords=(signals, points, shapes.coords[-1]), head_bias=(signals, channels)).flat()
+    return [tuple(slots[slot]) for slot in request.wanted]
