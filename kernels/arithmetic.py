@@ -73,6 +73,31 @@ def add_product(total: tl.tensor, left: tl.tensor, right: tl.tensor, NET: tl.con
 
 
 @triton.jit
+def add_streamed_products(
+    total: tl.tensor,
+    second_total: tl.tensor,
+    left: tl.tensor,
+    second_left: tl.tensor,
+    matrix: tl.tensor,
+    INNER: tl.constexpr,
+    NET: tl.constexpr,
+) -> tuple[tl.tensor, tl.tensor]:
+    """total [M, N] + left @ matrix.T, for pointers to row-major factors [M, INNER] and [N, INNER].
+
+    A `second_left` is added to `second_total` in the same way, while the matrix is at hand.
+    """
+    STEP: tl.constexpr = min(INNER, NET.block_inner)
+    left_at = tl.arange(0, total.shape[0])[:, None] * INNER + tl.arange(0, STEP)[None, :]
+    matrix_at = tl.arange(0, total.shape[1])[None, :] * INNER + tl.arange(0, STEP)[:, None]
+    for inner in range(0, INNER, STEP):
+        right = tl.load(matrix + inner + matrix_at)
+        total = add_product(total, tl.load(left + inner + left_at), right, NET)
+        if second_left is not None:
+            second_total = add_product(second_total, tl.load(second_left + inner + left_at), right, NET)
+    return total, second_total
+
+
+@triton.jit
 def add_streamed_product(
     total: tl.tensor,
     left: tl.tensor,
@@ -80,10 +105,4 @@ def add_streamed_product(
     INNER: tl.constexpr,
     NET: tl.constexpr,
 ) -> tl.tensor:
-    """total [M, N] + left @ matrix.T, for pointers to row-major factors [M, INNER] and [N, INNER]."""
-    STEP: tl.constexpr = min(INNER, NET.block_inner)
-    left += tl.arange(0, total.shape[0])[:, None] * INNER + tl.arange(0, STEP)[None, :]
-    matrix += tl.arange(0, total.shape[1])[None, :] * INNER + tl.arange(0, STEP)[:, None]
-    for inner in range(0, INNER, STEP):
-        total = add_product(total, tl.load(left + inner), tl.load(matrix + inner), NET)
-    return total
+    return add_streamed_products(total, total, left, None, matrix, INNER, NET)[0]

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Tile
-from mscn_fast.kernels.arithmetic import add_streamed_product, remainder
+from mscn_fast.kernels.arithmetic import add_streamed_product, add_streamed_products, remainder
 from mscn_fast.kernels.steps import (
     add_offsets,
     down_through_sine,
@@ -51,13 +51,15 @@ def _products(
 ) -> tuple[tl.tensor, tl.tensor]:
     """A block of a stream times a matrix, and the tangent of that."""
     rows_at, at = tile.number * (NET.tile * INNER), tile.matrices_at + column * INNER
-    zeros = tl.zeros((NET.tile, BLOCK), tl.float32)
-    z_dir = zeros
-    if x_dir is not None:
-        z_dir = add_streamed_product(z_dir, x_dir + rows_at, matrix + at, INNER, NET)
+    z = tl.zeros((NET.tile, BLOCK), tl.float32)
+    z_dir = z
     if matrix_dir is not None:
         z_dir = add_streamed_product(z_dir, x + rows_at, matrix_dir + at, INNER, NET)
-    return add_streamed_product(zeros, x + rows_at, matrix + at, INNER, NET), z_dir
+    if x_dir is None:
+        z = add_streamed_product(z, x + rows_at, matrix + at, INNER, NET)
+    else:
+        z, z_dir = add_streamed_products(z, z_dir, x + rows_at, x_dir + rows_at, matrix + at, INNER, NET)
+    return z, z_dir
 
 
 @triton.jit

@@ -36,7 +36,7 @@ def _first_present(*buffers: Buffer | None) -> Buffer:
 
 
 def _or_any(buffers: Sequence[Buffer | None], stand_in: Buffer) -> tuple[Buffer, ...]:
-    """A tuple of pointers has no gaps. The layer table gives an absent tensor no length, so its stand-in is not read."""
+    """A tuple of pointers has no gaps. An absent tensor has no length in the layer table, so nothing is read."""
     return tuple(buffer or stand_in for buffer in buffers)
 
 

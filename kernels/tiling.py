@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from mscn_fast.operands import CURVATURE, FORWARD
+
 
 class Tiling(NamedTuple):
     tile: int  # coordinates a program
@@ -11,17 +13,29 @@ class Tiling(NamedTuple):
     stages: int
 
 
+# The layer kernels in small blocks serve any network, in the shared memory of any GPU.
+LAST_RESORT = Tiling(64, 64, 16, 4, 2)
+
+
 def whole_network_tilings(width: int, order: int, precision: str) -> list[Tiling]:
-    """The default comes first: it is the fastest in benchmarks/gpu_model.py. The last needs the least shared memory."""
+    """The default comes first. benchmarks/gpu_model.py chose it."""
     if precision == "fp32":
         return [Tiling(64, 0, 16, 4 if width <= 32 else 8, 2), Tiling(32, 0, 16, 4, 2)]
-    if order == 2:
+    if order == CURVATURE:  # twice the registers a row
         return [Tiling(64, 0, 16, 4, 1), Tiling(128, 0, 16, 8, 1)]
-    return [Tiling(128, 0, 16, 4 if width <= 64 else 8, 2), Tiling(64, 0, 16, 4, 1)]
+    if width <= 64:
+        return [Tiling(128, 0, 16, 4, 2), Tiling(64, 0, 16, 4, 1)]
+    if order == FORWARD and precision == "bf16":
+        return [Tiling(128, 0, 16, 4, 1), Tiling(128, 0, 16, 8, 2)]
+    return [Tiling(128, 0, 16, 8, 2), Tiling(64, 0, 16, 4, 1)]
 
 
 def layer_tilings(order: int, precision: str) -> list[Tiling]:
     if precision == "fp32":
-        return [Tiling(128, 64, 16, 8, 2), Tiling(64, 64, 16, 4, 2)]
+        return [Tiling(128, 64, 16, 8, 2), LAST_RESORT]
     inner = 64 if precision == "bf16" else 32
-    return [Tiling(128, 128, inner, 8, 3), Tiling(64, 64, inner // 2, 4, 3)]
+    if order == CURVATURE:
+        return [Tiling(128, 128, inner // 2, 8, 3), Tiling(128, 64, inner, 4, 3)]
+    # The wider block asks a quarter less of the L2 cache, which bounds Hopper, but leaves few registers for cosines.
+    square, wide = Tiling(128, 128, inner, 8, 3), Tiling(128, 256, inner, 8, 3)
+    return [wide, square] if order == FORWARD else [square, wide]

@@ -17,7 +17,7 @@ from triton.runtime.errors import OutOfResources
 from mscn_fast.kernels.plan import Plan, make_plan
 from mscn_fast.kernels.problem import Problem
 from mscn_fast.kernels.schedule import make_schedule
-from mscn_fast.kernels.tiling import Tiling
+from mscn_fast.kernels.tiling import LAST_RESORT, Tiling
 
 AUTOTUNE_VARIABLE = "MSCN_AUTOTUNE"
 _FILE = "mscn_fast_tiling.txt"
@@ -77,7 +77,7 @@ def best_plan(
             if remembered or not tunes or tensors is None:
                 return tiling, plans[tiling]
     if not plans:
-        raise RuntimeError(f"no tiling of this call fits the shared memory of {device}")
+        return LAST_RESORT, plan_for(problem, LAST_RESORT, device)
     timer = triton.runtime.driver.active.get_benchmarker()
     best = min(plans, key=lambda tiling: timer(lambda: plans[tiling](tensors or ()), quantiles=(0.5, 0.2, 0.8))[0])
     with contextlib.suppress(OSError):

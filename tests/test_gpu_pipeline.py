@@ -1,6 +1,5 @@
 """The GPU path end to end. Without a GPU, the Triton parts run in the interpreter and the rest is skipped."""
 
-import os
 import subprocess
 import sys
 
@@ -45,23 +44,22 @@ def test_a_real_crop_crosses_backends(monkeypatch):
     assert psnr(crop, decoded) == pytest.approx(psnr(crop, mf.decode(from_cpu)), abs=0.2)
 
 
-@pytest.mark.parametrize(
-    ("width", "precision", "purpose"), [(128, "bf16", "curvature"), (512, "tf32", "curvature"), (32, "fp32", "decode")]
-)
-def test_kernels_compile_for_three_architectures(width, precision, purpose):
+@pytest.mark.compiler
+@pytest.mark.parametrize(("width", "arch", "least"), [(64, 90, (4, 3, 1.5)), (256, 80, (1.2, 1.2, 1))])
+def test_modelled_time_against_compiled_pytorch(width, arch, least):
+    """Counted from machine code, so it does not depend on this machine's speed."""
     command = [
         sys.executable,
-        ROOT / "benchmarks/triton_resources.py",
-        f"--widths={width}",
-        f"--precisions={precision}",
-        f"--passes={purpose}",
+        ROOT / "benchmarks/gpu_model.py",
+        f"--width={width}",
+        "--precision=bf16",
+        f"--arch={arch}",
     ]
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    kernels = ["layer_up", "layer_down", "layer_weights"] if width > 128 else ["network"]
-    found = {(row.split(",")[0].split()[0], row.split(",")[4]) for row in result.stdout.splitlines()[1:]}
-    assert found == {(kernel, arch) for kernel in kernels for arch in ("80", "90", "100")}
+    rows = [line.strip("| ").split(" | ") for line in result.stdout.splitlines() if "| bf16 |" in line]
+    assert all(float(row[7].rstrip("x")) >= bound for row, bound in zip(rows, least, strict=True)), result.stdout
+    assert {row[9] for row in rows} == {"wgmma" if arch == 90 else "mma"}
 
 
 @needs_gpu

@@ -40,9 +40,10 @@ def _seconds(touched: Iterable[Node], gpu: Gpu, product: Node | None = None, pre
     seconds /= gpu.dram_bytes_a_second
     if product is not None:
         left = product.args[-2].meta["val"]
-        rate = gpu.bf16 if left.dtype == torch.bfloat16 else gpu.bf16 / 2 if precision == "tf32" else gpu.fp32
+        tensor_rate = TENSOR_SHARE * gpu.bf16
+        rate = tensor_rate if left.dtype == torch.bfloat16 else tensor_rate / 2 if precision == "tf32" else gpu.fp32
         multiply_adds = product.meta["val"].numel() * left.shape[-1]
-        seconds = max(seconds, multiply_adds / (rate * TENSOR_SHARE * gpu.processors * gpu.hertz))
+        seconds = max(seconds, multiply_adds / (rate * gpu.processors * gpu.hertz))
     return seconds + LAUNCH_SECONDS
 
 

@@ -75,9 +75,9 @@ def encode(
     goal = Goal(quality, bpp, psnr, bits, effort, quantiser)
     from mscn_fast.codec.encoder import Encoder
     from mscn_fast.codec.model import load_model
-    from mscn_fast.meta.world import World, pick_device
+    from mscn_fast.meta.world import World, claim_device
 
-    encoder, failures = Encoder(load_model(model).on(pick_device(device)), goal), Failures()
+    encoder, failures = Encoder(load_model(model).on(claim_device(device)), goal), Failures()
     jobs = encoded_paths(plan_jobs(inputs, output, encoder.model.modality.find, failures), failures)
     world = World.from_environment()
     jobs = jobs[world.rank :: world.size]
@@ -100,9 +100,9 @@ def _decode_job(job: Job, model: str | None, scale: float, device: str, force: b
     if job.named and not force:
         refuse_existing(job.target)
     from mscn_fast.codec.decoder import decode_signals
-    from mscn_fast.meta.world import pick_device
+    from mscn_fast.meta.world import claim_device
 
-    [(used, signal)] = decode_signals([data], model, scale, pick_device(device))
+    [(used, signal)] = decode_signals([data], model, scale, claim_device(device))
     target = decoded_path(job, used.modality.output_suffix(signal))
     if target in written or (target.exists() and target.samefile(job.source)):
         raise InputError(f"would overwrite {target}, which this command also uses")

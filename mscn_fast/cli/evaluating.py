@@ -73,7 +73,7 @@ def evaluate(
     from mscn_fast.evaluation.classical import available_codecs
     from mscn_fast.evaluation.published import PUBLISHED
     from mscn_fast.meta.data import load_items, split_items
-    from mscn_fast.meta.world import pick_device
+    from mscn_fast.meta.world import claim_device
 
     if published is not None and published not in PUBLISHED:
         raise ConfigError(f"there are published curves for {' and '.join(PUBLISHED)}, not for {published!r}")
@@ -81,7 +81,7 @@ def evaluate(
         require("matplotlib", "plot")
         for name in () if force else _OUTPUTS:
             refuse_existing(output / name)
-    encoder = Encoder(load_model(model).on(pick_device(device)), Goal(effort=effort, quantiser=quantiser))
+    encoder = Encoder(load_model(model).on(claim_device(device)), Goal(effort=effort, quantiser=quantiser))
     modality = encoder.model.modality
     items = load_items(modality, data)
     items = (split_items(items, modality.config.holdout)[1] if validation else items)[:limit]

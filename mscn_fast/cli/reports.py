@@ -2,11 +2,12 @@
 
 import json
 import math
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import msgspec
-from typer import Argument
+from typer import Argument, Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
@@ -78,12 +79,42 @@ def info(
         )
 
 
-def backends() -> None:
+def _check_backends() -> bool:
+    """Prints a Markdown table, a row at a time, and says whether all was right."""
+    from mscn_fast.codec.context import ContextCoder
+    from mscn_fast.codec.model import load_model
+    from mscn_fast.ops import diagnosis
+
+    os.environ.setdefault("MSCN_AUTOTUNE", "0")  # the other tilings would double the time spent compiling
+    coder = load_model().coders["context"]
+    assert isinstance(coder, ContextCoder)
+    for line in ("", diagnosis.describe_machine(), ""):
+        say(line)
+    say("| Backend | Case | Error | Time, ms | Eager, ms | Speed-up | Result |")
+    say("|---" * 7 + "|")
+    all_right = True
+    for found in diagnosis.check_backends(coder.tables):
+        numbers = found.error, found.seconds * 1e3, found.eager_seconds * 1e3, found.eager_seconds / found.seconds
+        forms = "{:.0e}", "{:.2f}", "{:.2f}", "{:.1f}x"
+        cells = ["" if math.isnan(number) else form.format(number) for form, number in zip(forms, numbers, strict=True)]
+        result = "FAILED: " + found.fault.replace("|", "\\|") if found.fault else "ok"
+        say(f"| {' | '.join([found.backend, found.case, *cells, result])} |")
+        all_right &= found.fault is None
+    return all_right
+
+
+def backends(
+    check: Annotated[
+        bool, Option("--check", help="Also compare each with the reference, and time it beside eager PyTorch.")
+    ] = False,
+) -> None:
     """Say which backends are available, and why the others are not."""
     from mscn_fast.ops import backend_statuses
 
     rows = [(status.name, "yes" if status.available else "no", status.detail) for status in backend_statuses()]
     show_table(["backend", "available", "detail"], rows)
+    if check and not _check_backends():
+        raise Exit(1)
 
 
 def presets(name: Annotated[str | None, Argument(help="Print this preset, to copy and edit.")] = None) -> None:

@@ -10,8 +10,9 @@ from mscn_fast.codec.analysis import Piece
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.container import Container
 from mscn_fast.codec.model import Model, ModelLike, model_for
+from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.synthesis import Coded, merged, synthesise
-from mscn_fast.codec.transfer import batches, full_precision, points_at_once, prefetched
+from mscn_fast.codec.transfer import batches, points_at_once, prefetched
 from mscn_fast.errors import ConfigError
 from mscn_fast.signals import Signal
 

@@ -12,9 +12,10 @@ from mscn_fast.codec.context import step_size
 from mscn_fast.codec.detail import write_detail
 from mscn_fast.codec.goal import DEFAULT_QUALITY, Goal, meet
 from mscn_fast.codec.model import Model
+from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.synthesis import Coded, synthesise
 from mscn_fast.codec.tiles import patch_counts
-from mscn_fast.codec.transfer import batches, finished, full_precision, points_at_once, prefetched
+from mscn_fast.codec.transfer import batches, finished, points_at_once, prefetched
 from mscn_fast.errors import ConfigError, InputError
 from mscn_fast.signals import Signal
 from mscn_fast.signals.modality import psnr
@@ -125,5 +126,5 @@ class Encoder:
         groups = prefetched(
             batches(signals, lambda signal: math.prod(signal.values.shape[:-1]) + 256, limit), overlap, device
         )
-        for files in finished(map(self._job, groups), overlap):
+        for files in finished(map(self._job, groups), overlap, device):
             yield from files

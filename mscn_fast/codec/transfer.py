@@ -1,11 +1,10 @@
 """Moving data between the CPU and a GPU, and keeping both busy."""
 
-import contextlib
 import itertools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -45,8 +44,9 @@ def download(*tensors: Tensor) -> Callable[[], list[Tensor]]:
     """Starts copies into pinned memory, and returns the function that waits for them."""
     if all(tensor.is_cpu for tensor in tensors):
         return lambda: list(tensors)
-    copies = [torch.empty_like(t, device="cpu", pin_memory=True).copy_(t, non_blocking=True) for t in tensors]
-    done = torch.cuda.current_stream(tensors[0].device).record_event()
+    with torch.cuda.device(tensors[0].device):  # memory is pinned through the current device's context
+        copies = [torch.empty_like(t, device="cpu", pin_memory=True).copy_(t, non_blocking=True) for t in tensors]
+        done = torch.cuda.current_stream().record_event()
 
     def wait() -> list[Tensor]:
         done.synchronize()
@@ -55,30 +55,42 @@ def download(*tensors: Tensor) -> Callable[[], list[Tensor]]:
     return wait
 
 
+def _workers(count: int, device: torch.device) -> ThreadPoolExecutor:
+    """A new thread starts on GPU 0, and would open a context there. These queue their work behind the caller's."""
+    if device.type != "cuda":
+        return ThreadPoolExecutor(count)
+    stream = torch.cuda.current_stream(device)
+
+    def enter() -> None:
+        torch.cuda.set_device(device)
+        torch.cuda.set_stream(stream)
+
+    return ThreadPoolExecutor(count, initializer=enter)
+
+
 def prefetched(items: Iterable[T], overlap: bool, device: torch.device) -> Iterator[T]:
     """With `overlap`, another thread makes the next item while the caller works on this one."""
     if not overlap:
         yield from items
         return
-    source, stream = iter(items), torch.cuda.current_stream(device) if device.type == "cuda" else None
+    source = iter(items)
 
     def make() -> list[T]:
-        with torch.cuda.stream(stream):  # the caller's, so that its kernels queue behind these
-            return list(itertools.islice(source, 1))
+        return list(itertools.islice(source, 1))
 
-    with ThreadPoolExecutor(1) as pool:
+    with _workers(1, device) as pool:
         coming = pool.submit(make)
         while made := coming.result():
             coming = pool.submit(make)
             yield made.pop()
 
 
-def finished(jobs: Iterable[Callable[[], U]], overlap: bool) -> Iterator[U]:
+def finished(jobs: Iterable[Callable[[], U]], overlap: bool, device: torch.device) -> Iterator[U]:
     """The jobs' results in order. With `overlap`, threads run them while the next jobs are being made."""
     if not overlap:
         yield from (job() for job in jobs)
         return
-    with ThreadPoolExecutor(2) as pool:
+    with _workers(2, device) as pool:
         running: deque[Future[U]] = deque()
         for job in jobs:
             running.append(pool.submit(job))
@@ -86,18 +98,3 @@ def finished(jobs: Iterable[Callable[[], U]], overlap: bool) -> Iterator[U]:
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
-
-
-@contextlib.contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """A file's pixels must not depend on the caller's autocast or on tensor cores."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(torch.no_grad())
-        stack.enter_context(torch.autocast(device.type, enabled=False))
-        backends: Any = torch.backends
-        settings = [backends.cuda.matmul, backends.cudnn.conv] if device.type == "cuda" else [backends.mkldnn.matmul]
-        for setting in settings:
-            if setting.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
-                setting.fp32_precision = "ieee"
-        yield

@@ -50,10 +50,20 @@ def pick_device(name: str | torch.device | None) -> torch.device:
         return torch.device("cpu")
     if not torch.cuda.is_available():
         raise ConfigError("no CUDA device is available; `mscn backends` says why")
-    index = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device())) if device.index is None else device.index
+    index = device.index
+    if index is None:
+        index = int(os.environ.get("LOCAL_RANK") or torch.cuda.current_device())
     if index >= torch.cuda.device_count():
         raise ConfigError(f"there is no CUDA device {index}")
     return torch.device("cuda", index)
+
+
+def claim_device(name: str | None) -> torch.device:
+    """`pick_device` for a command: the GPU becomes the process's current one, so that no other gets a context."""
+    device = pick_device(name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    return device
 
 
 @contextlib.contextmanager

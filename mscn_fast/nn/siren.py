@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mscn_fast import ops
 from mscn_fast.nn.gates import HardConcreteGates
+from mscn_fast.ops.functional import sine_layers
 
 # The most floats that a shortcut for shared coordinates may hold, so that memory stays bounded.
 _SHARED_FLOATS = 1 << 22
@@ -34,11 +35,9 @@ class Network(NamedTuple):
         shared = coords.ndim == 2 and self.weights[0].ndim == 2 and signals > 1
         copies = signals if torch.is_grad_enabled() and self.weights[0].requires_grad else 1  # of the gradient
         skipped = self.first_open if shared and len(coords) * width * copies <= _SHARED_FLOATS else 0
-        for weight, bias in zip(self.weights[:skipped], self.biases[:skipped], strict=True):
-            zero = torch.zeros_like(bias)
-            coords = ops.gated_siren_layer(
-                coords[None], weight, bias, zero[None], zero, self.omega0, **self._options()
-            )[0]
+        if skipped:
+            lower = self.weights[:skipped], self.biases[:skipped], self.shifts.new_zeros(1, skipped, width)
+            coords = sine_layers(coords, *lower, self.omega0, **self._options())[0]
         return coords, (self.weights[skipped:], self.biases[skipped:], self.shifts[:, skipped:], self.omega0)
 
     def outputs(self, coords: Tensor) -> Tensor:

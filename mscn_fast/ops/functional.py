@@ -38,6 +38,11 @@ class _Route(NamedTuple):
     precision: str
     dtype: torch.dtype  # of the result
     autocast: str | None  # the device type, where autocast is on
+    may_fall_back: bool
+
+    def request(self, order: int, omega0: float) -> Request:
+        wanted = () if order == FORWARD else (SHIFTS,)
+        return Request(order, wanted, float(omega0), self.precision, self.backend, self.may_fall_back)
 
 
 _remembered: dict[tuple[Any, ...], _Inputs] = {}
@@ -64,9 +69,8 @@ def _route(inputs: _Inputs, backend: str, precision: str | None) -> _Route:
         half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
         precision = precision or ("fp16" if half else "bf16")
     precision = precision or "fp32"
-    return _Route(
-        backends.choose(backend, precision, inputs.device, dtype, inputs.activations), precision, dtype, autocast
-    )
+    chosen = backends.choose(backend, precision, inputs.device, dtype, inputs.activations)
+    return _Route(chosen, precision, dtype, autocast, backend == "auto")
 
 
 def _cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[Any]:
@@ -81,6 +85,13 @@ def _cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[
 def _by_reference(route: _Route, function: Any, *arguments: Any) -> Tensor:
     with torch.autocast(route.autocast, enabled=False) if route.autocast else contextlib.nullcontext():
         return function(*_cast(arguments, route.dtype), backends.MATMUL_DTYPES[route.precision])
+
+
+def _fused_sines(
+    route: _Route, coords: Tensor, weights: list[Tensor], biases: list[Tensor], shifts: Tensor, omega0: float
+) -> Tensor:
+    slots = Operands(coords, shifts, None, None, None, None, weights, biases).flat()
+    return derivatives.apply(route.request(FORWARD, omega0), slots)[0].to(route.dtype)
 
 
 def _network_pass(
@@ -113,8 +124,7 @@ def _network_pass(
         function = reference.siren_mse if order == FORWARD else reference.siren_mse_grad
         return _by_reference(route, function, coords, targets, weights, biases, shifts, omega0)
 
-    wanted = () if order == FORWARD else (SHIFTS,)
-    request = Request(order, wanted, float(omega0), route.precision, route.backend, backend == "auto")
+    request = route.request(order, omega0)
     slots = Operands(coords, shifts, weights.pop(), biases.pop(), targets, None, weights, biases).flat()
     if key is None or not inputs.all_fp32 or (torch.is_grad_enabled() and any(map(_REQUIRES_GRAD, tensors))):
         return derivatives.apply(request, slots if inputs.all_fp32 else _cast(slots))[0].to(route.dtype)
@@ -147,9 +157,25 @@ def gated_siren_layer(
     if route.backend == "reference":
         return _by_reference(route, reference.gated_siren_layer, *tensors, omega0)
     x, weight, bias, modulation, gate = _cast(tensors)
-    request = Request(FORWARD, (), float(omega0), route.precision, route.backend, backend == "auto")
-    slots = Operands(x, gate * modulation, None, None, None, None, [weight], [bias]).flat()
-    return derivatives.apply(request, slots)[0].to(route.dtype)
+    return _fused_sines(route, x, [weight], [bias], gate * modulation, omega0)
+
+
+def sine_layers(
+    coords: Tensor,
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    shifts: Tensor,
+    omega0: float,
+    *,
+    backend: str = "auto",
+    precision: str | None = None,
+) -> Tensor:
+    """`siren` without its last, linear layer: the sines [B, N, W]. It trusts its caller's shapes."""
+    route = _route(_inspect([coords, *weights, *biases, shifts], shifts.numel() * coords.shape[-2]), backend, precision)
+    network = coords, list(weights), list(biases), shifts, omega0
+    if route.backend == "reference":
+        return _by_reference(route, reference.sine_layers, *network)
+    return _fused_sines(route, *_cast(network))
 
 
 def siren(

@@ -32,7 +32,7 @@ def gated_siren_layer(
     return torch.sin(omega0 * (product + (gate * modulation).unsqueeze(1)))
 
 
-def siren(
+def sine_layers(
     coords: Tensor,
     weights: Sequence[Tensor],
     biases: Sequence[Tensor],
@@ -44,7 +44,18 @@ def siren(
     for layer, shift in enumerate(shifts.unbind(1)):
         dtype = matmul_dtype if layer > 0 or coords.shape[-1] >= NARROW else None
         h = torch.sin(omega0 * (_linear(h, weights[layer], biases[layer], dtype) + shift.unsqueeze(1)))
-    return _linear(h, weights[-1], biases[-1])
+    return h
+
+
+def siren(
+    coords: Tensor,
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    shifts: Tensor,
+    omega0: float,
+    matmul_dtype: torch.dtype | None = None,
+) -> Tensor:
+    return _linear(sine_layers(coords, weights, biases, shifts, omega0, matmul_dtype), weights[-1], biases[-1])
 
 
 def siren_mse(

@@ -48,7 +48,8 @@ class Task(NamedTuple):
     def to(self, device: torch.device) -> "Task":
         def move(tensor: Tensor) -> Tensor:
             if device.type == "cuda" and tensor.is_cpu:
-                tensor = tensor.contiguous().pin_memory()
+                with torch.cuda.device(device):  # memory is pinned through the current device's context
+                    tensor = tensor.contiguous().pin_memory()
             return tensor.to(device, non_blocking=device.type == "cuda")
 
         return Task(move(self.coords), move(self.targets), self.readout)

@@ -1,0 +1,86 @@
+"""torch.cuda for two GPUs that are not there. It notes each device on which the real one would open a context."""
+
+import contextlib
+import threading
+from types import SimpleNamespace
+
+import torch
+
+
+class Event:
+    def __init__(self, **options):
+        pass
+
+    def record(self, stream=None):
+        pass
+
+    def synchronize(self):
+        assert not runtime.capturing, "a wait inside a graph's capture"
+
+    def elapsed_time(self, end):
+        """Milliseconds. Each tiling that is timed seems faster than the one before."""
+        runtime.timings += 1
+        return 200 + 1 / runtime.timings
+
+
+class Runtime:
+    def __init__(self):
+        self.capability, self.capturing, self.timings, self.contexts = (8, 0), False, 0, set()
+        self._thread = threading.local()
+
+    def current(self):
+        return getattr(self._thread, "device", 0)
+
+    def index(self, device):
+        index = device if device is None or isinstance(device, int) else torch.device(device).index
+        return self.current() if index is None else index
+
+    def touch(self, device=None):
+        self.contexts.add(self.index(device))
+
+    def set_device(self, device):
+        self._thread.device = self.index(device)
+        self.touch()
+
+    @contextlib.contextmanager
+    def device(self, device):
+        before = self.current()
+        self.set_device(device)
+        try:
+            yield
+        finally:
+            self._thread.device = before
+
+    def stream(self, device=None):
+        index = self.index(device)
+        return SimpleNamespace(cuda_stream=100 + index, device_index=index, record_event=Event)
+
+    def pin(self, tensor):
+        self.touch()
+        return tensor
+
+    def install(self):
+        replacements = {
+            "_lazy_init": lambda: None,
+            "is_available": lambda: True,
+            "device_count": lambda: 2,
+            "current_device": self.current,
+            "set_device": self.set_device,
+            "device": self.device,
+            "get_device_capability": lambda device=None: self.capability,
+            "get_device_name": lambda device=None: "Stub GPU",
+            "mem_get_info": lambda device=None: self.touch(device) or (1 << 30, 1 << 30),
+            "current_stream": self.stream,
+            "set_stream": lambda stream: self.set_device(stream.device_index),
+            "is_current_stream_capturing": lambda: self.capturing,
+            "is_bf16_supported": lambda *arguments, **options: True,
+            "synchronize": lambda device=None: Event().synchronize(),
+            "Event": Event,
+        }
+        for name, replacement in replacements.items():
+            setattr(torch.cuda, name, replacement)
+        torch._C._cuda_getCurrentRawStream = lambda index: 100 + (index or 0)
+        torch.Tensor.pin_memory = lambda tensor: self.pin(tensor)
+
+
+runtime = Runtime()

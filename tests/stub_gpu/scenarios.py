@@ -1,0 +1,302 @@
+"""What tests/test_first_launch.py runs, each in a new process: python -m stub_gpu.scenarios NAME [ARGUMENT...]."""
+
+import ctypes
+import importlib
+import os
+import pkgutil
+import re
+import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import triton
+from PIL import Image
+from problems import Shape, assert_matches_reference, call, derivatives, make_inputs, relative_error
+from tiny import PHOTO, psnr, thumbnails, tiny, train
+from torch.utils._pytree import tree_leaves
+
+import mscn_fast as mf
+from mscn_fast import kernels
+from mscn_fast.cli import main
+from mscn_fast.codec.filter import BorderFilter
+from mscn_fast.kernels import plan, schedule, tuning
+from mscn_fast.kernels.problem import Problem
+from mscn_fast.meta.inner import adapt
+from mscn_fast.meta.learner import Learner
+from mscn_fast.nn import Network
+from mscn_fast.operands import SHIFTS, Operands, Request
+from mscn_fast.signals import Signal, modality_for
+from stub_gpu.machine import start
+from stub_gpu.runtime import runtime
+
+SMALL = Shape(2, 70, 2, 16, 2, 3)
+
+
+def on_gpu(operator, shape=SMALL):
+    return [x.cuda() for x in make_inputs(operator, shape)]
+
+
+def status(name):
+    return next(status for status in mf.ops.backend_statuses() if status.name == name)
+
+
+def command(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(list(map(str, arguments)))
+    return stop.value.code
+
+
+def every_kernel(arch):
+    """Values and two derivatives by everything. sm_80 also stands for the GPUs with 99 KB of shared memory."""
+    driver, runtime.capability = start(), divmod(int(arch), 10)
+    driver.set_shared_bytes((99 if arch == "80" else 227) << 10)
+    cases = [("siren_mse", Shape(2, 70, 2, 40, 3, 3), "bf16"), ("siren_mse", Shape(2, 70, 20, 130, 2, 3), "bf16")]
+    if arch == "80":
+        cases += [
+            ("siren", Shape(2, 70, 17, 100, 2, 19, True, True), "tf32"),
+            ("siren_mse_grad", Shape(2, 70, 2, 130, 2, 3), "fp32"),
+            ("gated_siren_layer", Shape(2, 70, 3, 256, 1, 1), "fp16"),
+            ("gated_siren_layer", Shape(2, 70, 64, 64, 1, 1), "fp32"),
+        ]
+    with driver.kernel_names() as names:
+        for operator, shape, precision in cases:
+            assert_matches_reference(operator, shape, "triton", precision, "cuda")
+    modules = [importlib.import_module(f"{kernels.__name__}.{x.name}") for x in pkgutil.iter_modules(kernels.__path__)]
+    assert set(names) == {name for module in modules for name in vars(module) if name.endswith("_kernel")}
+    if arch == "90":
+        for kernel in (getattr(kernels.network, f"{name}_kernel") for name in ("forward", "gradient", "curvature")):
+            assert all("wgmma.mma_async" in x.asm["ptx"] for x in kernel.device_caches[0][0].values())
+
+
+def little_shared_memory():
+    driver = start()
+    driver.set_shared_bytes(24 << 10)
+    with driver.kernel_names() as names:
+        call("siren", on_gpu("siren", Shape(2, 70, 2, 128, 2, 3)), backend="triton", precision="bf16")
+    assert "layer_up_kernel" in names
+
+
+def parameters_reach_the_driver():
+    """Each launch of each chunk gets the addresses and numbers that its schedule names, in order."""
+    driver, schedule.CHUNK_BYTES = start(computes=False), 60_000
+    coords, targets, *layers, shifts = on_gpu("siren_mse", SMALL._replace(points=300))
+    values = Operands(coords, shifts, layers[2], layers[5], targets, None, layers[:2], layers[3:5]).flat()
+    problem = Problem.of(
+        Request(1, (SHIFTS, 6, 7), 30.0, "fp32", "triton", False),
+        [(x is not None and x.shape) or None for x in values],
+        (),
+    )
+    tensors = [x for x in values if x is not None] + [torch.empty_like(x) for x in (shifts, *layers[:2])]
+    made = schedule.make_schedule(problem, problem.tilings()[0], 108)
+    assert len({chunk[0] for chunk in made.chunks}) > 1 and len({chunk[1] for chunk in made.chunks}) > 1
+    expected, seen, workspaces = [], [], set()
+    for signal, point, launches in made.chunks:
+        start_of = {plan.Start.SIGNAL: signal, plan.Start.POINT: point}
+        for launch in launches:
+            named = zip(launch.kernel.arg_names, launch.mapped(lambda x, at=start_of: at.get(x, x)), strict=True)
+            leaves = tree_leaves([value for name, value in named if not name.isupper()])
+            expected.append((launch, [x for x in leaves if x is not None]))
+    widths = [
+        re.findall(r"\.param \.[a-z](\d+)", launch.compile().asm["ptx"].split(".entry")[1].split(")")[0])
+        for launch, _ in expected
+    ]
+
+    def watch(name, programs, stream, parameters):
+        kinds = {plan.Buffer: ctypes.c_uint64, int: ctypes.c_int32, float: ctypes.c_float}
+        wanted = expected[len(seen)][1]
+        seen.append(
+            (name, programs, stream, [kinds[type(x)].from_address(parameters[i]).value for i, x in enumerate(wanted)])
+        )
+
+    with driver.watching(watch):
+        plan.make_plan(made, coords.device)(tensors)
+    for (launch, wanted), bits, (name, programs, stream, given) in zip(expected, widths, seen, strict=True):
+        assert (name, programs, stream) == (launch.kernel.__name__, launch.programs, 100)
+        assert bits[: len(wanted)] == ["64" if isinstance(x, plan.Buffer) else "32" for x in wanted]
+        for x, value in zip(wanted, given, strict=True):
+            if not isinstance(x, plan.Buffer):
+                assert value == pytest.approx(x)
+            elif x.source == plan.WORKSPACE:
+                workspaces.add(value - x.offset)
+                assert x.offset % 16 == 0 and x.offset + x.nbytes <= made.workspace_bytes
+            else:
+                assert value == tensors[x.source].data_ptr()
+    assert len(workspaces) == 1
+
+
+def tuning_in_threads(expectation):
+    """Four threads meet in a shape's first call. One of them tunes, unless an earlier process did."""
+    driver, gate, tensors = start(), threading.Barrier(4), on_gpu("siren")
+    os.environ["MSCN_AUTOTUNE"] = "1"
+    timed, timer = [], triton.testing.do_bench
+    triton.testing.do_bench = lambda *arguments, **options: timed.append(1) or timer(*arguments, **options)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(lambda _: (gate.wait(), call("siren", tensors))[1], range(4)))
+    assert len(timed) == {"tunes": 2, "remembers": 0}[expectation]
+    assert max(relative_error(x, call("siren", make_inputs("siren", SMALL))) for x in results) < 1e-5
+
+    def programs():
+        counts = {}
+        with driver.watching(lambda name, count, *rest: counts.update({name: count})):
+            call("siren", tensors)
+        return counts["forward_kernel"]
+
+    assert programs() == 2 * 3  # the tiling that seemed the faster: 32 rows
+    torch.use_deterministic_algorithms(True)
+    torch.utils.deterministic.fill_uninitialized_memory = False
+    assert programs() == 2 * 2 and len(timed) <= 2  # the default: 64
+
+
+def broken_kernels(fault):
+    """One pass gives rubbish, or does not compile. The passes before it have already run fused."""
+    start()
+    plan_for, (kind, order) = tuning.plan_for, fault.split("-")
+
+    def sabotaged(problem, *rest):
+        if problem.order != int(order):
+            return plan_for(problem, *rest)
+        if kind == "raises":
+            raise RuntimeError("ptxas fatal")
+        run = plan_for(problem, *rest)
+        return lambda tensors: (run(tensors), tensors[-1].mul_(1.01))
+
+    tuning.plan_for = sabotaged
+    with pytest.raises(RuntimeError, match="ptxas fatal" if kind == "raises" else "first-use check"):
+        derivatives("siren_mse", on_gpu("siren_mse"), backend="triton")
+    state = torch.get_rng_state()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for shape in (SMALL, SMALL, SMALL._replace(points=9)):
+            assert_matches_reference("siren_mse", shape, "auto", "fp32", "cuda")
+    assert [warning.category for warning in caught] == [mf.MscnWarning]
+    assert not status("triton").available and torch.equal(state, torch.get_rng_state())
+
+
+def kernels_that_do_nothing():
+    start(computes=False)
+    with pytest.warns(mf.MscnWarning, match="first-use check"):
+        assert_matches_reference("siren_mse", SMALL, "auto", "fp32", "cuda")
+
+
+def graph_capture():
+    """Nothing waits for the device after a warm-up, nor without one."""
+    driver, os.environ["MSCN_AUTOTUNE"] = start(), "1"
+    learner = Learner(tiny(network={"depth": 2}), 2, 3).cuda().eval().requires_grad_(False)
+    objective = learner.objective(modality_for(tiny().signal).fitting_task(Signal(thumbnails())).to(learner.device))
+    codes, launches = [], []
+    for runtime.capturing in (True, False, True):
+        before = driver.launches
+        codes.append(adapt(learner, objective, 3).code)
+        launches.append(driver.launches - before)
+    runtime.capturing = False
+    assert launches[0] == 0 and launches[2] == 3 * 3
+    assert max(relative_error(code, codes[1]) for code in codes) < 1e-5
+
+
+def shut_layers_stay_in_one_kernel():
+    driver = start()
+    coords, targets, *layers, shifts = on_gpu("siren_mse", Shape(4, 70, 2, 64, 6, 3))
+    shifts[:, :3] = 0
+    whole, upper = (Network(layers[:7], layers[7:], shifts, 30.0, first, "triton", "bf16") for first in (0, 3))
+    assert relative_error(upper.mse_grad(coords, targets)[:, 3:], whole.mse_grad(coords, targets)[:, 3:]) < 1e-4
+    with driver.kernel_names() as names:
+        upper.mse_grad(coords, targets)
+    assert names.count("gradient_kernel") == 1 and len(names) <= 5 and not any("layer" in name for name in names)
+
+
+def photos():
+    """The whole codec, with its threads, on the second GPU alone."""
+    driver, images = start(), [PHOTO[:160, 100:300], PHOTO[:40, :50], *thumbnails(6, 32)]
+    expected = [psnr(image, mf.decode(mf.encode(image))) for image in images]
+    torch.backends.cuda.matmul.fp32_precision = "tf32"
+    forward, settings = BorderFilter.forward, set()
+
+    def watched(self, pixels, *rest):
+        if pixels.is_cuda:
+            settings.update(x.fp32_precision for x in (torch.backends.cudnn.conv, torch.backends.cuda.matmul))
+        return forward(self, pixels, *rest)
+
+    BorderFilter.forward = watched
+    with driver.kernel_names() as names:
+        files = mf.encode_batch(images, device="cuda:1")
+        others = [mf.encode(images[0], device="cuda:1", **goal) for goal in ({"psnr": 33}, {"bpp": 1}, {"bits": 6})]
+        decoded = mf.decode_batch(files + others, device="cuda:1")
+        assert mf.decode(files[1], device="cuda:1", scale=2).shape == (80, 100, 3)
+    assert {"forward_kernel", "gradient_kernel"} <= set(names)
+    assert {"quantise_context", "quantise_uniform"} <= set(sys.modules["mscn_fast._cuda"].calls)
+    assert [psnr(*pair) for pair in zip(images, decoded, strict=False)] == pytest.approx(expected, abs=0.2)
+    assert all(
+        np.abs(x.astype(int) - mf.decode(file)).max() <= 1 for x, file in zip(decoded, files + others, strict=True)
+    )
+    assert settings == {"ieee"} and runtime.contexts == {1}
+    assert torch.backends.cudnn.conv.fp32_precision == torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+def meta_training():
+    driver, config = start(), tiny(network={"depth": 2}, training={"optimiser": "adam", "steps": 4})
+    events = {"cpu": [], "cuda": []}
+    with driver.kernel_names() as names:
+        models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
+    theirs, ours = ([event["loss"] for event in each if "loss" in event] for each in events.values())
+    assert len(ours) == 4 and ours == pytest.approx(theirs, rel=1e-3)
+    assert relative_error(*(model.learner.flat_weights() for model in models)) < 1e-3
+    assert {"curvature_kernel", "weight_products_kernel"} <= set(names)
+
+
+def torchrun_rank():
+    start()
+    os.environ.update(RANK="1", LOCAL_RANK="1", WORLD_SIZE="2")
+    for name in "abcd":
+        Image.fromarray(PHOTO[:40, :50]).save(f"{name}.png")
+    assert command("encode", ".", "--device", "cuda") == 0
+    assert command("decode", "b.mscn", "-o", "out.png", "--device", "cuda") == 0
+    assert sorted(path.name for path in Path().glob("*.mscn")) == ["b.mscn", "d.mscn"]
+    assert runtime.contexts == {1}
+
+
+def unusable_gpu(why):
+    """The work is done by what is left, and `mscn backends` gives the reason."""
+    driver, module = start(), sys.modules["mscn_fast._cuda"]
+    runtime.capability = (7, 0)
+
+    def refuse(index):
+        raise RuntimeError(f"CUDA: {why}")
+
+    if why == "differ":
+        module.histogram = lambda symbols, counts, where: counts.zero_()
+    else:
+        module.probe = refuse
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        file = mf.encode(PHOTO[:40, :50], device="cuda")
+    assert len(caught) == (why == "differ")
+    assert psnr(PHOTO[:40, :50], mf.decode(file, device="cuda")) > 30
+    assert driver.launches == 0 and "quantise_context" not in module.calls
+    assert not status("cuda-coding").available and why in status("cuda-coding").detail
+    assert not status("triton").available and "sm_70" in status("triton").detail
+
+
+def old_triton():
+    driver, triton.__version__ = start(), "3.4.0"
+    with pytest.raises(mf.BackendError, match=r"Triton 3\.4\.0 is too old; the kernels need 3\.5"):
+        call("siren", on_gpu("siren"), backend="triton")
+    assert_matches_reference("siren", SMALL, "auto", "fp32", "cuda")
+    assert driver.launches == 0 and "3.4.0" in status("triton").detail
+
+
+def backends_check(outcome):
+    from mscn_fast.ops import diagnosis
+
+    start(computes=outcome == "right")
+    diagnosis._TRITON_CASES, diagnosis._ROUNDS, diagnosis._GPU_ACTIVATIONS = [("fp32", 16)], 1, 1 << 12
+    assert command("backends", "--check") == (0 if outcome == "right" else 1)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("error", mf.MscnWarning)
+    globals()[sys.argv[1]](*sys.argv[2:])
