@@ -22,6 +22,7 @@ class Geometry:
     padded_inputs: int
     padded_width: int
     padded_channels: int
+    widest: int  # of those three
     narrow_inputs: bool  # the first layer is fp32 multiply-adds, not a matrix product
     has_head: bool
     own_coords: bool  # each signal has its own

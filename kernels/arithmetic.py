@@ -86,7 +86,7 @@ def add_streamed_products(
 
     A `second_left` is added to `second_total` in the same way, while the matrix is at hand.
     """
-    STEP: tl.constexpr = min(INNER, NET.block_inner)
+    STEP: tl.constexpr = INNER if INNER < NET.block_inner else NET.block_inner  # Triton 3.5's min gives a tensor
     left_at = tl.arange(0, total.shape[0])[:, None] * INNER + tl.arange(0, STEP)[None, :]
     matrix_at = tl.arange(0, total.shape[1])[None, :] * INNER + tl.arange(0, STEP)[:, None]
     for inner in range(0, INNER, STEP):

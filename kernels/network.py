@@ -33,8 +33,7 @@ def _times(total: tl.tensor, x: tl.tensor, matrix: tl.tensor, stage: tl.tensor, 
         total = add_product(total, x, tl.load(matrix + at), NET)
     else:
         # Without tensor cores both factors pass through the registers, where only a slice of them fits.
-        WIDEST: tl.constexpr = max(NET.padded_inputs, NET.padded_width, NET.padded_channels)
-        own = stage + tl.program_id(0).to(tl.int64) * (NET.tile * WIDEST)
+        own = stage + tl.program_id(0).to(tl.int64) * (NET.tile * NET.widest)
         tl.debug_barrier()
         tl.store(own + places(tl.arange(0, INNER), INNER, NET), x)
         tl.debug_barrier()

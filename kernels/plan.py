@@ -4,6 +4,7 @@ Triton's own `kernel[grid](...)` works out types, alignments and a cache key at 
 does that once, and afterwards only adds up addresses.
 """
 
+import copy
 import enum
 import functools
 import math
@@ -19,6 +20,7 @@ from torch import Tensor
 from mscn_fast.kernels.arguments import Geometry, LayerTable
 
 WORKSPACE = -1
+_STREAM = object()
 _ALIGNMENT = 256
 _OPTIONS = {
     "enable_fp_fusion": True,  # the sine's polynomials are chains of multiply-adds
@@ -137,29 +139,45 @@ def _interpreted(schedule: Schedule) -> Plan:
     return run
 
 
-def _expression(value: Any) -> str:
-    if isinstance(value, Buffer):
-        return f"addresses[{value.source}] + {value.offset}"
-    if isinstance(value, Start):
-        return value.value
-    if isinstance(value, tuple):
-        return f"({''.join(_expression(member) + ',' for member in value)})"
-    if isinstance(value, float):
-        return repr(value) if math.isfinite(value) else f"float('{value}')"
-    return str(value) if isinstance(value, int) else "None"  # the launcher skips what was fixed at compile time
+def _native_call(launch: Launch, kernel: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Triton's native launcher, and what its Python wrapper would hand it. That differs between Triton's versions."""
+    wrapper = copy.copy(kernel.run)  # asking for it loads the kernel
+    settings = launch.programs, 1, 1, _STREAM, kernel.function, kernel.packed_metadata, None, None, None
+    arguments = *settings, *launch.mapped(lambda value: value)
+    if wrapper.global_scratch_size or wrapper.profile_scratch_size:  # which the wrapper allocates for each launch
+        return wrapper, arguments
+    recorded: list[tuple[Any, ...]] = []
+    native, wrapper.launch = wrapper.launch, lambda *given: recorded.append(given)
+    wrapper(*arguments)
+    return native, recorded[0]
 
 
 def _launcher(launches: Sequence[Launch]) -> Callable[[int, list[int], int, int], None]:
-    """Calls Triton's native launcher for each. It is generated: a loop over arguments costs more than a launch."""
-    names: dict[str, Any] = {}
+    """Launches each in turn. The function is generated, since a loop over the arguments costs more than a launch."""
+    constants: dict[str, Any] = {}
+
+    def expression(value: Any) -> str:
+        if isinstance(value, Buffer):
+            return f"addresses[{value.source}] + {value.offset}"
+        if isinstance(value, Start):
+            return value.value
+        if value is _STREAM:
+            return "stream"
+        if isinstance(value, tuple):
+            return f"({''.join(expression(member) + ',' for member in value)})"
+        if value is None or isinstance(value, int):
+            return repr(value)
+        constants[name := f"constant{len(constants)}"] = value
+        return name
+
     lines = ["def launch_all(stream, addresses, first_signal, first_point):"]
-    for number, launch in enumerate(launches):
-        kernel = names[f"kernel{number}"] = launch.compile()  # which stays loaded for as long as it is held
-        names[f"run{number}"], names[f"metadata{number}"] = kernel.run, kernel.packed_metadata
-        settings = f"{launch.programs}, 1, 1, stream, {kernel.function}, metadata{number}, None, None, None"
-        lines.append(f"    run{number}({settings}, {', '.join(map(_expression, launch.mapped(lambda x: x)))})")
-    exec("\n".join(lines), names)
-    return names["launch_all"]
+    for launch in launches:
+        kernel = launch.compile()
+        constants[f"kernel{len(constants)}"] = kernel  # its code stays on the device for as long as it is held
+        function, arguments = _native_call(launch, kernel)
+        lines.append(f"    {expression(function)}{expression(arguments)}")
+    exec("\n".join(lines), constants)
+    return constants["launch_all"]
 
 
 def _compiled(schedule: Schedule, device: torch.device) -> Plan:

@@ -101,6 +101,7 @@ class Problem(NamedTuple):
             padded_inputs=inputs,
             padded_width=width,
             padded_channels=channels,
+            widest=max(inputs, width, channels),
             narrow_inputs=sizes[0] < _NARROW,
             has_head=values.head is not None,
             own_coords=len(values.coords.shape) == 3,

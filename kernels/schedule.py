@@ -170,8 +170,8 @@ class _ChunkLaunches:
 
     def _whole_network(self) -> None:
         net = self.net
-        widest = max(net.padded_inputs, net.padded_width, net.padded_channels)
-        stage = self._take(net.precision == "fp32" and widest > net.block_inner, self.factor, self.chunk.rows, widest)
+        needs_stage = net.precision == "fp32" and net.widest > net.block_inner
+        stage = self._take(needs_stage, self.factor, self.chunk.rows, net.widest)
         kernel = (network.forward_kernel, network.gradient_kernel, network.curvature_kernel)[net.order]
         self._launch(kernel, self.tiles, stage=stage)
 
@@ -355,7 +355,8 @@ def make_schedule(problem: Problem, tiling: Tiling, processors: int) -> Schedule
     signals = _chunk_length(
         problem.signals, lambda count: layout(count, tiles, True).workspace.nbytes, across * tiles, processors
     )
-    chunks, nbytes = [], 0
+    chunks: list[tuple[int, int, list[Launch]]] = []
+    nbytes = 0
     for signal, tile in itertools.product(range(0, problem.signals, signals), range(0, all_tiles, tiles)):
         chunk = layout(min(signals, problem.signals - signal), min(tiles, all_tiles - tile), not chunks)
         chunks.append((signal, tile * tiling.tile, chunk.launches))

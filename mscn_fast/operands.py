@@ -1,6 +1,6 @@
 """The one calling convention of the fused backends."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     """
 
     order: int
-    wanted: tuple[int, ...]
+    wanted: tuple[int, ...]  # ascending
     omega0: float
     precision: str
     backend: str
@@ -61,3 +61,15 @@ def output_shapes(request: Request, shapes: Operands[Any]) -> list[tuple[int, ..
         return [(signals, points, channels) if shapes.targets is None else (signals,)]
     slots = shapes._replace(coords=(signals, points, shapes.coords[-1]), head_bias=(signals, channels)).flat()
     return [tuple(slots[slot]) for slot in request.wanted]
+
+
+def split(request: Request, slots: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+    """The values, and the directions that follow them in the curvature pass."""
+    count = len(slots) // 2 if request.order == CURVATURE else len(slots)
+    return slots[:count], slots[count:]
+
+
+def spread(present: Sequence[Any], entries: Iterable[Any]) -> list[Any]:
+    """The entries in turn where `present` is true, and None elsewhere."""
+    remaining = iter(entries)
+    return [next(remaining) if here else None for here in present]

@@ -54,7 +54,7 @@ def engine_calls(monkeypatch):
 def fresh_plans():
     """Plans are kept for each shape, so a test that changes how they are made needs its own."""
     passes.prepare.cache_clear()
-    functional._remembered.clear()
+    functional._decisions.clear()
     yield
     passes.prepare.cache_clear()
-    functional._remembered.clear()
+    functional._decisions.clear()

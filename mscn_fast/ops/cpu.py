@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mscn_fast import _cpu
 from mscn_fast.errors import BackendError
-from mscn_fast.operands import FORWARD, Request
+from mscn_fast.operands import FORWARD, Request, split, spread
 
 BUILD_VARIABLE = "MSCN_CPU_ISA"
 BUILDS: dict[str, bool] = _cpu.builds()  # fastest first; True where bf16 requests are rounded to bf16
@@ -23,18 +23,16 @@ def build() -> str:
     return name
 
 
-def _arrays(tensors: Sequence[Tensor | None]) -> list[Any]:
-    return [None if tensor is None else tensor.contiguous().numpy(force=True) for tensor in tensors]
+class Runner:
+    """Fills the outputs of one request, for tensors of one set of shapes."""
 
+    def __init__(self, request: Request, shapes: Sequence[Any]) -> None:
+        self._request, self._shapes = request, shapes
+        self._is_wanted = [slot in request.wanted for slot in range(len(split(request, shapes)[0]))]
 
-def run(
-    request: Request, values: Sequence[Tensor | None], directions: Sequence[Tensor | None], outputs: list[Tensor]
-) -> None:
-    """Fills `outputs`."""
-    results, nothing = _arrays(outputs), [None] * len(values)
-    by_slot = dict(zip(request.wanted, results, strict=False))
-    slots = _arrays(values), _arrays(directions) or nothing, [by_slot.get(slot) for slot in range(len(values))]
-    result = results[0] if request.order == FORWARD else None
-    _cpu.run(
-        build(), request.order, *slots, result, request.omega0, request.precision == "bf16", torch.get_num_threads()
-    )
+    def __call__(self, tensors: Sequence[Tensor], outputs: list[Tensor]) -> None:
+        request, results = self._request, [output.numpy() for output in outputs]
+        values, directions = split(request, spread(self._shapes, [tensor.numpy(force=True) for tensor in tensors]))
+        slots = values, directions or [None] * len(values), spread(self._is_wanted, results)
+        result, is_bf16 = results[0] if request.order == FORWARD else None, request.precision == "bf16"
+        _cpu.run(build(), request.order, *slots, result, request.omega0, is_bf16, torch.get_num_threads())

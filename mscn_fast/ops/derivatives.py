@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mscn_fast.operands import COORDS, COTANGENT, CURVATURE, FORWARD, HEAD_BIAS, SHIFTS, Request, unflatten
+from mscn_fast.operands import COORDS, COTANGENT, CURVATURE, FORWARD, HEAD_BIAS, SHIFTS, Request, spread, unflatten
 from mscn_fast.ops import library, passes
 
 Gradients = list[Tensor | None]
@@ -77,9 +77,9 @@ class SirenPass(torch.autograd.Function):
     """For plain tensors. A Function with `setup_context` inspects its own signature at every call."""
 
     @staticmethod
-    def forward(ctx: Any, request: Request, *slots: Tensor | None) -> tuple[Tensor, ...]:
-        _save(ctx, request, slots)
-        return tuple(passes.compute(request, *library.split(request, slots)))
+    def forward(ctx: Any, prepared: passes.Pass, *slots: Tensor | None) -> tuple[Tensor, ...]:
+        _save(ctx, prepared.request, slots)
+        return tuple(prepared(passes.present(slots)))
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -97,7 +97,7 @@ class TransformedSirenPass(torch.autograd.Function):
     """For torch.func and modes. It also makes forward mode raise, where the operator would drop the tangent."""
 
     generate_vmap_rule = True
-    backward = SirenPass.backward  # type: ignore[assignment]
+    backward = SirenPass.backward
 
     @staticmethod
     def forward(held: _Opaque, *slots: Tensor | None) -> tuple[Tensor, ...]:
@@ -115,9 +115,9 @@ def _save_operator_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
 
 def _operator_backward(ctx: Any, cotangents: Sequence[Tensor | None]) -> tuple[Any, ...]:
     *settings, needed = ctx.needs_input_grad
-    gradients = _backward(ctx, library.spread(ctx.present, needed), cotangents)
+    gradients = _backward(ctx, spread(ctx.present, needed), cotangents)
     # Autograd takes an empty list of integers for a list of tensors, and wants the same back.
-    nothing = ([] if setting == [] else None for setting in settings)
+    nothing: list[Any] = [[] if setting == [] else None for setting in settings]
     return *nothing, [gradient for gradient, here in zip(gradients, ctx.present, strict=True) if here]
 
 
@@ -128,8 +128,8 @@ def apply(request: Request, slots: Sequence[Tensor | None]) -> Sequence[Tensor]:
     """A differentiable pass. `slots` are the values, and for the curvature pass then the directions."""
     if torch.compiler.is_compiling():
         return library.operator(*library.pack(request, slots))
-    if not passes.is_plain(slots) or not all(x is None or torch._C._has_storage(x) for x in slots):
+    if not passes.is_plain(slots):
         return TransformedSirenPass.apply(_Opaque(request), *slots)
     if torch.is_grad_enabled():
-        return SirenPass.apply(request, *slots)
-    return passes.compute(request, *library.split(request, slots))
+        return SirenPass.apply(passes.prepare_for(request, slots), *slots)
+    return passes.compute(request, slots)

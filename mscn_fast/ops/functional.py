@@ -6,7 +6,6 @@ fp32. Without `precision`, autocast decides, and outside autocast it is fp32.
 """
 
 import contextlib
-import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,23 +13,9 @@ import torch
 from torch import Tensor
 
 from mscn_fast.operands import FORWARD, GRADIENT, SHIFTS, Operands, Request
-from mscn_fast.ops import backends, derivatives, passes, reference
+from mscn_fast.ops import backends, derivatives, gpu, passes, reference
 from mscn_fast.ops.checks import check_layer, check_network
-
-_FACTS = operator.attrgetter("shape", "dtype", "device")
-_REQUIRES_GRAD = operator.attrgetter("requires_grad")
-_MOST_REMEMBERED, _MOST_REQUESTS = 512, 8
-
-
-class _Inputs(NamedTuple):
-    """What the shapes, types and devices of a call's tensors come to."""
-
-    device: torch.device
-    device_type: str
-    dtype: torch.dtype
-    all_fp32: bool
-    activations: int
-    prepared: dict[Request, passes.Pass]
+from mscn_fast.ops.memo import Memo
 
 
 class _Route(NamedTuple):
@@ -45,10 +30,16 @@ class _Route(NamedTuple):
         return Request(order, wanted, float(omega0), self.precision, self.backend, self.may_fall_back)
 
 
-_remembered: dict[tuple[Any, ...], _Inputs] = {}
+class _Decision(NamedTuple):
+    route: _Route
+    prepared: passes.Pass | None = None  # where the tensors suit the backend as they are
+    is_tracked: bool = False
 
 
-def _inspect(tensors: Sequence[Tensor], activations: int) -> _Inputs:
+_decisions = Memo[_Decision]()
+
+
+def _route(tensors: Sequence[Tensor], activations: int, backend: str, precision: str | None) -> _Route:
     device, dtype = tensors[0].device, tensors[0].dtype
     for tensor in tensors:
         if not tensor.is_floating_point():
@@ -57,19 +48,13 @@ def _inspect(tensors: Sequence[Tensor], activations: int) -> _Inputs:
             raise ValueError(f"all tensors must be on one device, not on {device} and {tensor.device}")
         if tensor.dtype != dtype:
             dtype = torch.promote_types(dtype, tensor.dtype)
-    all_fp32 = all(tensor.dtype == torch.float32 for tensor in tensors)
-    return _Inputs(device, device.type, dtype, all_fp32, activations, {})
-
-
-def _route(inputs: _Inputs, backend: str, precision: str | None) -> _Route:
-    kind, dtype = inputs.device_type, inputs.dtype
-    autocast = kind if kind in ("cpu", "cuda") and torch.is_autocast_enabled(kind) else None
+    autocast = device.type if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type) else None
     if autocast and dtype != torch.float64:
         dtype = torch.float32
         half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
         precision = precision or ("fp16" if half else "bf16")
     precision = precision or "fp32"
-    chosen = backends.choose(backend, precision, inputs.device, dtype, inputs.activations)
+    chosen = backends.choose(backend, precision, device, dtype, activations)
     return _Route(chosen, precision, dtype, autocast, backend == "auto")
 
 
@@ -94,6 +79,10 @@ def _fused_sines(
     return derivatives.apply(route.request(FORWARD, omega0), slots)[0].to(route.dtype)
 
 
+def _suits_backends(tensor: Tensor) -> bool:
+    return tensor.dtype == torch.float32 and tensor.is_contiguous()
+
+
 def _network_pass(
     order: int,
     coords: Tensor,
@@ -105,35 +94,38 @@ def _network_pass(
     backend: str,
     precision: str | None,
 ) -> Tensor:
-    """A GPU runs a small call faster than Python can check it, so the checks on plain tensors are remembered."""
-    weights, biases = list(weights), list(biases)
-    tensors = [coords, *weights, *biases, shifts] if targets is None else [coords, *weights, *biases, shifts, targets]
-    key = (len(weights), len(biases), *map(_FACTS, tensors)) if passes.is_plain(tensors) else None
-    inputs = None if key is None else _remembered.get(key)
-    if inputs is None:
+    if not len(weights) == len(biases) > 0:
         check_network(coords, targets, weights, biases, shifts)
-        inputs = _inspect(tensors, shifts.numel() * coords.shape[-2])
-        if key is not None:
-            if len(_remembered) >= _MOST_REMEMBERED:
-                _remembered.clear()
-            _remembered[key] = inputs
-    route = _route(inputs, backend, precision)
-    if route.backend == "reference":
-        if targets is None:
-            return _by_reference(route, reference.siren, coords, weights, biases, shifts, omega0)
-        function = reference.siren_mse if order == FORWARD else reference.siren_mse_grad
-        return _by_reference(route, function, coords, targets, weights, biases, shifts, omega0)
+    (*sine_weights, head), (*sine_biases, head_bias) = weights, biases
+    objective = () if targets is None else (targets,)
+    tensors: Any = (coords, shifts, head, head_bias, *objective, *sine_weights, *sine_biases)  # in the slots' order
+    key = decision = None
+    if not passes.is_transformed():
+        modes = torch.is_grad_enabled(), torch.get_autocast_dtype("cuda"), len(gpu.failures)
+        key = order, len(weights), len(tensors), shifts.shape, float(omega0), backend, precision, modes
+        decision = _decisions.find(key, tensors)
+        if decision is not None and decision.prepared is not None and not decision.is_tracked:
+            return decision.prepared(tensors)[0]
 
-    request = route.request(order, omega0)
-    slots = Operands(coords, shifts, weights.pop(), biases.pop(), targets, None, weights, biases).flat()
-    if key is None or not inputs.all_fp32 or (torch.is_grad_enabled() and any(map(_REQUIRES_GRAD, tensors))):
-        return derivatives.apply(request, slots if inputs.all_fp32 else _cast(slots))[0].to(route.dtype)
-    run = inputs.prepared.get(request)
-    if run is None:
-        if len(inputs.prepared) >= _MOST_REQUESTS:
-            inputs.prepared.clear()
-        run = inputs.prepared[request] = passes.prepare(request, passes.shapes_of(slots), (), inputs.device)
-    return run(slots)[0]
+    slots = Operands(coords, shifts, head, head_bias, targets, None, sine_weights, sine_biases).flat()
+    if decision is None:
+        check_network(coords, targets, weights, biases, shifts)
+        decision = _Decision(_route(tensors, shifts.numel() * coords.shape[-2], backend, precision))
+        if key is not None and passes.is_plain(tensors):
+            if decision.route.backend != "reference" and all(map(_suits_backends, tensors)):
+                prepared = passes.prepare_for(decision.route.request(order, omega0), slots)
+                is_tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+                decision = _Decision(decision.route, prepared, is_tracked)
+            _decisions.add(key, tensors, decision)
+    route = decision.route
+    if decision.prepared is not None:
+        return derivatives.SirenPass.apply(decision.prepared, *slots)[0]
+    if route.backend != "reference":
+        return derivatives.apply(route.request(order, omega0), _cast(slots))[0].to(route.dtype)
+    network = list(weights), list(biases), shifts, omega0
+    if targets is None:
+        return _by_reference(route, reference.siren, coords, *network)
+    return _by_reference(route, (reference.siren_mse, reference.siren_mse_grad)[order], coords, targets, *network)
 
 
 def gated_siren_layer(
@@ -153,7 +145,7 @@ def gated_siren_layer(
     """
     tensors = [x, weight, bias, modulation, gate]
     check_layer(*tensors)
-    route = _route(_inspect(tensors, modulation.numel() * x.shape[1]), backend, precision)
+    route = _route(tensors, modulation.numel() * x.shape[1], backend, precision)
     if route.backend == "reference":
         return _by_reference(route, reference.gated_siren_layer, *tensors, omega0)
     x, weight, bias, modulation, gate = _cast(tensors)
@@ -171,7 +163,7 @@ def sine_layers(
     precision: str | None = None,
 ) -> Tensor:
     """`siren` without its last, linear layer: the sines [B, N, W]. It trusts its caller's shapes."""
-    route = _route(_inspect([coords, *weights, *biases, shifts], shifts.numel() * coords.shape[-2]), backend, precision)
+    route = _route([coords, *weights, *biases, shifts], shifts.numel() * coords.shape[-2], backend, precision)
     network = coords, list(weights), list(biases), shifts, omega0
     if route.backend == "reference":
         return _by_reference(route, reference.sine_layers, *network)

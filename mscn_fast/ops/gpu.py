@@ -11,11 +11,10 @@ import torch
 from torch import Tensor
 
 from mscn_fast.errors import BackendError, MscnWarning
-from mscn_fast.operands import Request
+from mscn_fast.operands import Request, split, spread
 from mscn_fast.ops import formulas, self_check
 
 CHECK_VARIABLE = "MSCN_CHECK_KERNELS"
-Slots = Sequence[Tensor | None]
 
 failures: dict[torch.device, str] = {}  # why `auto` has given up on a device's kernels
 _checked: set[Any] = set()
@@ -24,10 +23,6 @@ _planning = threading.RLock()  # Triton's compiler and its timer serve one threa
 
 def checks_first_use(device: torch.device) -> bool:
     return device.type == "cuda" and os.environ.get(CHECK_VARIABLE) != "0"
-
-
-def _present(*groups: Slots) -> list[Tensor]:
-    return [tensor.contiguous() for group in groups for tensor in group if tensor is not None]
 
 
 class Runner:
@@ -39,8 +34,8 @@ class Runner:
         self._request, self._shapes, self._device = request, (values, directions), device
         self._plans: dict[bool, Callable[[Sequence[Tensor]], None]] = {}  # by deterministic mode
 
-    def __call__(self, values: Slots, directions: Slots, outputs: list[Tensor]) -> None:
-        tensors = _present(values, directions) + outputs
+    def __call__(self, inputs: Sequence[Tensor], outputs: list[Tensor]) -> None:
+        tensors = [*inputs, *outputs]
         deterministic = torch.are_deterministic_algorithms_enabled()
         try:
             plan = self._plans.get(deterministic) or self._first_plan(deterministic, tensors)
@@ -52,6 +47,7 @@ class Runner:
             if not self._request.may_fall_back:
                 raise
             self._give_up(error)
+        values, directions = split(self._request, spread([*self._shapes[0], *self._shapes[1]], inputs))
         with torch.no_grad():
             for output, result in zip(outputs, formulas.evaluate(self._request, values, directions), strict=True):
                 output.zero_() if result is None else output.copy_(result)
@@ -84,7 +80,7 @@ class Runner:
                 if capturing:
                     return None if request.may_fall_back else plan
                 check = tuning.plan_for(Problem.of(request, *small), tiling, device)
-                if fault := self_check.find_fault(request, *small, device, lambda *groups: check(_present(*groups))):
+                if fault := self_check.find_fault(request, *small, device, check):
                     raise BackendError(f"a Triton kernel failed its first-use check on {device}: {fault}")
                 _checked.add(kernels)
             if not capturing:

@@ -6,7 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mscn_fast.operands import COORDS, CURVATURE, HEAD, HEAD_BIAS, SHIFTS, WEIGHTS, Request, output_shapes, unflatten
+from mscn_fast.operands import (
+    COORDS,
+    HEAD,
+    HEAD_BIAS,
+    SHIFTS,
+    WEIGHTS,
+    Request,
+    output_shapes,
+    split,
+    spread,
+    unflatten,
+)
 from mscn_fast.ops import passes
 
 _NAME = "mscn_fast::siren_pass"
@@ -24,25 +35,13 @@ def pack(request: Request, slots: Sequence[Tensor | None]) -> tuple[Any, ...]:
     return order, list(wanted), *settings, [x is not None for x in slots], [x for x in slots if x is not None]
 
 
-def spread(present: Sequence[bool], entries: Sequence[Any]) -> list[Any]:
-    remaining = iter(entries)
-    return [next(remaining) if here else None for here in present]
-
-
 def unpack(arguments: Sequence[Any]) -> tuple[Request, list[Any]]:
     order, wanted, *settings, present, tensors = arguments
     return Request(order, tuple(wanted), *settings), spread(present, tensors)
 
 
-def split(request: Request, slots: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
-    """The values and the directions."""
-    count = len(slots) // 2 if request.order == CURVATURE else len(slots)
-    return slots[:count], slots[count:]
-
-
 def _run(*arguments: Any) -> list[Tensor]:
-    request, slots = unpack(arguments)
-    return passes.compute(request, *split(request, slots))
+    return passes.compute(*unpack(arguments))
 
 
 def _run_for_shapes(*arguments: Any) -> list[Tensor]:

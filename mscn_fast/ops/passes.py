@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from mscn_fast.operands import Request, output_shapes, unflatten
+from mscn_fast.operands import Request, output_shapes, split, unflatten
 from mscn_fast.ops import cpu, gpu
 
 Slots = Sequence[Tensor | None]
@@ -29,7 +29,10 @@ def is_transformed() -> bool:
 
 
 def is_plain(slots: Sequence[Any]) -> bool:
-    return not is_transformed() and PLAIN_TYPES.issuperset(map(type, slots))
+    """Whether a backend may read these tensors' memory with nobody watching."""
+    if is_transformed() or not PLAIN_TYPES.issuperset(map(type, slots)):
+        return False
+    return all(x is None or (torch._C._has_storage(x) and not x.is_neg()) for x in slots)
 
 
 def shapes_of(slots: Slots) -> Shapes:
@@ -37,29 +40,38 @@ def shapes_of(slots: Slots) -> Shapes:
 
 
 def new_outputs(like: Tensor, shapes: Sequence[tuple[int, ...]]) -> list[Tensor]:
-    return [like.new_empty(shape) for shape in shapes]
+    return [like.new_empty(*shape) for shape in shapes]
+
+
+def present(slots: Slots) -> list[Tensor]:
+    """The tensors as backends take them."""
+    return [tensor.contiguous() for tensor in slots if tensor is not None]
 
 
 class Pass:
     """A request for tensors of known shapes. What can be worked out from those alone is worked out once."""
 
-    def __init__(self, request: Request, values: Shapes, directions: Shapes, device: torch.device) -> None:
-        self._shapes = output_shapes(request, unflatten(values))
-        self._run: Callable[[Slots, Slots, list[Tensor]], None] = (
-            functools.partial(cpu.run, request)
-            if request.backend == "cpu"
-            else gpu.Runner(request, values, directions, device)
+    def __init__(self, request: Request, shapes: Shapes, device: torch.device) -> None:
+        values, directions = split(request, shapes)
+        self.request, self._shapes = request, output_shapes(request, unflatten(values))
+        self._run: Callable[[Sequence[Tensor], list[Tensor]], None] = (
+            cpu.Runner(request, shapes) if request.backend == "cpu" else gpu.Runner(request, values, directions, device)
         )
 
-    def __call__(self, values: Sequence[Any], directions: Slots = ()) -> list[Tensor]:
-        """The result of the forward pass, or one tensor for each wanted slot."""
-        outputs = new_outputs(values[0], self._shapes)
-        self._run(values, directions, outputs)
+    def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """From the `present` slots to the result of the forward pass, or to one tensor for each wanted slot."""
+        outputs = new_outputs(tensors[0], self._shapes)
+        self._run(tensors, outputs)
         return outputs
 
 
 prepare = functools.lru_cache(maxsize=512)(Pass)
 
 
-def compute(request: Request, values: Sequence[Any], directions: Slots = ()) -> list[Tensor]:
-    return prepare(request, shapes_of(values), shapes_of(directions), values[0].device)(values, directions)
+def prepare_for(request: Request, slots: Sequence[Any]) -> Pass:
+    """`slots` are the values, and for the curvature pass then the directions."""
+    return prepare(request, shapes_of(slots), slots[0].device)
+
+
+def compute(request: Request, slots: Slots) -> list[Tensor]:
+    return prepare_for(request, slots)(present(slots))

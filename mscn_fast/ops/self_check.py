@@ -53,16 +53,16 @@ def _random_slots(shapes: Shapes, omega0: float, generator: torch.Generator) -> 
 
 
 def find_fault(
-    request: Request, values: Shapes, directions: Shapes, device: torch.device, run: Callable[..., None]
+    request: Request, values: Shapes, directions: Shapes, device: torch.device, run: Callable[[list[Tensor]], None]
 ) -> str | None:
-    """What is wrong with `run(values, directions, outputs)`, if anything. The caller's random state is left alone."""
+    """What is wrong with a plan, if anything. The caller's random state is left alone."""
     generator, allowed = torch.Generator().manual_seed(0), TOLERANCE[request.precision]
     for _ in range(_DRAWS):
         inputs = [_random_slots(shapes, request.omega0, generator) if shapes else [] for shapes in (values, directions)]
         expected = formulas.evaluate(request, *([x if x is None else x.double() for x in group] for group in inputs))
         shapes = output_shapes(request, unflatten(values))
         outputs = [torch.full(shape, torch.nan, dtype=torch.float32, device=device) for shape in shapes]
-        run(*([x if x is None else x.to(device) for x in group] for group in inputs), outputs)
+        run([x.to(device) for group in inputs for x in group if x is not None] + outputs)
         errors = [
             float(actual.abs().max()) if right is None else relative_error(actual, right)
             for actual, right in zip(outputs, expected, strict=True)

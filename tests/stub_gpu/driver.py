@@ -19,6 +19,7 @@ class StubDriver:
             headers = Path(triton.__file__).parent / "backends/nvidia/include"
             flags = ["-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", f"-I{headers}"]
             subprocess.run(["gcc", *flags, source, "-o", library], check=True)
+            library.with_suffix("").symlink_to(library)  # the name that Triton 3.5 links against
         os.environ["TRITON_LIBCUDA_PATH"] = str(folder)
         self.library = ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
 
