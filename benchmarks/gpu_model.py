@@ -42,6 +42,7 @@ class Case(NamedTuple):
         return Operands(
             coords=(POINTS, INPUTS),
             shifts=(SIGNALS, depth, width),
+            scales=None,
             head=(CHANNELS, width),
             head_bias=(CHANNELS,),
             targets=None if self.order == FORWARD else (SIGNALS, POINTS, CHANNELS),

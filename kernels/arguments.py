@@ -62,6 +62,7 @@ class Packed(NamedTuple):
     exact_first: Any  # [inputs, width] in fp32, for narrow inputs
     head_remainder: Any  # what rounding took from the head
     offsets: Any  # bias + shift for each layer in turn, in fp32
+    scales: Any  # laid out as the offsets are
 
 
 class Streams(NamedTuple):
@@ -71,8 +72,17 @@ class Streams(NamedTuple):
     sines_dir: Any
     cosines: Any
     bends: Any  # sin(u) * u_dir, which is minus the cosine's tangent
-    adjoints: Any  # of u
+    adjoints: Any  # of the product
     adjoints_dir: Any
+    products: Any  # before they are scaled, where there are scales
+    products_dir: Any
+
+
+class Sums(NamedTuple):
+    """Each tile's share of two gradients, [tiles, offset_numbers]."""
+
+    offsets: Any
+    scales: Any
 
 
 class Ends(NamedTuple):

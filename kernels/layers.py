@@ -1,13 +1,13 @@
 """A launch a layer, for networks that are too wide for one: a matrix product with all else fused into its end.
 
 A program takes a block of columns of one tile. Neighbouring programs share the tile, which the L2
-cache then holds. `streams` points at the layer that a kernel writes.
+cache then holds. `streams` points at the layer that a kernel writes, and `packed` at the matrix that it reads.
 """
 
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Tile
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import add_streamed_product, add_streamed_products, remainder
 from mscn_fast.kernels.steps import (
     add_offsets,
@@ -79,7 +79,7 @@ def layer_up_kernel(
     streams: Streams,
     remainders: tl.tensor,
     objective: Objective,
-    offset_sums: tl.tensor,
+    sums: Sums,
     layer: tl.tensor,
     chunk: Chunk,
     INNER: tl.constexpr,
@@ -90,11 +90,10 @@ def layer_up_kernel(
     tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
     if x is None:
-        u, u_dir = narrow_products(ends, packed, packed_dir, tile, columns, NET)
+        z, z_dir = narrow_products(ends, packed, packed_dir, tile, columns, NET)
     else:
-        u, u_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, INNER, BLOCK, NET)
-    u, u_dir = add_offsets(u, u_dir, packed, packed_dir, tile, layer * NET.padded_width + columns)
-    h, h_dir = up_through_sine(u, u_dir, streams, row, columns, NET)
+        z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, INNER, BLOCK, NET)
+    h, h_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, columns, NET)
     keep(remainders, row, places(columns, NET.padded_width, NET), remainder(h, NET), NET.padded_width)
     if objective is not None:
         if NET.order == 0:
@@ -102,7 +101,7 @@ def layer_up_kernel(
         else:
             a, a_dir = turn_round(h, h_dir, objective, tile, columns, NET)
             tl.debug_barrier()  # a cosine may be read by another thread than wrote it
-            down_through_sine(a, a_dir, streams, offset_sums, tile, layer, row, columns, NET)
+            down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
 
 
 @triton.jit
@@ -114,7 +113,7 @@ def head_kernel(
     packed: Packed,
     packed_dir: Packed,
     objective: Objective,
-    offset_sums: tl.tensor,
+    sums: Sums,
     chunk: Chunk,
     BLOCK: tl.constexpr,
     NET: tl.constexpr,
@@ -133,17 +132,17 @@ def head_kernel(
         finish_outputs(y, objective, tile, columns, NET)
     else:
         a, a_dir = turn_round(y, y_dir, objective, tile, columns, NET)
-        enter_head(a, a_dir, ends, offset_sums, tile, columns, NET)
+        enter_head(a, a_dir, ends, sums, tile, columns, NET)
 
 
 @triton.jit
 def layer_down_kernel(
     d: tl.tensor,
     d_dir: tl.tensor,
-    matrix: tl.tensor,
-    matrix_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
     streams: Streams,
-    offset_sums: tl.tensor,
+    sums: Sums,
     layer: tl.tensor,
     chunk: Chunk,
     INNER: tl.constexpr,
@@ -152,17 +151,17 @@ def layer_down_kernel(
 ) -> None:
     """From the adjoints above, through their matrix and this layer's sine."""
     tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
-    a, a_dir = _products(d, d_dir, matrix, matrix_dir, tile, column, INNER, BLOCK, NET)
+    a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, tile, column, INNER, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
-    down_through_sine(a, a_dir, streams, offset_sums, tile, layer, row, columns, NET)
+    down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
 
 
 @triton.jit
 def coords_gradient_kernel(
     d: tl.tensor,
     d_dir: tl.tensor,
-    matrix: tl.tensor,
-    matrix_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
     coords_grad: tl.tensor,
     chunk: Chunk,
     BLOCK: tl.constexpr,
@@ -170,5 +169,5 @@ def coords_gradient_kernel(
 ) -> None:
     """From the first layer's adjoints to the coordinates."""
     tile, column = _locate_block(chunk, NET.padded_inputs, BLOCK, NET)
-    a, a_dir = _products(d, d_dir, matrix, matrix_dir, tile, column, NET.padded_width, BLOCK, NET)
+    a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, tile, column, NET.padded_width, BLOCK, NET)
     write(coords_grad, a_dir if NET.order == 2 else a, tile, column + tl.arange(0, BLOCK), NET.inputs, NET)

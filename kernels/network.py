@@ -7,7 +7,7 @@ result is the next product's left factor as it lies in the registers.
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Tile
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import add_product, add_streamed_product, remainder, rounded
 from mscn_fast.kernels.steps import (
     add_offsets,
@@ -90,17 +90,17 @@ def _go_up(
     units = tl.arange(0, WIDTH)
     x, x_dir = read_inputs(ends, tile, tl.arange(0, NET.padded_inputs), NET)
     if NET.narrow_inputs:
-        u, u_dir = narrow_products(ends, packed, packed_dir, tile, units, NET)
+        z, z_dir = narrow_products(ends, packed, packed_dir, tile, units, NET)
     else:
         MOVES: tl.constexpr = ends.coords_dir is not None
-        u, u_dir = _products(x, x_dir, packed.up, packed_dir.up, tile.matrices_at, stage, WIDTH, MOVES, NET)
-    u, u_dir = add_offsets(u, u_dir, packed, packed_dir, tile, units)
-    for layer in range(1, NET.depth):
-        sine, sine_dir = up_through_sine(u, u_dir, streams, _row(tile, chunk, layer - 1, NET), units, NET)
-        h, h_dir, at = rounded(sine, NET), rounded(sine_dir, NET), _hidden_at(tile, layer, NET)
-        u, u_dir = _products(h, h_dir, packed.up, packed_dir.up, at, stage, WIDTH, TANGENTS, NET)
-        u, u_dir = add_offsets(u, u_dir, packed, packed_dir, tile, layer * WIDTH + units)
-    y, y_dir = up_through_sine(u, u_dir, streams, _row(tile, chunk, NET.depth - 1, NET), units, NET)
+        z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile.matrices_at, stage, WIDTH, MOVES, NET)
+    for layer in range(NET.depth - 1):
+        row, at = _row(tile, chunk, layer, NET), _hidden_at(tile, layer + 1, NET)
+        sine, sine_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, units, NET)
+        h, h_dir = rounded(sine, NET), rounded(sine_dir, NET)
+        z, z_dir = _products(h, h_dir, packed.up, packed_dir.up, at, stage, WIDTH, TANGENTS, NET)
+    last_row = _row(tile, chunk, NET.depth - 1, NET)
+    y, y_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, NET.depth - 1, last_row, units, NET)
     if NET.has_head:
         y, y_dir = _apply_head(y, y_dir, packed, packed_dir, stage, tile, NET)
     return y, y_dir
@@ -134,7 +134,7 @@ def _go_down(
     packed: Packed,
     packed_dir: Packed,
     streams: Streams,
-    offset_sums: tl.tensor,
+    sums: Sums,
     stage: tl.tensor,
     tile: Tile,
     chunk: Chunk,
@@ -146,15 +146,16 @@ def _go_down(
     units = tl.arange(0, WIDTH)
     tl.debug_barrier()  # a cosine may be read by another thread than wrote it
     if NET.has_head:
-        e, e_dir = enter_head(a, a_dir, ends, offset_sums, tile, tl.arange(0, NET.padded_channels), NET)
+        e, e_dir = enter_head(a, a_dir, ends, sums, tile, tl.arange(0, NET.padded_channels), NET)
         head_at = tile.matrices_at + NET.head_at
         a, a_dir = _products(e, e_dir, packed.down, packed_dir.down, head_at, stage, WIDTH, TANGENTS, NET)
     for above in range(1, NET.depth):
         layer = NET.depth - above
         row, at = _row(tile, chunk, layer, NET), _hidden_at(tile, layer, NET)
-        d, d_dir = down_through_sine(a, a_dir, streams, offset_sums, tile, layer, row, units, NET)
+        d, d_dir = down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, units, NET)
         a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, at, stage, WIDTH, TANGENTS, NET)
-    d, d_dir = down_through_sine(a, a_dir, streams, offset_sums, tile, 0, _row(tile, chunk, 0, NET), units, NET)
+    first_row = _row(tile, chunk, 0, NET)
+    d, d_dir = down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, 0, first_row, units, NET)
     if ends.coords_grad is not None:
         INPUTS: tl.constexpr = NET.padded_inputs
         x, x_dir = _products(d, d_dir, packed.down, packed_dir.down, tile.matrices_at, stage, INPUTS, TANGENTS, NET)
@@ -172,7 +173,10 @@ def forward_kernel(
 ) -> None:
     """The outputs, or their squared error."""
     tile = locate(tl.program_id(0), chunk, NET)
-    no_direction, no_streams = Packed(None, None, None, None, None), Streams(None, None, None, None, None, None)
+    no_direction, no_streams = (
+        Packed(None, None, None, None, None, None),
+        Streams(None, None, None, None, None, None, None, None),
+    )
     y, _ = _go_up(ends, packed, no_direction, no_streams, stage, tile, chunk, NET)
     finish_outputs(y, objective, tile, tl.arange(0, NET.padded_channels), NET)
 
@@ -183,17 +187,17 @@ def gradient_kernel(
     objective: Objective,
     packed: Packed,
     streams: Streams,
-    offset_sums: tl.tensor,
+    sums: Sums,
     stage: tl.tensor,
     chunk: Chunk,
     NET: tl.constexpr,
 ) -> None:
     """The gradient by the shifts and the caller's tensors, and the factors of the weights' gradients."""
     tile = locate(tl.program_id(0), chunk, NET)
-    no_direction = Packed(None, None, None, None, None)
+    no_direction = Packed(None, None, None, None, None, None)
     y, _ = _go_up(ends, packed, no_direction, streams, stage, tile, chunk, NET)
     a, _ = turn_round(y, y, objective, tile, tl.arange(0, NET.padded_channels), NET)
-    _go_down(a, a, ends, packed, no_direction, streams, offset_sums, stage, tile, chunk, NET)
+    _go_down(a, a, ends, packed, no_direction, streams, sums, stage, tile, chunk, NET)
 
 
 @triton.jit
@@ -203,7 +207,7 @@ def curvature_kernel(
     packed: Packed,
     packed_dir: Packed,
     streams: Streams,
-    offset_sums: tl.tensor,
+    sums: Sums,
     stage: tl.tensor,
     chunk: Chunk,
     NET: tl.constexpr,
@@ -212,4 +216,4 @@ def curvature_kernel(
     tile = locate(tl.program_id(0), chunk, NET)
     y, y_dir = _go_up(ends, packed, packed_dir, streams, stage, tile, chunk, NET)
     a, a_dir = turn_round(y, y_dir, objective, tile, tl.arange(0, NET.padded_channels), NET)
-    _go_down(a, a_dir, ends, packed, packed_dir, streams, offset_sums, stage, tile, chunk, NET)
+    _go_down(a, a_dir, ends, packed, packed_dir, streams, sums, stage, tile, chunk, NET)

@@ -11,7 +11,7 @@ import torch
 from triton import cdiv, next_power_of_2
 
 from mscn_fast.kernels import layers, network, packing, sums
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums
 from mscn_fast.kernels.plan import Buffer, Launch, Schedule, Start, Workspace
 from mscn_fast.kernels.problem import Problem, layer_table
 from mscn_fast.kernels.tiling import Tiling
@@ -19,7 +19,7 @@ from mscn_fast.operands import CURVATURE, FORWARD, Operands
 
 CHUNK_BYTES = 512 << 20
 _ROWS_A_PART = 256  # storing a partial weight gradient and adding it up takes as long as this many rows
-_NO_DIRECTION = Packed(None, None, None, None, None)
+_NO_DIRECTION = Packed(None, None, None, None, None, None)
 
 
 def _part(buffer: Buffer | None, start: int, count: int = 1) -> Buffer | None:
@@ -69,8 +69,8 @@ class _ChunkLaunches:
         if net.order == CURVATURE:
             self.packed_dir = self._pack(self.packed_dir, directions)
         self.streams, self.ends, self.objective = self._take_streams(), self._take_ends(), self._take_objective()
-        wants_offsets = problem.gradients.shifts or problem.gradients.head_bias
-        self.offset_sums = self._take(wants_offsets, torch.float32, self.tiles, net.offset_numbers)
+        wanted = problem.gradients.shifts or problem.gradients.head_bias, problem.gradients.scales
+        self.sums = Sums(*(self._take(needed, torch.float32, self.tiles, net.offset_numbers) for needed in wanted))
         self._by_layers() if tiling.columns else self._whole_network()
         self._add_up_offsets_and_losses()
         self._add_up_weights()
@@ -93,28 +93,38 @@ class _ChunkLaunches:
             exact_first=self._take(net.narrow_inputs, torch.float32, others + net.padded_inputs * net.padded_width),
             head_remainder=self._take(has_remainder, self.factor, others + net.padded_channels * net.padded_width),
             offsets=None,
+            scales=None,
         )
 
     def _pack(self, packed: Packed, source: Operands[Any]) -> Packed:
         net, problem = self.net, self.problem
-        packed = packed._replace(offsets=self._take(True, torch.float32, self.signals, net.offset_numbers))
+        offsets, scales = (
+            self._take(x, torch.float32, self.signals, net.offset_numbers) for x in (True, source.scales)
+        )
+        packed = packed._replace(offsets=offsets, scales=scales)
         weights, biases = problem.matrices(source), [*source.biases, source.head_bias][: net.depth + net.has_head]
-        table = layer_table(problem, net, weights, biases)
-        offset_jobs = cdiv(self.signals, packing.BLOCK.value) * cdiv(net.offset_numbers, packing.BLOCK.value)
+        self._launch_pack(packed, weights, biases, source.shifts, problem.omega0)
+        if scales:  # they are laid out as shifts are
+            nothing = [None] * len(weights)
+            self._launch_pack(_NO_DIRECTION._replace(offsets=scales), nothing, nothing, source.scales, 1.0)
+        return packed
+
+    def _launch_pack(self, packed: Packed, weights: list[Any], biases: list[Any], shifts: Any, omega0: float) -> None:
+        table, stand_in = layer_table(self.problem, self.net, weights, biases), self.problem.values.shifts
+        offset_jobs = cdiv(self.signals, packing.BLOCK.value) * cdiv(self.net.offset_numbers, packing.BLOCK.value)
         self._launch(
             packing.pack_kernel,
             offset_jobs + (self.copies * table.blocks if any(weights) and self.packs_matrices else 0),
             warps=4,
-            weights=_or_any(weights, problem.values.shifts) if any(weights) else None,
-            biases=_or_any(biases, problem.values.shifts),
-            shifts=source.shifts,
+            weights=_or_any(weights, stand_in) if any(weights) else None,
+            biases=_or_any(biases, stand_in),
+            shifts=shifts,
             packed=packed,
             first_signal=Start.SIGNAL,
             offset_jobs=offset_jobs,
-            omega0=problem.omega0,
+            omega0=omega0,
             LAYERS=table,
         )
-        return packed
 
     def _take_streams(self) -> Streams:
         net, gradients = self.net, self.problem.gradients
@@ -134,6 +144,8 @@ class _ChunkLaunches:
             bends=take(tangents, self.factor, net.depth),
             adjoints=take(backward, self.factor, factor_layers),
             adjoints_dir=take(tangents, self.factor, factor_layers),
+            products=take(bool(gradients.scales), self.factor, net.depth),
+            products_dir=take(bool(gradients.scales) and tangents, self.factor, net.depth),
         )
 
     def _take_ends(self) -> Ends:
@@ -213,7 +225,7 @@ class _ChunkLaunches:
                 streams=streams if is_output else streams._replace(adjoints=None, adjoints_dir=None),
                 remainders=remainders if is_last else None,
                 objective=self.objective if is_output else None,
-                offset_sums=self.offset_sums if is_output else None,
+                sums=self.sums if is_output else Sums(None, None),
                 layer=layer,
                 INNER=net.padded_width if layer else net.padded_inputs,
             )
@@ -233,8 +245,7 @@ class _ChunkLaunches:
             factors = {
                 "d": self.ends.output_adjoints if is_head else streams.adjoints,
                 "d_dir": self.ends.output_adjoints_dir if is_head else streams.adjoints_dir,
-                "matrix": matrices["packed"].down,
-                "matrix_dir": matrices["packed_dir"].down,
+                **matrices,
             }
             if above:
                 below = self._layer_streams(above - 1)._replace(sines=None, sines_dir=None)
@@ -249,18 +260,24 @@ class _ChunkLaunches:
 
     def _add_up_offsets_and_losses(self) -> None:
         net, problem = self.net, self.problem
-        if self.offset_sums:
-            self._launch(
-                sums.offset_sums_kernel,
-                self.signals * cdiv(net.offset_numbers, 64),
-                warps=4,
-                shifts_grad=problem.gradients.shifts,
-                head_bias_grad=problem.gradients.head_bias,
-                omega0=problem.omega0,
-                LAYERS=layer_table(problem, net, [], []),
-                BLOCK=64,
-                STEP=32,
-            )
+        groups = [
+            (self.sums.offsets, problem.gradients.shifts, problem.gradients.head_bias, problem.omega0),
+            (self.sums.scales, problem.gradients.scales, None, 1.0),
+        ]
+        for tile_sums, units_grad, head_bias_grad, scale in groups:
+            if tile_sums:
+                self._launch(
+                    sums.unit_sums_kernel,
+                    self.signals * cdiv(net.offset_numbers, 64),
+                    warps=4,
+                    tile_sums=tile_sums,
+                    units_grad=units_grad,
+                    head_bias_grad=head_bias_grad,
+                    scale=scale,
+                    LAYERS=layer_table(problem, net, [], []),
+                    BLOCK=64,
+                    STEP=32,
+                )
         if parts := self.objective.loss_sums:
             arguments = {"loss_sums": parts, "losses": problem.losses, "count": parts.shape[1], "STEP": 256}
             self._launch(sums.loss_sums_kernel, self.signals, warps=1, **arguments)

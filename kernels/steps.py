@@ -4,6 +4,7 @@
     down   d = a cos u           d_dir = a_dir cos u - a h u_dir
            a_in = W^T d          a_in_dir = W^T d_dir + W_dir^T d
 
+With scales s, the product z = W h_in is scaled first: u = s z + m, and s d goes on down.
 Below the curvature pass a tangent is a placeholder that nothing reads, and the compiler drops it.
 Rows past a signal's end get zero adjoints at the top, so no sum below needs a mask.
 """
@@ -11,7 +12,7 @@ Rows past a signal's end get zero adjoints at the top, so no sum below needs a m
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Tile
+from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import rounded, sincos
 
 
@@ -112,6 +113,22 @@ def narrow_products(
 
 
 @triton.jit
+def _scaled(
+    z: tl.tensor,
+    z_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
+    tile: Tile,
+    units: tl.tensor,
+) -> tuple[tl.tensor, tl.tensor]:
+    scale = tl.load(packed.scales + tile.offsets_at + units)[None, :]
+    z_dir *= scale
+    if packed_dir.scales is not None:
+        z_dir += z * tl.load(packed_dir.scales + tile.offsets_at + units)[None, :]
+    return z * scale, z_dir
+
+
+@triton.jit
 def add_offsets(
     z: tl.tensor,
     z_dir: tl.tensor,
@@ -129,15 +146,24 @@ def add_offsets(
 
 @triton.jit
 def up_through_sine(
-    u: tl.tensor,
-    u_dir: tl.tensor,
+    z: tl.tensor,
+    z_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
     streams: Streams,
+    tile: Tile,
+    layer: tl.tensor,
     row: tl.tensor,
     columns: tl.tensor,
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """The sines and their tangents, in fp32. What later steps need goes to the streams, from `row` on."""
-    at = places(columns, NET.padded_width, NET)
+    """From a layer's products to its sines, in fp32. What later steps need goes to the streams, from `row` on."""
+    at, units = places(columns, NET.padded_width, NET), layer * NET.padded_width + columns
+    if packed.scales is not None:
+        keep(streams.products, row, at, rounded(z, NET), NET.padded_width)
+        keep(streams.products_dir, row, at, rounded(z_dir, NET), NET.padded_width)
+        z, z_dir = _scaled(z, z_dir, packed, packed_dir, tile, units)
+    u, u_dir = add_offsets(z, z_dir, packed, packed_dir, tile, units)
     h, cosine = sincos(u, NET)
     keep(streams.cosines, row, at, cosine, NET.padded_width)
     keep(streams.bends, row, at, h * u_dir, NET.padded_width)
@@ -148,37 +174,44 @@ def up_through_sine(
 
 
 @triton.jit
-def _add_up_rows(
-    sums: tl.tensor,
-    d: tl.tensor,
-    d_dir: tl.tensor,
-    tile: Tile,
-    units: tl.tensor,
-    NET: tl.constexpr,
-) -> None:
+def _add_up_rows(sums: tl.tensor, block: tl.tensor, tile: Tile, units: tl.tensor, NET: tl.constexpr) -> None:
     if sums is not None:
-        tl.store(sums + tile.number * NET.offset_numbers + units, tl.sum(d_dir if NET.order == 2 else d, 0))
+        tl.store(sums + tile.number * NET.offset_numbers + units, tl.sum(block, 0))
+
+
+@triton.jit
+def _recall(stream: tl.tensor, row: tl.tensor, at: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+    return tl.load(stream + row * NET.padded_width + at).to(tl.float32)
 
 
 @triton.jit
 def down_through_sine(
     a: tl.tensor,
     a_dir: tl.tensor,
+    packed: Packed,
+    packed_dir: Packed,
     streams: Streams,
-    offset_sums: tl.tensor,
+    sums: Sums,
     tile: Tile,
     layer: tl.tensor,
     row: tl.tensor,
     columns: tl.tensor,
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """From the adjoints of a layer's sines to those of its angles, as factors."""
-    at = places(columns, NET.padded_width, NET)
-    cosine = tl.load(streams.cosines + row * NET.padded_width + at).to(tl.float32)
+    """From the adjoints of a layer's sines to those of its products, as factors."""
+    at, units = places(columns, NET.padded_width, NET), layer * NET.padded_width + columns
+    cosine = _recall(streams.cosines, row, at, NET)
     if NET.order == 2:
-        a_dir = a_dir * cosine - a * tl.load(streams.bends + row * NET.padded_width + at).to(tl.float32)
+        a_dir = a_dir * cosine - a * _recall(streams.bends, row, at, NET)
     a *= cosine
-    _add_up_rows(offset_sums, a, a_dir, tile, layer * NET.padded_width + columns, NET)
+    _add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, units, NET)
+    if sums.scales is not None:
+        terms = (a_dir if NET.order == 2 else a) * _recall(streams.products, row, at, NET)
+        if NET.order == 2:
+            terms += a * _recall(streams.products_dir, row, at, NET)
+        _add_up_rows(sums.scales, terms, tile, units, NET)
+    if packed.scales is not None:
+        a, a_dir = _scaled(a, a_dir, packed, packed_dir, tile, units)
     d, d_dir = rounded(a, NET), rounded(a_dir, NET)
     keep(streams.adjoints, row, at, d, NET.padded_width)
     keep(streams.adjoints_dir, row, at, d_dir, NET.padded_width)
@@ -238,13 +271,13 @@ def enter_head(
     a: tl.tensor,
     a_dir: tl.tensor,
     ends: Ends,
-    offset_sums: tl.tensor,
+    sums: Sums,
     tile: Tile,
     columns: tl.tensor,
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The outputs' adjoints as factors, summed for the head's bias and kept for its weights."""
-    _add_up_rows(offset_sums, a, a_dir, tile, NET.depth * NET.padded_width + columns, NET)
+    _add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, NET.depth * NET.padded_width + columns, NET)
     row, at = tile.number * NET.tile, places(columns, NET.padded_channels, NET)
     d, d_dir = rounded(a, NET), rounded(a_dir, NET)
     keep(ends.output_adjoints, row, at, d, NET.padded_channels)

@@ -107,28 +107,28 @@ def weight_sums_kernel(
 
 
 @triton.jit
-def offset_sums_kernel(
-    offset_sums: tl.tensor,
-    shifts_grad: tl.tensor,
+def unit_sums_kernel(
+    tile_sums: tl.tensor,
+    units_grad: tl.tensor,
     head_bias_grad: tl.tensor,
-    omega0: tl.tensor,
+    scale: tl.tensor,
     chunk: Chunk,
     LAYERS: tl.constexpr,
     BLOCK: tl.constexpr,
     STEP: tl.constexpr,
     NET: tl.constexpr,
 ) -> None:
-    """Adds up each signal's tiles, into the gradients by its shifts and by the head's bias."""
+    """Adds up each signal's tiles, into the gradients by its shifts and the head's bias, or by its scales."""
     BLOCKS: tl.constexpr = (NET.offset_numbers + BLOCK - 1) // BLOCK
     in_chunk, place = (tl.program_id(0) // BLOCKS).to(tl.int64), tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)
     layer = tl.minimum(place // NET.padded_width, NET.depth)
     unit, signal, adds = place - layer * NET.padded_width, chunk.first_signal + in_chunk, chunk.first_point > 0
     inside = (place < NET.offset_numbers) & (unit < pick(LAYERS.widths, layer))
-    columns = offset_sums + in_chunk * chunk.tiles * NET.offset_numbers + place
+    columns = tile_sums + in_chunk * chunk.tiles * NET.offset_numbers + place
     total = _column_sums(columns, inside, chunk.tiles, NET.offset_numbers, STEP)
-    if shifts_grad is not None:
-        target = shifts_grad + signal * LAYERS.units + pick(LAYERS.first_units, layer) + unit
-        _deliver(target, total * omega0, inside & (layer < NET.depth), adds)
+    if units_grad is not None:
+        target = units_grad + signal * LAYERS.units + pick(LAYERS.first_units, layer) + unit
+        _deliver(target, total * scale, inside & (layer < NET.depth), adds)
     if head_bias_grad is not None:
         _deliver(head_bias_grad + signal * NET.channels + unit, total, inside & (layer == NET.depth), adds)
 

@@ -6,13 +6,14 @@ from typing import Any, Generic, NamedTuple, TypeVar
 T = TypeVar("T")
 
 # A slot is a place in `Operands.flat()`. The sine layers' weights follow these, and then their biases.
-COORDS, SHIFTS, HEAD, HEAD_BIAS, TARGETS, COTANGENT, WEIGHTS = range(7)
+COORDS, SHIFTS, SCALES, HEAD, HEAD_BIAS, TARGETS, COTANGENT, WEIGHTS = range(8)
 FORWARD, GRADIENT, CURVATURE = range(3)
 
 
 class Operands(NamedTuple, Generic[T]):
     """A network and an objective, or their directions or gradients. An axis written B? is absent where signals share.
 
+    A sine layer computes sin(omega0 * (scale * (weight x) + bias + shift)).
     With `targets`, the objective is sum_b cotangent[b] * MSE_b, and an absent cotangent is all ones.
     Without them it is <cotangent, outputs>.
 
@@ -22,6 +23,7 @@ class Operands(NamedTuple, Generic[T]):
 
     coords: T  # [B?, N, D]
     shifts: T  # [B, ...]: a number for each unit of each sine layer, in order
+    scales: T | None  # like the shifts
     head: T | None  # [B?, C, W]; without one, the outputs are the last sines
     head_bias: T | None  # [B?, C]
     targets: T | None  # [B, N, C]
@@ -34,9 +36,9 @@ class Operands(NamedTuple, Generic[T]):
 
 
 def unflatten(slots: Sequence[Any]) -> Operands[Any]:
-    coords, shifts, head, head_bias, targets, cotangent, *layers = slots
+    coords, shifts, scales, head, head_bias, targets, cotangent, *layers = slots
     depth = len(layers) // 2
-    return Operands(coords, shifts, head, head_bias, targets, cotangent, layers[:depth], layers[depth:])
+    return Operands(coords, shifts, scales, head, head_bias, targets, cotangent, layers[:depth], layers[depth:])
 
 
 class Request(NamedTuple):
@@ -52,6 +54,7 @@ class Request(NamedTuple):
     precision: str
     backend: str
     may_fall_back: bool
+    prunes_zeros: bool = False  # a second derivative that is zero everywhere comes back as None, as from autograd
 
 
 def output_shapes(request: Request, shapes: Operands[Any]) -> list[tuple[int, ...]]:

@@ -20,6 +20,7 @@ class Shape(NamedTuple):
     channels: int
     own_coords: bool = False
     own_weights: bool = False
+    scaled: bool = False
 
     def __str__(self):
         return "x".join(str(int(size)) for size in self)
@@ -33,7 +34,7 @@ def relative_error(actual, expected):
 
 
 def make_inputs(operator, shape, omega0=30.0, seed=0):
-    """The operator's tensors as one flat list, in float32."""
+    """The operator's tensors as one flat list, in float32. Any scales come last."""
     generator = torch.Generator().manual_seed(seed)
 
     def uniform(bound, *size):
@@ -44,7 +45,8 @@ def make_inputs(operator, shape, omega0=30.0, seed=0):
         gate = uniform(1, signals, width) if shape.own_weights else uniform(1, width)
         weight = uniform(math.sqrt(6 / inputs) / omega0, width, inputs)
         offsets = uniform(1 / omega0, width), uniform(1 / omega0, signals, width)
-        return [uniform(1, signals, points, inputs), weight, *offsets, gate]
+        tensors = [uniform(1, signals, points, inputs), weight, *offsets, gate]
+        return [*tensors, 1 + uniform(0.5, signals, width)] if shape.scaled else tensors
     own = (signals,) if shape.own_weights else ()
     weights = [uniform(10 / inputs / omega0, *own, width, inputs)]
     weights += [uniform(math.sqrt(6 / width) / omega0, *own, width, width) for _ in range(depth - 1)]
@@ -52,11 +54,14 @@ def make_inputs(operator, shape, omega0=30.0, seed=0):
     biases = [uniform(1 / omega0, *weight.shape[:-1]) for weight in weights]
     coords = uniform(1, signals, points, inputs) if shape.own_coords else uniform(1, points, inputs)
     targets = [] if operator == "siren" else [uniform(1, signals, points, channels)]
-    return [coords, *targets, *weights, *biases, uniform(1 / omega0, signals, depth, width)]
+    tensors = [coords, *targets, *weights, *biases, uniform(1 / omega0, signals, depth, width)]
+    return [*tensors, 1 + uniform(0.5, signals, depth, width)] if shape.scaled else tensors
 
 
 def call(operator, tensors, omega0=30.0, **options):
     function = getattr(ops, operator)
+    if len(tensors) % 2 == (operator == "siren"):  # weights and biases pair off, so this is one tensor more
+        *tensors, options["scales"] = tensors
     if operator == "gated_siren_layer":
         return function(*tensors, omega0, **options)
     leading = 1 if operator == "siren" else 2

@@ -15,6 +15,8 @@ SHAPES = [
     Shape(3, 61, 2, 63, 3, 3),
     Shape(2, 203, 3, 60, 4, 4, own_coords=True),
     Shape(5, 97, 17, 24, 2, 19, own_weights=True),
+    Shape(3, 61, 2, 40, 3, 3, scaled=True),
+    Shape(2, 53, 17, 129, 2, 2, True, True, True),
     Shape(1, 777, 2, 129, 2, 1),
     Shape(3, 101, 33, 272, 3, 2, own_coords=True, own_weights=True),
 ]
@@ -29,7 +31,7 @@ def test_values_and_two_derivatives(build, operator, shape, precision):
 
 @pytest.mark.parametrize("operator", OPERATORS[:3])
 def test_second_derivative_of_each_input_alone(operator):
-    shape = Shape(2, 53, 3, 20, 3, 2)
+    shape = Shape(2, 53, 3, 20, 3, 2, scaled=True)
     for index in range(len(make_inputs(operator, shape))):
         assert_matches_reference(operator, shape, "cpu", "fp32", only=index)
 
@@ -83,17 +85,17 @@ def test_huge_angles_are_right_and_nan_stays_in_its_row(build):
     ("slot", "spoil"),
     [
         (0, lambda array: array.astype(np.float64)),
-        (6, lambda array: np.ascontiguousarray(array[:, 1:])),
-        (6, lambda array: np.asfortranarray(array)),
+        (7, lambda array: np.ascontiguousarray(array[:, 1:])),
+        (7, lambda array: np.asfortranarray(array)),
         (1, lambda array: array[0]),
         (1, lambda array: array[:, :, :3].copy()),
         (1, lambda array: None),
-        (7, lambda array: array[:3]),
+        (8, lambda array: array[:3]),
     ],
 )
 def test_native_boundary_refuses_wrong_arrays(slot, spoil):
-    values = [size and np.zeros(size, np.float32) for size in [(5, 2), (2, 1, 4), *[None] * 4, (4, 2), (4,)]]
-    result, absent = np.ones((2, 5, 4), np.float32), [None] * 8
+    values = [size and np.zeros(size, np.float32) for size in [(5, 2), (2, 1, 4), *[None] * 5, (4, 2), (4,)]]
+    result, absent = np.ones((2, 5, 4), np.float32), [None] * 9
     _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1)
     assert not result.any()
     values[slot] = spoil(values[slot])

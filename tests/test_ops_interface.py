@@ -163,14 +163,14 @@ def test_func_grad_twice():
 
 def test_opcheck():
     coords, targets, *layers, shifts = make_inputs("siren_mse", SMALL)
-    plain = Operands(coords, shifts, layers[3], layers[7], targets, torch.ones(3), layers[:3], layers[4:7])
+    plain = Operands(coords, shifts, 1 + shifts, layers[3], layers[7], targets, torch.ones(3), layers[:3], layers[4:7])
     tracked = unflatten([x.clone().requires_grad_() for x in plain.flat()])
     directions = plain._replace(coords=None, head_bias=None, cotangent=None, biases=[None] * 3)
     for order, wanted, slots in [
         (0, (), tracked._replace(cotangent=None).flat()),
         (0, (), tracked._replace(targets=None, cotangent=None).flat()),
-        (1, (0, 1, 2, 3, 4, 6, 7, 8), tracked.flat()),
-        (2, tuple(range(9)), plain.flat() + directions.flat()),
+        (1, (0, 1, 2, 3, 4, 5, 7, 8, 9), tracked.flat()),
+        (2, tuple(range(10)), plain.flat() + directions.flat()),
     ]:
         request = Request(order, wanted, 30.0, "fp32", "cpu", False)
         results = torch.library.opcheck(library.operator, library.pack(request, slots))

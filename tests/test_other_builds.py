@@ -37,7 +37,7 @@ def piped(command, monkeypatch, poisoned_outputs):
         matrices = [*operands.weights, *([] if operands.head is None else [operands.head])]
         sizes = [operands.coords.shape[-1], *(matrix.shape[-2] for matrix in matrices)]
         depth = len(operands.weights)
-        shared_axes = Operands(2, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
+        shared_axes = Operands(2, 0, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
         strides = [0 if x is None or x.ndim == axes else x[0].size for x, axes in zip(values, shared_axes, strict=True)]
         settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2]]
         arrays = [
@@ -56,7 +56,7 @@ def piped(command, monkeypatch, poisoned_outputs):
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
-@pytest.mark.parametrize("shape", [Shape(3, 61, 2, 63, 3, 3), Shape(2, 53, 17, 81, 2, 19, True, True)], ids=str)
+@pytest.mark.parametrize("shape", [Shape(3, 61, 2, 63, 3, 3), Shape(2, 53, 17, 81, 2, 19, True, True, True)], ids=str)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_values_and_two_derivatives(piped, operator, shape, precision):
     calls = piped()

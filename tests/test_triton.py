@@ -20,8 +20,8 @@ from mscn_fast.kernels.tiling import Tiling  # noqa: E402
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs", "fresh_plans")]
 
-ON_CHIP = [Shape(1, 1, 1, 1, 1, 1), Shape(3, 70, 2, 20, 3, 3), Shape(2, 37, 17, 100, 2, 19, True, True)]
-WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 135, 20, 3, 170, True, True)]
+ON_CHIP = [Shape(1, 1, 1, 1, 1, 1), Shape(3, 70, 2, 20, 3, 3), Shape(2, 37, 17, 100, 2, 19, True, True, True)]
+WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 135, 20, 3, 170, True, True, True)]
 
 
 @pytest.fixture
@@ -50,8 +50,11 @@ def test_the_papers_widths(width):
 
 
 @pytest.mark.parametrize("precision", ["tf32", "bf16", "fp16"])
-def test_tensor_core_precisions_at_omega_50(path, precision):
-    assert_matches_reference("siren_mse", Shape(2, 40, 2, 24, 3, 3), "triton", precision, DEVICE, omega0=50.0)
+@pytest.mark.parametrize("scaled", [False, True])
+def test_tensor_core_precisions_at_omega_50(path, precision, scaled):
+    assert_matches_reference(
+        "siren_mse", Shape(2, 40, 2, 24, 3, 3, scaled=scaled), "triton", precision, DEVICE, omega0=50.0
+    )
 
 
 @pytest.mark.parametrize("size", [1e-12, 1e9])
@@ -65,7 +68,7 @@ def test_fp16_neither_loses_nor_overflows_a_gradient(path, size):
 
 
 def test_second_derivative_of_each_input_alone(path):
-    shape = Shape(2, 5, 3, 6, 2, 2)
+    shape = Shape(2, 5, 3, 6, 2, 2, scaled=True)
     for index in range(len(make_inputs("siren_mse", shape))):
         assert_matches_reference("siren_mse", shape, "triton", "fp32", DEVICE, only=index)
 
@@ -73,7 +76,7 @@ def test_second_derivative_of_each_input_alone(path):
 @pytest.mark.parametrize("own", [False, True])
 @pytest.mark.parametrize("chunk_bytes", [1, 200_000, schedule.CHUNK_BYTES])
 def test_chunks_and_repeatable_sums(path, deterministic, own, chunk_bytes, monkeypatch):
-    shape = Shape(3, 135, 2, 9, 2, 3, own, own)
+    shape = Shape(3, 135, 2, 9, 2, 3, own, own, own)
     with monkeypatch.context() as patch:
         patch.setattr(schedule, "CHUNK_BYTES", chunk_bytes)
         assert_matches_reference("siren_mse", shape, "triton", "fp32", DEVICE)

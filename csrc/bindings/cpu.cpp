@@ -14,7 +14,7 @@ namespace {
 using namespace mscn::cpu;
 
 using Slots = std::vector<py::object>;
-constexpr const char* kNames[] = {"coords", "shifts", "head", "head_bias", "targets", "cotangent", "a layer"};
+constexpr const char* kNames[] = {"coords", "shifts", "scales", "head", "head_bias", "targets", "cotangent", "a layer"};
 constexpr int64_t kWidest = 1 << 16;
 
 int64_t product_of(const Shape& shape) {
@@ -74,6 +74,7 @@ void run(const std::string& build, int order, const Slots& values, const Slots& 
   };
   bind(kCoords, kValueMayBeShared, {points, sizes[0]});
   bind(kShifts, kAlwaysOwn, Shape(shifts.begin() + 1, shifts.end()));
+  if (!values[kScales].is_none()) bind(kScales, kAlwaysOwn, Shape(shifts.begin() + 1, shifts.end()));
   for (int l = 0; l < depth; ++l) {
     bind(kWeights + l, kAllMayBeShared, {sizes[l + 1], sizes[l]});
     bind(kWeights + depth + l, kValueMayBeShared, {sizes[l + 1]});

@@ -62,16 +62,20 @@ void begin_signal(const Problem& p, ThreadMemory& memory, int64_t signal) {
   for (int l = 0; l < p.depth; ++l) {
     const Layer& layer = p.layers[l];
     const LayerMemory& m = memory.layers[l];
-    const auto take = [&](const float* source, float* target) {
+    const auto take = [&](const Operand& operand, const float* source, float scale, float* target) {
       std::memset(target, 0, sizeof(float) * padded(layer.outputs));
-      if (source) emit(source + signal * layer.offset.signal_stride, 1, layer.outputs, layer.scale, false, target);
+      if (source) emit(source + signal * operand.signal_stride, 1, layer.outputs, scale, false, target);
     };
+    take(layer.offset, layer.offset.value, 1, m.offset);
     const float* bias = layer.bias.value + signal * layer.bias.signal_stride;
-    const float* offset = layer.offset.value ? layer.offset.value + signal * layer.offset.signal_stride : nullptr;
-    take(nullptr, m.offset);
-    for (int n = 0; n < layer.outputs; ++n) m.offset[n] = layer.scale * (offset ? offset[n] + bias[n] : bias[n]);
-    if (p.pass == Pass::kCurvature) take(layer.offset.direction, m.offset_direction);
-    if (p.pass != Pass::kForward) take(nullptr, m.offset_sum);
+    for (int n = 0; n < layer.outputs; ++n) m.offset[n] = layer.scale * (m.offset[n] + bias[n]);
+    if (p.pass == Pass::kCurvature) take(layer.offset, layer.offset.direction, layer.scale, m.offset_direction);
+    if (p.pass != Pass::kForward) take(layer.offset, nullptr, 0, m.offset_sum);
+    if (layer.gain.value) {
+      take(layer.gain, layer.gain.value, 1, m.gain);
+      take(layer.gain, layer.gain.direction, 1, m.gain_direction);
+      take(layer.gain, nullptr, 0, m.gain_sum);
+    }
     if (layer.weight.signal_stride) {
       pack_layer(p, l, signal, m);
       clear_weight_sum(layer, m.weight_sum);
@@ -92,6 +96,9 @@ void end_signal(const Problem& p, const ThreadMemory& memory, int64_t signal, bo
     if (layer.offset.gradient) {
       emit(m.offset_sum, 1, layer.outputs, layer.scale, add,
            layer.offset.gradient + signal * layer.offset.signal_stride);
+    }
+    if (layer.gain.gradient) {
+      emit(m.gain_sum, 1, layer.outputs, 1, add, layer.gain.gradient + signal * layer.gain.signal_stride);
     }
     if (layer.weight.gradient && layer.weight.signal_stride) {
       emit_weight_sum(layer, m.weight_sum, add, layer.weight.gradient + signal * layer.weight.signal_stride);

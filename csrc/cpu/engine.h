@@ -21,7 +21,8 @@ struct Operand {
   int64_t signal_stride = 0;  // 0: one copy serves every signal
 };
 
-// A sine layer computes sin(scale * (weight x + bias + offset)); a last linear layer leaves out the sine.
+// A sine layer computes sin(scale * (gain * (weight x) + bias + offset)).
+// A last linear layer leaves out the sine.
 struct Layer {
   int inputs = 0;
   int outputs = 0;
@@ -30,6 +31,7 @@ struct Layer {
   Operand weight;  // [outputs][inputs]; a shared weight's gradient is summed over signals
   Operand bias;    // [outputs]; only its value is read
   Operand offset;  // [outputs], always one a signal; its value may be absent
+  Operand gain;    // [outputs], one a signal, or absent
 };
 
 // The objective is sum_b loss_weight[b] * MSE_b when `squared_error` is set, else <top, outputs>.

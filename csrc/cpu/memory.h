@@ -1,6 +1,8 @@
 // What one thread needs to work on a tile, carved from the caller's workspace.
 #pragma once
 
+#include <initializer_list>
+
 #include "cpu/engine.h"
 #include "cpu/matmul.h"
 
@@ -36,9 +38,11 @@ struct Packed {
 struct LayerMemory {
   Packed weight, direction;
   float *offset = nullptr, *offset_direction = nullptr, *offset_sum = nullptr;
+  float *gain = nullptr, *gain_direction = nullptr, *gain_sum = nullptr;
   Rows weight_sum;
   // With u the angle: h = sin u, c = cos u, and the tangents h' = c u' and -c' = h u'.
   Rows h, c, h_tangent, bend;
+  Rows product, product_tangent;  // before the gain, where there is one
 };
 
 struct ThreadMemory {
@@ -102,6 +106,9 @@ inline ThreadMemory take_thread_memory(Arena& arena, const Problem& p, int tile,
     m.offset = arena.take<float>(padded(layer.outputs));
     m.offset_direction = arena.take<float>(padded(layer.outputs));
     m.offset_sum = arena.take<float>(padded(layer.outputs));
+    if (layer.gain.value) {
+      for (float** row : {&m.gain, &m.gain_direction, &m.gain_sum}) *row = arena.take<float>(padded(layer.outputs));
+    }
     if (layer.weight.gradient) {
       m.weight_sum =
           sums_transposed(layer) ? arena.rows(layer.inputs, layer.outputs) : arena.rows(layer.outputs, layer.inputs);
@@ -111,6 +118,8 @@ inline ThreadMemory take_thread_memory(Arena& arena, const Problem& p, int tile,
     if (backward && layer.sine) m.c = arena.rows(tile, layer.outputs);
     if (tangent) m.h_tangent = arena.rows(tile, layer.outputs);
     if (tangent && layer.sine) m.bend = arena.rows(tile, layer.outputs);
+    if (layer.gain.value) m.product = backward ? arena.rows(tile, layer.outputs) : m.h;
+    if (layer.gain.value && tangent) m.product_tangent = arena.rows(tile, layer.outputs);
     if (arena.base) memory.layers[l] = m;
   }
   return memory;

@@ -8,7 +8,7 @@
 namespace mscn::cpu {
 
 // The sine layers' weights start at kWeights, and their biases follow.
-enum Slot { kCoords, kShifts, kHead, kHeadBias, kTargets, kCotangent, kWeights };
+enum Slot { kCoords, kShifts, kScales, kHead, kHeadBias, kTargets, kCotangent, kWeights };
 
 struct Operands {
   int64_t signals, points;
@@ -20,18 +20,20 @@ struct Operands {
   bool run(const Engine& engine, Pass pass, float omega0, bool bf16, int threads) const {
     const int depth = (int(slots.size()) - kWeights) / 2;
     std::vector<Layer> layers;
-    Operand shifts = slots[kShifts];
-    for (int l = 0; l < depth; ++l) {
-      const int width = int(sizes[l + 1]);
-      layers.push_back({int(sizes[l]), width, true, omega0, slots[kWeights + l], slots[kWeights + depth + l], shifts});
-      shifts.value += width;
-      if (shifts.direction) shifts.direction += width;
-      if (shifts.gradient) shifts.gradient += width;
+    const auto advanced = [](Operand operand, int64_t units) {
+      if (operand.value) operand.value += units;
+      if (operand.direction) operand.direction += units;
+      if (operand.gradient) operand.gradient += units;
+      return operand;
+    };
+    for (int64_t l = 0, units = 0; l < depth; units += sizes[++l]) {
+      layers.push_back({int(sizes[l]), int(sizes[l + 1]), true, omega0, slots[kWeights + l],
+                        slots[kWeights + depth + l], advanced(slots[kShifts], units), advanced(slots[kScales], units)});
     }
     if (slots[kHead].value) {
       const Operand& bias = slots[kHeadBias];
       const Operand offset{nullptr, bias.direction, bias.gradient, sizes.back()};
-      layers.push_back({int(sizes[depth]), int(sizes.back()), false, 1, slots[kHead], bias, offset});
+      layers.push_back({int(sizes[depth]), int(sizes.back()), false, 1, slots[kHead], bias, offset, {}});
     }
     const bool squared_error = slots[kTargets].value;
     return engine.run({pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),

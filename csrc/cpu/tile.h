@@ -5,6 +5,7 @@
 //          a_in = W^T d        a_in' = W^T d' + W'^T d
 //   sums   dm = d              dm' = d'
 //          dW = d h_in^T       dW' = d' h_in^T + d h_in'^T
+// A gain g stands between the product z = W h_in and the offset: u = g z + m, dg = d z, and g d goes on down.
 #pragma once
 
 #include "cpu/memory.h"
@@ -77,15 +78,52 @@ class Tile {
       apply_weights(from, rows_, layer.inputs, weights, layer.outputs, pairs, addend, to, memory_.spare);
       return to;
     };
-    apply(input(l), m.weight.forward, {m.offset, 0}, m.h);
+    const bool gained = layer.gain.value;
+    apply(input(l), m.weight.forward, {gained ? nullptr : m.offset, 0}, gained ? m.product : m.h);
     if constexpr (kTangent) {
-      Rows sum = {m.offset_direction, 0};
-      if (input_tangent(l)) sum = apply(input_tangent(l), m.weight.forward, sum, m.h_tangent);
-      if (layer.weight.direction) sum = apply(input(l), m.direction.forward, sum, m.h_tangent);
-      if (sum.data == m.offset_direction) fill(m.h_tangent, layer.outputs, m.offset_direction);
+      const Rows target = gained ? m.product_tangent : m.h_tangent;
+      Rows sum = {gained ? nullptr : m.offset_direction, 0};
+      if (input_tangent(l)) sum = apply(input_tangent(l), m.weight.forward, sum, target);
+      if (layer.weight.direction) sum = apply(input(l), m.direction.forward, sum, target);
+      if (sum.data != target.data) fill(target, layer.outputs, sum.data);
     }
+    if (gained) up_through_gain(m, layer.outputs);
     if (!layer.sine) return;
     kHasBf16&& p_.bf16 ? activate<kHasBf16>(m, layer.outputs) : activate<false>(m, layer.outputs);
+  }
+
+  __attribute__((noinline)) void up_through_gain(const LayerMemory m, const int width) const {
+    for (int r = 0, rows = rows_; r < rows; ++r) {
+      for (int n = 0; n < width; n += kLanes) {
+        const Vector z = load(m.product[r] + n), gain = load(m.gain + n);
+        store(m.h[r] + n, z * gain + load(m.offset + n));
+        if constexpr (kTangent) {
+          const Vector moved = load(m.product_tangent[r] + n) * gain + z * load(m.gain_direction + n);
+          store(m.h_tangent[r] + n, moved + load(m.offset_direction + n));
+        }
+      }
+    }
+  }
+
+  // Turns the angle's adjoints into the product's, in place, and adds to the gain's sum.
+  __attribute__((noinline)) void down_through_gain(const LayerMemory m, const int width) const {
+    const Rows a = a_, a_tangent = a_tangent_;
+    for (int n = 0, rows = rows_; n < width; n += kLanes) {
+      const Vector gain = load(m.gain + n), gain_direction = load(m.gain_direction + n);
+      Vector sum = {};
+      for (int r = 0; r < rows; ++r) {
+        const Vector d = load(a[r] + n), z = load(m.product[r] + n);
+        if constexpr (kTangent) {
+          const Vector d_tangent = load(a_tangent[r] + n);
+          sum += d_tangent * z + d * load(m.product_tangent[r] + n);
+          store(a_tangent[r] + n, d_tangent * gain + d * gain_direction);
+        } else {
+          sum += d * z;
+        }
+        store(a[r] + n, d * gain);
+      }
+      store(m.gain_sum + n, load(m.gain_sum + n) + sum);
+    }
   }
 
   // Four vectors at once: a single polynomial is one long chain of dependent operations.
@@ -199,6 +237,7 @@ class Tile {
     const LayerMemory& m = memory_.layers[l];
     const bool pairs = uses_pairs(p_, l);
     layer.sine ? through_activation<true>(m, layer.outputs) : through_activation<false>(m, layer.outputs);
+    if (layer.gain.value) down_through_gain(m, layer.outputs);
     if (layer.weight.gradient) {
       const auto add = [&](Rows d, Rows h) {
         if (sums_transposed(layer)) {

@@ -12,7 +12,9 @@ def _expect(name: str, tensor: Tensor, shape: tuple[int, ...], signals: int | No
         raise ValueError(f"{name} must have shape {list(shape)}{either}, not {list(tensor.shape)}")
 
 
-def check_layer(x: Tensor, weight: Tensor, bias: Tensor, modulation: Tensor, gate: Tensor) -> None:
+def check_layer(
+    x: Tensor, weight: Tensor, bias: Tensor, modulation: Tensor, gate: Tensor, scales: Tensor | None
+) -> None:
     if x.ndim != 3 or weight.ndim != 2:
         raise ValueError(f"x must be [B, N, I] and weight [O, I], not {list(x.shape)} and {list(weight.shape)}")
     signals, outputs = x.shape[0], weight.shape[0]
@@ -20,10 +22,17 @@ def check_layer(x: Tensor, weight: Tensor, bias: Tensor, modulation: Tensor, gat
     _expect("bias", bias, (outputs,))
     _expect("modulation", modulation, (signals, outputs))
     _expect("gate", gate, (outputs,), signals)
+    if scales is not None:
+        _expect("scales", scales, (signals, outputs))
 
 
 def check_network(
-    coords: Tensor, targets: Tensor | None, weights: Sequence[Tensor], biases: Sequence[Tensor], shifts: Tensor
+    coords: Tensor,
+    targets: Tensor | None,
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    shifts: Tensor,
+    scales: Tensor | None = None,
 ) -> None:
     if shifts.ndim != 3 or shifts.shape[1] == 0:
         raise ValueError(f"shifts must be [B, L, W] with at least one layer, not {list(shifts.shape)}")
@@ -43,3 +52,5 @@ def check_network(
         _expect(f"biases[{layer}]", biases[layer], (outputs,), signals)
     if targets is not None:
         _expect("targets", targets, (signals, points, channels))
+    if scales is not None:
+        _expect("scales", scales, (signals, depth, width))

@@ -9,9 +9,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
-from mscn_fast.operands import COORDS, COTANGENT, CURVATURE, FORWARD, HEAD_BIAS, SHIFTS, Request, spread, unflatten
-from mscn_fast.ops import library, passes
+from mscn_fast.operands import (
+    COORDS,
+    COTANGENT,
+    CURVATURE,
+    FORWARD,
+    HEAD,
+    HEAD_BIAS,
+    SHIFTS,
+    Request,
+    output_shapes,
+    split,
+    spread,
+    unflatten,
+)
+from mscn_fast.ops import formulas, library, passes
 
 Gradients = list[Tensor | None]
 
@@ -44,33 +58,81 @@ def _by_input(results: dict[int, Any], used: Sequence[int], values: Sequence[Any
     """Sums what signals share, and gives each bias its part of the shifts' gradient."""
     biases = unflatten(values).biases
     first_bias = len(values) - len(biases)
-    if used[-1] >= first_bias:
+    if used[-1] >= first_bias and SHIFTS in results:
         by_unit, widths = results[SHIFTS].reshape(values[SHIFTS].shape[0], -1), [bias.shape[-1] for bias in biases]
         by_unit = by_unit.sum(0) if all(bias.ndim == 1 for bias in biases) else by_unit
         results = results | dict(enumerate(by_unit.split(widths, -1), first_bias))
     gradients: Gradients = [None] * len(values)
-    for slot in used:
+    for slot in results.keys() & used:
         gradient, may_be_shared = results[slot], slot in (COORDS, HEAD_BIAS) or slot >= first_bias
         gradients[slot] = gradient.sum(0) if may_be_shared and gradient.ndim > values[slot].ndim else gradient
     return gradients
 
 
+def _without_zeros(wanted: set[int], moved: set[int]) -> set[int]:
+    """Without targets the objective is linear in the head, and the head's bias multiplies only the cotangent."""
+    if moved == {HEAD_BIAS}:
+        return wanted & {COTANGENT}
+    return wanted - ({HEAD, HEAD_BIAS} if moved <= {HEAD, HEAD_BIAS} else {HEAD_BIAS})
+
+
+def _needs_formulas(request: Request, cotangents: Sequence[Tensor | None]) -> bool:
+    """Whether the next pass's result will be differentiated in a way that no kernel covers."""
+    if torch.compiler.is_compiling():
+        return False
+    if any(x is not None and torch._C._functorch.is_legacy_batchedtensor(x) for x in cotangents):  # is_grads_batched
+        return True
+    # torch.func records every backward pass, so there the mode says nothing; its depth was counted beforehand.
+    is_recorded = torch.is_grad_enabled() and not torch._C._are_functorch_transforms_active()
+    return request.may_fall_back and (forward_ad._current_level >= 0 or (request.order == CURVATURE and is_recorded))
+
+
+def _by_formulas(ctx: Any, request: Request, slots: Sequence[Any]) -> list[Tensor]:
+    """A Laplacian asks for one curvature an axis. They share one graph of the lower passes, as autograd's do."""
+    values, directions = split(request, slots)
+    shared = None
+    if request.order == CURVATURE and torch.is_grad_enabled():
+        shared = ctx.formulas = getattr(ctx, "formulas", None) or formulas.at(values, request.omega0)
+    results = formulas.evaluate(request, values, directions, shared)
+    shapes = output_shapes(request, unflatten(passes.shapes_of(values)))
+    return [values[COORDS].new_zeros(shape) if x is None else x for x, shape in zip(results, shapes, strict=True)]
+
+
+def _third_derivative(request: Request, slots: Sequence[Any], used: list[int], cotangents: Sequence[Any]) -> Gradients:
+    """For a curvature that ran fused, because nothing showed that it would be differentiated."""
+    if not request.may_fall_back:
+        raise RuntimeError('the fused backends stop at second derivatives; backend="auto" takes higher ones')
+
+    def objective(*chosen: Tensor) -> Tensor:
+        replaced = dict(zip(used, chosen, strict=True))
+        results = formulas.evaluate(request, *split(request, [replaced.get(i, x) for i, x in enumerate(slots)]))
+        pairs = zip(results, cotangents, strict=True)
+        return sum(((x * y).sum() for x, y in pairs if x is not None and y is not None), slots[COORDS].new_zeros(()))
+
+    gradients = torch.func.grad(objective, tuple(range(len(used))))(*(slots[slot] for slot in used))
+    return spread([slot in used for slot in range(len(slots))], gradients)
+
+
 def _backward(ctx: Any, needed: Sequence[bool | None], cotangents: Sequence[Tensor | None]) -> Gradients:
     request, values = ctx.request, ctx.saved_tensors
-    if request.order == CURVATURE:
-        raise RuntimeError('the fused backends stop at second derivatives; pass backend="reference" for higher ones')
     used = _used_slots(ctx, values, needed)
     if not used or all(cotangent is None for cotangent in cotangents):
         return [None] * len(values)
+    if request.order == CURVATURE:
+        return _third_derivative(request, values, used, cotangents)
     first_bias = len(values) - len(unflatten(values).biases)
-    wanted = tuple(sorted({SHIFTS if slot >= first_bias else slot for slot in used}))
+    wanted = {SHIFTS if slot >= first_bias else slot for slot in used}
     if request.order == FORWARD:
         slots = [*values[:COTANGENT], cotangents[0], *values[COTANGENT + 1 :]]
     else:
-        directions = dict(zip(request.wanted, cotangents, strict=True))
+        directions = {slot: x for slot, x in zip(request.wanted, cotangents, strict=True) if x is not None}
         slots = [*values, *(directions.get(slot) for slot in range(len(values)))]
-    results = apply(request._replace(order=request.order + 1, wanted=wanted), slots)
-    return _by_input(dict(zip(wanted, results, strict=True)), used, values)
+        wanted = _without_zeros(wanted, set(directions)) if request.prunes_zeros else wanted
+    if not wanted:
+        return [None] * len(values)
+    request = request._replace(order=request.order + 1, wanted=tuple(sorted(wanted)))
+    results = _by_formulas(ctx, request, slots) if _needs_formulas(request, cotangents) else apply(request, slots)
+    return _by_input(dict(zip(request.wanted, results, strict=True)), used, values)
 
 
 class SirenPass(torch.autograd.Function):

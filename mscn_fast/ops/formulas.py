@@ -17,6 +17,7 @@ from mscn_fast.operands import (
     GRADIENT,
     HEAD,
     HEAD_BIAS,
+    SCALES,
     SHIFTS,
     TARGETS,
     WEIGHTS,
@@ -28,14 +29,33 @@ from mscn_fast.operands import (
 
 class _Layer(NamedTuple):
     weight: Tensor  # times omega0
+    scale: Tensor | None
     inputs: Tensor
-    sine: Tensor
+    product: Tensor
     angle: Tensor
+    sine: Tensor
+
+
+class _Adjoints(NamedTuple):
+    """Or their tangents."""
+
+    outputs: Any
+    sines: list[Any]
+    angles: list[Any]
+    products: list[Any]
 
 
 def _total(*terms: Tensor | None) -> Any:
     present = [term for term in terms if term is not None]
     return functools.reduce(torch.add, present) if present else None
+
+
+def _each(left: Tensor | None, right: Tensor | None) -> Tensor | None:
+    return None if left is None or right is None else left * right
+
+
+def _scaled(x: Any, scale: Tensor | None) -> Any:
+    return x if x is None or scale is None else x * scale
 
 
 def _times(left: Tensor | None, right: Tensor | None, transposed: bool = False) -> Tensor | None:
@@ -57,18 +77,26 @@ class Formulas:
     def __init__(self, operands: Operands[Tensor], omega0: float) -> None:
         self.operands, self.omega0 = operands, omega0
         self.layers: list[_Layer] = []
-        x = operands.coords
-        for weight, bias, shift in zip(operands.weights, operands.biases, self._by_layer(operands.shifts), strict=True):
-            scaled = omega0 * weight
-            angle = x @ scaled.mT + (omega0 * (bias + shift)).unsqueeze(1)
-            self.layers.append(_Layer(scaled, x, angle.sin(), angle))
+        x, units = operands.coords, (self._by_layer(operands.shifts), self._by_layer(operands.scales))
+        for weight, bias, shift, scale in zip(operands.weights, operands.biases, *units, strict=True):
+            product = x @ (weight := omega0 * weight).mT
+            angle = _scaled(product, scale) + omega0 * (bias.unsqueeze(-2) + shift)
+            self.layers.append(_Layer(weight, scale, x, product, angle, angle.sin()))
             x = self.layers[-1].sine
         if operands.head is not None and operands.head_bias is not None:
             x = x @ operands.head.mT + operands.head_bias.unsqueeze(-2)
         self.outputs = x
 
-    def _by_layer(self, shifts: Tensor) -> Sequence[Tensor]:
-        return shifts.flatten(1).split([weight.shape[-2] for weight in self.operands.weights], 1)
+    def _by_layer(self, units: Tensor | None) -> Sequence[Any]:
+        """[B, 1, W] for each."""
+        widths = [weight.shape[-2] for weight in self.operands.weights]
+        return [None] * len(widths) if units is None else units.reshape(units.shape[0], 1, -1).split(widths, 2)
+
+    def _summed(self, terms: Sequence[Tensor | None]) -> Tensor:
+        """Over the points, and laid out as the shifts are."""
+        zeros = self._by_layer(torch.zeros_like(self.operands.shifts))
+        sums = [zero if term is None else term.sum(1, keepdim=True) for term, zero in zip(terms, zeros, strict=True)]
+        return torch.cat(sums, 2).reshape(self.operands.shifts.shape)
 
     @functools.cached_property
     def _cosines(self) -> list[Tensor]:
@@ -79,113 +107,119 @@ class Formulas:
         return errors * (weight * (2 / (errors.shape[1] * errors.shape[2])))
 
     @functools.cached_property
-    def _adjoints(self) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """Of the outputs, of each layer's sines, and of its angles."""
+    def _adjoints(self) -> _Adjoints:
         operands = self.operands
-        top: Any = operands.cotangent if operands.targets is None else self._loss_slope(self.outputs - operands.targets)
-        of_sines, of_angles = [], []
-        above, weight = top, operands.head
+        top = operands.cotangent if operands.targets is None else self._loss_slope(self.outputs - operands.targets)
+        found = _Adjoints(top, [], [], [])
+        above, weight = found.outputs, operands.head
         for layer, cosine in zip(self.layers[::-1], self._cosines[::-1], strict=True):
-            of_sines.append(above if weight is None else above @ weight)
-            of_angles.append(of_sines[-1] * cosine)
-            above, weight = of_angles[-1], layer.weight
-        return top, of_sines[::-1], of_angles[::-1]
+            found.sines.insert(0, above if weight is None else above @ weight)
+            found.angles.insert(0, found.sines[0] * cosine)
+            found.products.insert(0, _scaled(found.angles[0], layer.scale))
+            above, weight = found.products[0], layer.weight
+        return found
+
+    @functools.cached_property
+    def _bends(self) -> list[Tensor]:
+        """Minus the derivative of each angle's adjoint by that angle alone."""
+        return [adjoint * layer.sine for adjoint, layer in zip(self._adjoints.sines, self.layers, strict=True)]
 
     def forward(self) -> Tensor:
         targets = self.operands.targets
         return self.outputs if targets is None else (self.outputs - targets).square().mean((1, 2))
 
-    def _linear_in_adjoints(self, slot: int, top: Tensor | None, of_angles: Sequence[Tensor | None]) -> Tensor | None:
-        """A slot's gradient from the adjoints, or from their tangents the matching part of its curvature."""
-        operands = self.operands
+    def _paired(
+        self, slot: int, adjoints: _Adjoints, inputs: Sequence[Any], products: Sequence[Any], first: Any
+    ) -> Any:
+        """The gradients that pair an adjoint with something from the way up. A tangent may stand in for either."""
         if slot == COORDS:
-            return _times(of_angles[0], self.layers[0].weight)
+            return _times(adjoints.products[0], first)
+        if slot == SCALES:
+            return self._summed(list(map(_each, adjoints.angles, products)))
+        if slot == HEAD and self.operands.head is not None:
+            return _outer(adjoints.outputs, inputs[-1], self.operands.head)
+        if slot < WEIGHTS:
+            return None
+        total = _outer(adjoints.products[slot - WEIGHTS], inputs[slot - WEIGHTS], self.layers[slot - WEIGHTS].weight)
+        return None if total is None else self.omega0 * total
+
+    def _from_adjoints(self, slot: int, adjoints: _Adjoints) -> Any:
+        """A slot's gradient, or from the adjoints' tangents the matching part of its curvature."""
         if slot == SHIFTS:
-            sums = [None if adjoint is None else adjoint.sum(1) for adjoint in of_angles]
-            zeros = self._by_layer(torch.zeros_like(operands.shifts))
-            sums = [zero if total is None else total for total, zero in zip(sums, zeros, strict=True)]
-            return self.omega0 * torch.cat(sums, 1).reshape(operands.shifts.shape)  # type: ignore[arg-type]
-        if slot == HEAD and operands.head is not None:
-            return _outer(top, self.layers[-1].sine, operands.head)
-        if slot in (HEAD_BIAS, TARGETS):
-            return None if top is None else top.sum(1) if slot == HEAD_BIAS else -top
-        layer = self.layers[slot - WEIGHTS]
-        product = _outer(of_angles[slot - WEIGHTS], layer.inputs, layer.weight)
-        return None if product is None else self.omega0 * product
+            return self.omega0 * self._summed(adjoints.angles)
+        if slot in (HEAD_BIAS, TARGETS) and adjoints.outputs is not None:
+            return adjoints.outputs.sum(1) if slot == HEAD_BIAS else -adjoints.outputs
+        inputs = [self.operands.coords, *(layer.sine for layer in self.layers)]
+        return self._paired(slot, adjoints, inputs, [layer.product for layer in self.layers], self.layers[0].weight)
 
     def gradient(self, wanted: Sequence[int]) -> list[Any]:
-        top, _, of_angles = self._adjoints
-        return [self._linear_in_adjoints(slot, top, of_angles) for slot in wanted]
+        return [self._from_adjoints(slot, self._adjoints) for slot in wanted]
+
+    def _top_tangents(self, sines_dir: Any, directions: Operands[Any]) -> tuple[Any, Any]:
+        """That of the outputs' adjoint, and the curvature by the cotangent."""
+        operands, outputs_dir = self.operands, sines_dir
+        if operands.head is not None:
+            bias_dir = None if directions.head_bias is None else directions.head_bias.unsqueeze(1)
+            products = _times(sines_dir, operands.head, True), _times(self.layers[-1].sine, directions.head, True)
+            outputs_dir = _total(*products, bias_dir)
+        outputs_dir = None if outputs_dir is None else outputs_dir.expand(self.outputs.shape)
+        if operands.targets is None:
+            return None, outputs_dir
+        errors_dir = _total(outputs_dir, None if directions.targets is None else -directions.targets)
+        return self._loss_slope(errors_dir), 2 * ((self.outputs - operands.targets) * errors_dir).mean((1, 2))
 
     def curvature(self, wanted: Sequence[int], directions: Operands[Any]) -> list[Tensor | None]:
         """None stands for a result that is zero at every point."""
-        operands, omega0, (top, _, of_angles) = self.operands, self.omega0, self._adjoints
-        weights_dir = [None if weight is None else omega0 * weight for weight in directions.weights]
-        shifts_dir: Sequence[Any] = [None] * len(self.layers)
-        if directions.shifts is not None:
-            shifts_dir = [omega0 * shift.unsqueeze(1) for shift in self._by_layer(directions.shifts)]
-        inputs_dir, angles_dir = [directions.coords], []
-        for layer, cosine, weight_dir, shift_dir in zip(
-            self.layers, self._cosines, weights_dir, shifts_dir, strict=True
-        ):
-            products = _times(inputs_dir[-1], layer.weight, True), _times(layer.inputs, weight_dir, True)
-            angles_dir.append(_total(*products, shift_dir))
-            inputs_dir.append(None if angles_dir[-1] is None else cosine * angles_dir[-1])
-        outputs_dir = inputs_dir[-1]
-        if operands.head is not None and (operands.targets is not None or COTANGENT in wanted):
-            bias_dir = None if directions.head_bias is None else directions.head_bias.unsqueeze(1)
-            products = _times(outputs_dir, operands.head, True), _times(self.layers[-1].sine, directions.head, True)
-            outputs_dir = _total(*products, bias_dir)
-            outputs_dir = None if outputs_dir is None else outputs_dir.expand(self.outputs.shape)
-        top_dir, by_cotangent = None, outputs_dir
-        if operands.targets is not None:
-            errors_dir = _total(outputs_dir, None if directions.targets is None else -directions.targets)
-            top_dir = self._loss_slope(errors_dir)
-            by_cotangent = 2 * ((self.outputs - operands.targets) * errors_dir).mean((1, 2))
+        adjoints, depth = self._adjoints, len(self.layers)
+        weights_dir = [None if weight is None else self.omega0 * weight for weight in directions.weights]
+        shifts_dir = self._by_layer(None if directions.shifts is None else self.omega0 * directions.shifts)
+        scales_dir = self._by_layer(directions.scales)
+        inputs_dir, products_dir, angles_dir = [directions.coords], [], []
+        for index, layer in enumerate(self.layers):
+            terms = _times(inputs_dir[-1], layer.weight, True), _times(layer.inputs, weights_dir[index], True)
+            products_dir.append(_total(*terms))
+            terms = _scaled(products_dir[-1], layer.scale), _each(layer.product, scales_dir[index])
+            angles_dir.append(_total(*terms, shifts_dir[index]))
+            inputs_dir.append(_each(self._cosines[index], angles_dir[-1]))
+        top_dir = by_cotangent = None
+        if self.operands.targets is not None or COTANGENT in wanted:
+            top_dir, by_cotangent = self._top_tangents(inputs_dir[-1], directions)
 
-        of_angles_dir: list[Any] = [None] * len(self.layers)
-        above, above_dir, weight, weight_dir = top, top_dir, operands.head, directions.head
-        for index in reversed(range(len(self.layers))):
-            layer, angle_dir = self.layers[index], angles_dir[index]
-            of_sine_dir = _total(_times(above_dir, weight), _times(above, weight_dir))
-            of_angles_dir[index] = _total(
-                None if of_sine_dir is None else of_sine_dir * self._cosines[index],
-                None if angle_dir is None else self._bends[index] * angle_dir,
-            )
+        tangents = _Adjoints(top_dir, [], [None] * depth, [None] * depth)
+        above, above_dir, weight, weight_dir = adjoints.outputs, top_dir, self.operands.head, directions.head
+        for index, layer in reversed(list(enumerate(self.layers))):
+            of_angle = _each(_total(_times(above_dir, weight), _times(above, weight_dir)), self._cosines[index])
+            if angles_dir[index] is not None and of_angle is not None:
+                of_angle = torch.addcmul(of_angle, self._bends[index], angles_dir[index], value=-1)
+            elif angles_dir[index] is not None:
+                of_angle = -self._bends[index] * angles_dir[index]
+            of_product = _total(_scaled(of_angle, layer.scale), _each(adjoints.angles[index], scales_dir[index]))
+            tangents.angles[index], tangents.products[index] = of_angle, of_product
             above, above_dir, weight, weight_dir = (
-                of_angles[index],
-                of_angles_dir[index],
+                adjoints.products[index],
+                of_product,
                 layer.weight,
                 weights_dir[index],
             )
 
-        def through_factors(slot: int) -> Tensor | None:
-            """The part in which the adjoint stands still, and what it multiplies moves."""
-            if slot == COORDS:
-                return _times(of_angles[0], weights_dir[0])
-            if slot == HEAD and operands.head is not None:
-                return _outer(top, inputs_dir[-1], operands.head)
-            index = slot - WEIGHTS
-            product = _outer(of_angles[index], inputs_dir[index], self.layers[index].weight) if index >= 0 else None
-            return None if product is None else omega0 * product
+        def of_slot(slot: int) -> Any:
+            moving_factor = self._paired(slot, adjoints, inputs_dir, products_dir, weights_dir[0])
+            return _total(self._from_adjoints(slot, tangents), moving_factor)
 
-        return [
-            by_cotangent
-            if slot == COTANGENT
-            else _total(self._linear_in_adjoints(slot, top_dir, of_angles_dir), through_factors(slot))
-            for slot in wanted
-        ]
-
-    @functools.cached_property
-    def _bends(self) -> list[Tensor]:
-        """The derivative of each angle's adjoint by that angle alone."""
-        return [-adjoint * layer.sine for adjoint, layer in zip(self._adjoints[1], self.layers, strict=True)]
+        return [by_cotangent if slot == COTANGENT else of_slot(slot) for slot in wanted]
 
 
-def evaluate(request: Request, values: Sequence[Any], directions: Sequence[Any]) -> list[Tensor | None]:
-    """A pass, in the tensors' own precision."""
+def at(values: Sequence[Any], omega0: float) -> Formulas:
     with torch.autocast(values[COORDS].device.type, enabled=False):
-        formulas = Formulas(unflatten(values), request.omega0)
+        return Formulas(unflatten(values), omega0)
+
+
+def evaluate(
+    request: Request, values: Sequence[Any], directions: Sequence[Any], known: Formulas | None = None
+) -> list[Tensor | None]:
+    """A pass, in the tensors' own precision. `known` are the formulas at these values, if there are some already."""
+    formulas = known or at(values, request.omega0)
+    with torch.autocast(values[COORDS].device.type, enabled=False):
         if request.order == FORWARD:
             return [formulas.forward()]
         if request.order == GRADIENT:

@@ -3,6 +3,8 @@
 Each takes `backend` ("auto", "reference", "cpu" or "triton") and `precision` ("fp32" or "bf16"; on
 GPUs also "tf32" or "fp16"), the type of the matrix products' factors. Sums and sines are always
 fp32. Without `precision`, autocast decides, and outside autocast it is fp32.
+
+Kernels give two derivatives. `auto` takes any further ones, and forward mode, through plain PyTorch.
 """
 
 import contextlib
@@ -12,26 +14,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mscn_fast.operands import FORWARD, GRADIENT, SHIFTS, Operands, Request
+from mscn_fast.operands import FORWARD, GRADIENT, Operands, unflatten
 from mscn_fast.ops import backends, derivatives, gpu, passes, reference
 from mscn_fast.ops.checks import check_layer, check_network
 from mscn_fast.ops.memo import Memo
-
-
-class _Route(NamedTuple):
-    backend: str
-    precision: str
-    dtype: torch.dtype  # of the result
-    autocast: str | None  # the device type, where autocast is on
-    may_fall_back: bool
-
-    def request(self, order: int, omega0: float) -> Request:
-        wanted = () if order == FORWARD else (SHIFTS,)
-        return Request(order, wanted, float(omega0), self.precision, self.backend, self.may_fall_back)
+from mscn_fast.ops.routing import Route, cast, find_route
 
 
 class _Decision(NamedTuple):
-    route: _Route
+    route: Route
     prepared: passes.Pass | None = None  # where the tensors suit the backend as they are
     is_tracked: bool = False
 
@@ -39,44 +30,18 @@ class _Decision(NamedTuple):
 _decisions = Memo[_Decision]()
 
 
-def _route(tensors: Sequence[Tensor], activations: int, backend: str, precision: str | None) -> _Route:
-    device, dtype = tensors[0].device, tensors[0].dtype
-    for tensor in tensors:
-        if not tensor.is_floating_point():
-            raise TypeError(f"the operators take floating-point tensors, not {tensor.dtype}")
-        if tensor.device != device:
-            raise ValueError(f"all tensors must be on one device, not on {device} and {tensor.device}")
-        if tensor.dtype != dtype:
-            dtype = torch.promote_types(dtype, tensor.dtype)
-    autocast = device.type if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type) else None
-    if autocast and dtype != torch.float64:
-        dtype = torch.float32
-        half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
-        precision = precision or ("fp16" if half else "bf16")
-    precision = precision or "fp32"
-    chosen = backends.choose(backend, precision, device, dtype, activations)
-    return _Route(chosen, precision, dtype, autocast, backend == "auto")
-
-
-def _cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[Any]:
-    def cast(x: Any) -> Any:
-        if isinstance(x, Tensor):
-            return x if x.dtype == dtype else x.to(dtype)
-        return _cast(x, dtype) if isinstance(x, list) else x
-
-    return [cast(argument) for argument in arguments]
-
-
-def _by_reference(route: _Route, function: Any, *arguments: Any) -> Tensor:
+def _by_reference(route: Route, function: Any, scales: Tensor | None, *arguments: Any) -> Tensor:
     with torch.autocast(route.autocast, enabled=False) if route.autocast else contextlib.nullcontext():
-        return function(*_cast(arguments, route.dtype), backends.MATMUL_DTYPES[route.precision])
+        return function(*cast([*arguments, backends.MATMUL_DTYPES[route.precision], scales], route.dtype))
 
 
-def _fused_sines(
-    route: _Route, coords: Tensor, weights: list[Tensor], biases: list[Tensor], shifts: Tensor, omega0: float
-) -> Tensor:
-    slots = Operands(coords, shifts, None, None, None, None, weights, biases).flat()
-    return derivatives.apply(route.request(FORWARD, omega0), slots)[0].to(route.dtype)
+def _fused(route: Route, order: int, omega0: float, slots: Sequence[Tensor | None]) -> Tensor:
+    operands = unflatten(cast(slots))
+    if operands.scales is not None:  # a caller's scales cover the biases, and the backends' do not
+        biases = torch.stack(torch.broadcast_tensors(*operands.biases), -2)
+        zeros = [biases.new_zeros(biases.shape[-1])] * len(operands.biases)
+        operands = operands._replace(shifts=torch.addcmul(operands.shifts, operands.scales, biases), biases=zeros)
+    return derivatives.apply(route.request(order, omega0), operands.flat())[0].to(route.dtype)
 
 
 def _suits_backends(tensor: Tensor) -> bool:
@@ -90,6 +55,7 @@ def _network_pass(
     weights: Sequence[Tensor],
     biases: Sequence[Tensor],
     shifts: Tensor,
+    scales: Tensor | None,
     omega0: float,
     backend: str,
     precision: str | None,
@@ -100,17 +66,18 @@ def _network_pass(
     objective = () if targets is None else (targets,)
     tensors: Any = (coords, shifts, head, head_bias, *objective, *sine_weights, *sine_biases)  # in the slots' order
     key = decision = None
-    if not passes.is_transformed():
+    if scales is None and not passes.is_transformed():
         modes = torch.is_grad_enabled(), torch.get_autocast_dtype("cuda"), len(gpu.failures)
         key = order, len(weights), len(tensors), shifts.shape, float(omega0), backend, precision, modes
         decision = _decisions.find(key, tensors)
         if decision is not None and decision.prepared is not None and not decision.is_tracked:
             return decision.prepared(tensors)[0]
 
-    slots = Operands(coords, shifts, head, head_bias, targets, None, sine_weights, sine_biases).flat()
+    slots = Operands(coords, shifts, scales, head, head_bias, targets, None, sine_weights, sine_biases).flat()
     if decision is None:
-        check_network(coords, targets, weights, biases, shifts)
-        decision = _Decision(_route(tensors, shifts.numel() * coords.shape[-2], backend, precision))
+        check_network(coords, targets, weights, biases, shifts, scales)
+        activations = shifts.numel() * coords.shape[-2]
+        decision = _Decision(find_route(slots, order, activations, backend, precision))
         if key is not None and passes.is_plain(tensors):
             if decision.route.backend != "reference" and all(map(_suits_backends, tensors)):
                 prepared = passes.prepare_for(decision.route.request(order, omega0), slots)
@@ -121,11 +88,13 @@ def _network_pass(
     if decision.prepared is not None:
         return derivatives.SirenPass.apply(decision.prepared, *slots)[0]
     if route.backend != "reference":
-        return derivatives.apply(route.request(order, omega0), _cast(slots))[0].to(route.dtype)
+        return _fused(route, order, omega0, slots)
     network = list(weights), list(biases), shifts, omega0
     if targets is None:
-        return _by_reference(route, reference.siren, coords, *network)
-    return _by_reference(route, (reference.siren_mse, reference.siren_mse_grad)[order], coords, targets, *network)
+        return _by_reference(route, reference.siren, scales, coords, *network)
+    return _by_reference(
+        route, (reference.siren_mse, reference.siren_mse_grad)[order], scales, coords, targets, *network
+    )
 
 
 def gated_siren_layer(
@@ -136,20 +105,22 @@ def gated_siren_layer(
     gate: Tensor,
     omega0: float,
     *,
+    scales: Tensor | None = None,
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """sin(omega0 * (x @ weight.T + bias + gate * modulation)), twice differentiable.
+    """sin(omega0 * (x @ weight.T + bias + gate * modulation)).
 
     x [B, N, I], weight [O, I], bias [O], modulation [B, O], gate [O] or [B, O] -> [B, N, O].
+    `scales` [B, O] multiply x @ weight.T + bias.
     """
     tensors = [x, weight, bias, modulation, gate]
-    check_layer(*tensors)
-    route = _route(tensors, modulation.numel() * x.shape[1], backend, precision)
+    check_layer(x, weight, bias, modulation, gate, scales)
+    route = find_route([*tensors, scales], FORWARD, modulation.numel() * x.shape[1], backend, precision)
     if route.backend == "reference":
-        return _by_reference(route, reference.gated_siren_layer, *tensors, omega0)
-    x, weight, bias, modulation, gate = _cast(tensors)
-    return _fused_sines(route, x, [weight], [bias], gate * modulation, omega0)
+        return _by_reference(route, reference.gated_siren_layer, scales, *tensors, omega0)
+    shifts, scales = torch.mul(*cast([gate, modulation]))[:, None], None if scales is None else scales[:, None]
+    return _fused(route, FORWARD, omega0, Operands(x, shifts, scales, None, None, None, None, [weight], [bias]).flat())
 
 
 def sine_layers(
@@ -163,11 +134,11 @@ def sine_layers(
     precision: str | None = None,
 ) -> Tensor:
     """`siren` without its last, linear layer: the sines [B, N, W]. It trusts its caller's shapes."""
-    route = _route([coords, *weights, *biases, shifts], shifts.numel() * coords.shape[-2], backend, precision)
-    network = coords, list(weights), list(biases), shifts, omega0
+    slots = Operands(coords, shifts, None, None, None, None, None, weights, biases).flat()
+    route = find_route(slots, FORWARD, shifts.numel() * coords.shape[-2], backend, precision)
     if route.backend == "reference":
-        return _by_reference(route, reference.sine_layers, *network)
-    return _fused_sines(route, *_cast(network))
+        return _by_reference(route, reference.sine_layers, None, coords, list(weights), list(biases), shifts, omega0)
+    return _fused(route, FORWARD, omega0, slots)
 
 
 def siren(
@@ -177,16 +148,18 @@ def siren(
     shifts: Tensor,
     omega0: float,
     *,
+    scales: Tensor | None = None,
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """A SIREN's outputs [B, N, C], twice differentiable.
+    """A SIREN's outputs [B, N, C].
 
     coords [N, D] or [B, N, D]; shifts [B, L, W], already gated. `weights` and `biases` are those of
     L sine layers and a last linear one, shaped as in `torch.nn.Linear`; any of them may have a
-    leading axis B, to give each signal its own.
+    leading axis B, to give each signal its own. With `scales` [B, L, W], a layer computes
+    sin(omega0 * (scale * (x @ weight.T + bias) + shift)), which is FiLM.
     """
-    return _network_pass(FORWARD, coords, None, weights, biases, shifts, omega0, backend, precision)
+    return _network_pass(FORWARD, coords, None, weights, biases, shifts, scales, omega0, backend, precision)
 
 
 def siren_mse(
@@ -197,11 +170,12 @@ def siren_mse(
     shifts: Tensor,
     omega0: float,
     *,
+    scales: Tensor | None = None,
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """Each signal's mean squared error [B] against targets [B, N, C], twice differentiable."""
-    return _network_pass(FORWARD, coords, targets, weights, biases, shifts, omega0, backend, precision)
+    """Each signal's mean squared error [B] against targets [B, N, C]."""
+    return _network_pass(FORWARD, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)
 
 
 def siren_mse_grad(
@@ -212,8 +186,9 @@ def siren_mse_grad(
     shifts: Tensor,
     omega0: float,
     *,
+    scales: Tensor | None = None,
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
     """The gradient [B, L, W] of `siren_mse` by the shifts, itself differentiable."""
-    return _network_pass(GRADIENT, coords, targets, weights, biases, shifts, omega0, backend, precision)
+    return _network_pass(GRADIENT, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)

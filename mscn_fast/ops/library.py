@@ -23,7 +23,7 @@ from mscn_fast.ops import passes
 _NAME = "mscn_fast::siren_pass"
 torch.library.define(
     _NAME,
-    "(int order, int[] wanted, float omega0, str precision, str backend, bool may_fall_back,"
+    "(int order, int[] wanted, float omega0, str precision, str backend, bool may_fall_back, bool prunes_zeros,"
     " bool[] present, Tensor[] tensors) -> Tensor[]",
 )
 operator = torch.ops.mscn_fast.siren_pass.default

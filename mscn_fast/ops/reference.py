@@ -27,8 +27,10 @@ def gated_siren_layer(
     gate: Tensor,
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
     product = _linear(x, weight, bias, matmul_dtype if x.shape[-1] >= NARROW else None)
+    product = product if scales is None else product * scales.unsqueeze(1)
     return torch.sin(omega0 * (product + (gate * modulation).unsqueeze(1)))
 
 
@@ -39,11 +41,14 @@ def sine_layers(
     shifts: Tensor,
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
     h = coords
     for layer, shift in enumerate(shifts.unbind(1)):
         dtype = matmul_dtype if layer > 0 or coords.shape[-1] >= NARROW else None
-        h = torch.sin(omega0 * (_linear(h, weights[layer], biases[layer], dtype) + shift.unsqueeze(1)))
+        product = _linear(h, weights[layer], biases[layer], dtype)
+        product = product if scales is None else product * scales[:, layer, None]
+        h = torch.sin(omega0 * (product + shift.unsqueeze(1)))
     return h
 
 
@@ -54,8 +59,9 @@ def siren(
     shifts: Tensor,
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
-    return _linear(sine_layers(coords, weights, biases, shifts, omega0, matmul_dtype), weights[-1], biases[-1])
+    return _linear(sine_layers(coords, weights, biases, shifts, omega0, matmul_dtype, scales), weights[-1], biases[-1])
 
 
 def siren_mse(
@@ -66,8 +72,9 @@ def siren_mse(
     shifts: Tensor,
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
-    return (siren(coords, weights, biases, shifts, omega0, matmul_dtype) - targets).square().mean((1, 2))
+    return (siren(coords, weights, biases, shifts, omega0, matmul_dtype, scales) - targets).square().mean((1, 2))
 
 
 def siren_mse_grad(
@@ -78,18 +85,20 @@ def siren_mse_grad(
     shifts: Tensor,
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
+    scales: Tensor | None = None,
 ) -> Tensor:
     def total(at: Tensor) -> Tensor:
-        return siren_mse(coords, targets, weights, biases, at, omega0, matmul_dtype).sum()
+        return siren_mse(coords, targets, weights, biases, at, omega0, matmul_dtype, scales).sum()
 
     # Only torch.func can differentiate under a compiler, another transform or inference mode,
     # but autograd is the faster of the two.
     if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
         gradient: Tensor = torch.func.grad(total)(shifts)
         return gradient
-    inputs = (coords, targets, shifts, *weights, *biases)
+    inputs = (coords, targets, shifts, *weights, *biases, *([] if scales is None else [scales]))
     if torch.is_inference_mode_enabled() or any(tensor.is_inference() for tensor in inputs):
         coords, targets, shifts, *layers = (_outside_inference(tensor) for tensor in inputs)
+        scales = None if scales is None else layers.pop()
         weights, biases = layers[: len(weights)], layers[len(weights) :]
     tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     with torch.inference_mode(False), torch.enable_grad():

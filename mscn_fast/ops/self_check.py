@@ -7,7 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mscn_fast.operands import COORDS, COTANGENT, HEAD, HEAD_BIAS, SHIFTS, TARGETS, Request, output_shapes, unflatten
+from mscn_fast.operands import (
+    COORDS,
+    COTANGENT,
+    HEAD,
+    HEAD_BIAS,
+    SCALES,
+    SHIFTS,
+    TARGETS,
+    Request,
+    output_shapes,
+    unflatten,
+)
 from mscn_fast.ops import formulas
 
 Shapes = tuple[tuple[int, ...] | None, ...]
@@ -28,7 +39,7 @@ def shrunk(values: Sequence[Any], directions: Sequence[Any], points: int) -> tup
     def shrink(slot: int, shape: Sequence[int]) -> tuple[int, ...]:
         if slot in (COORDS, TARGETS, COTANGENT) and len(shape) > 1:
             return (_SIGNALS, points, shape[-1])[-len(shape) :]
-        shared_axes = 0 if slot in (SHIFTS, COTANGENT) else 1 if slot == HEAD_BIAS or slot >= first_bias else 2
+        shared_axes = 0 if slot in (SHIFTS, SCALES, COTANGENT) else 1 if slot == HEAD_BIAS or slot >= first_bias else 2
         return (_SIGNALS, *shape[1:]) if len(shape) > shared_axes else tuple(shape)
 
     def each(shapes: Sequence[Any]) -> Shapes:
@@ -47,6 +58,8 @@ def _random_slots(shapes: Shapes, omega0: float, generator: torch.Generator) -> 
             return unit * math.sqrt(4 / shape[-1]) * (1 if slot == HEAD else per_radian)
         if slot == SHIFTS or slot >= matrices.stop:
             return unit * 15 * per_radian
+        if slot == SCALES:
+            return 0.8 + 0.4 * unit
         return unit + 0.5 * (slot in (TARGETS, COTANGENT))
 
     return [None if shape is None else draw(slot, shape) for slot, shape in enumerate(shapes)]

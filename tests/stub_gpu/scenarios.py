@@ -29,7 +29,7 @@ from mscn_fast.kernels.problem import Problem
 from mscn_fast.meta.inner import adapt
 from mscn_fast.meta.learner import Learner
 from mscn_fast.nn import Network
-from mscn_fast.operands import SHIFTS, Operands, Request
+from mscn_fast.operands import SHIFTS, WEIGHTS, Operands, Request
 from mscn_fast.signals import Signal, modality_for
 from stub_gpu.machine import start
 from stub_gpu.runtime import runtime
@@ -58,9 +58,9 @@ def every_kernel(arch):
     cases = [("siren_mse", Shape(2, 70, 2, 40, 3, 3), "bf16"), ("siren_mse", Shape(2, 70, 20, 130, 2, 3), "bf16")]
     if arch == "80":
         cases += [
-            ("siren", Shape(2, 70, 17, 100, 2, 19, True, True), "tf32"),
+            ("siren", Shape(2, 70, 17, 100, 2, 19, True, True, True), "tf32"),
             ("siren_mse_grad", Shape(2, 70, 2, 130, 2, 3), "fp32"),
-            ("gated_siren_layer", Shape(2, 70, 3, 256, 1, 1), "fp16"),
+            ("gated_siren_layer", Shape(2, 70, 3, 256, 1, 1, scaled=True), "fp16"),
             ("gated_siren_layer", Shape(2, 70, 64, 64, 1, 1), "fp32"),
         ]
     with driver.kernel_names() as names:
@@ -85,9 +85,9 @@ def parameters_reach_the_driver():
     """Each launch of each chunk gets the addresses and numbers that its schedule names, in order."""
     driver, schedule.CHUNK_BYTES = start(computes=False), 60_000
     coords, targets, *layers, shifts = on_gpu("siren_mse", SMALL._replace(points=300))
-    values = Operands(coords, shifts, layers[2], layers[5], targets, None, layers[:2], layers[3:5]).flat()
+    values = Operands(coords, shifts, None, layers[2], layers[5], targets, None, layers[:2], layers[3:5]).flat()
     problem = Problem.of(
-        Request(1, (SHIFTS, 6, 7), 30.0, "fp32", "triton", False),
+        Request(1, (SHIFTS, WEIGHTS, WEIGHTS + 1), 30.0, "fp32", "triton", False),
         [(x is not None and x.shape) or None for x in values],
         (),
     )
