@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from mscn_fast.codec.training import train
     from mscn_fast.config import Config
     from mscn_fast.meta.presets import load_preset
-    from mscn_fast.nn.dropin import accelerate
+    from mscn_fast.nn.dropin import accelerate, explain, restore
 
 # Run from a checkout, this folder hides the installed package, which alone has the native modules and kernels.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -48,16 +48,18 @@ __all__ = [
     "decode_to_file",
     "encode",
     "encode_batch",
+    "explain",
     "load_model",
     "load_preset",
     "nn",
     "ops",
+    "restore",
     "signals",
     "train",
 ]
 
 _HOMES = {
-    "accelerate": "nn.dropin",
+    **dict.fromkeys(("accelerate", "explain", "restore"), "nn.dropin"),
     "Config": "config",
     "load_preset": "meta.presets",
     "train": "codec.training",

@@ -11,6 +11,7 @@ from siren_pytorch import SirenNet, SirenWrapper
 from torch import nn
 
 import mscn_fast as mf
+from mscn_fast import _cpu
 
 
 @pytest.fixture(autouse=True)
@@ -83,6 +84,8 @@ def test_coin_training_loop_is_unchanged(engine_calls, kind, scale, shift):
         Wrapper,
         lambda: stack(nn.Sigmoid()),
         lambda: stack(Sine(1)),
+        lambda: stack(middle=8),
+        Skip,
         lambda: nn.Sequential(nn.Tanh(), *stack()),
         lambda: SirenNet(2, 24, 3, 3),
         lambda: SirenNet(2, 24, 3, 1, w0=2.0, use_bias=False, final_activation=nn.Sigmoid()),
@@ -100,8 +103,8 @@ def test_second_derivatives_by_coordinates_are_unchanged(engine_calls, make):
 
 def test_siren_pytorch_modulator(engine_calls):
     wrapper, latent = SirenWrapper(SirenNet(2, 24, 3, 3), 9, 8, latent_dim=5), torch.randn(5)
-    with pytest.warns(mf.MscnWarning, match="modulator was left alone"):
-        assert_same_training(wrapper, lambda module: module(latent=latent).square().mean(), engine_calls)
+    assert_same_training(wrapper, lambda module: module(latent=latent).square().mean(), engine_calls)
+    assert [order for order, *_ in engine_calls] == [0, 1]
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
@@ -128,28 +131,71 @@ def test_later_changes_to_the_module_are_honoured():
     assert not torch.equal(dropping(x), dropping(x))
 
 
-class Impostor(ModulatedSiren):
-    def modulated_forward(self, x, latent):
-        return super().modulated_forward(x, latent) * 1.1
-
-
+@pytest.mark.parametrize("points", [3, 4096])
 @pytest.mark.parametrize(
-    ("make", "reason"),
-    [
-        (lambda: nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)), "ReLU"),
-        (lambda: stack(middle=8), "differ in width"),
-        (lambda: stack().double(), "float64"),
-        (lambda: nn.Linear(2, 2), "no two linear layers"),
-        (Skip, "no linear layer, sine or constant"),
-        (Impostor, "differs from its own on a probe"),
-    ],
+    "make", [lambda: nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)), lambda: nn.Linear(2, 2)]
 )
-def test_what_it_cannot_speed_up_is_left_alone(make, reason):
-    model = make()
-    before = set(vars(model))
-    with pytest.warns(mf.MscnWarning, match=reason):
-        mf.accelerate(model)
-    assert set(vars(model)) == before
+def test_a_model_without_a_chain_warns_once(make, points):
+    model = mf.accelerate(make())
+    with pytest.warns(mf.MscnWarning, match="no sine follows") as caught:
+        for count in (points, points, 2 * points):
+            copy.deepcopy(model)(torch.rand(count, 2))
+    assert len(caught) == 1
+
+
+def test_nothing_else_warns(engine_calls):
+    """Warnings are errors in these tests."""
+    mf.accelerate(stack())(torch.rand(3, 2))
+    mf.accelerate(stack().double())(torch.rand(9000, 2).double())
+    mf.accelerate(stack(), backend="reference")(torch.rand(9000, 2))
+    assert not engine_calls
+    parts = mf.accelerate(nn.ModuleDict({"field": stack(), "other": nn.Sequential(nn.Linear(2, 2), nn.ReLU())}))
+    for name in ("other", "field"):
+        parts[name](torch.rand(9000, 2))
+    assert len(engine_calls) == 1
+
+
+def test_explain_names_what_fused_and_what_broke_a_chain():
+    points = torch.rand(9000, 2)
+    assert (
+        mf.explain(stack(), points)
+        == "Fused on cpu: 2 -> 16 -> 16 -> 3, for 1 x 9000 points. It ends at the end of the call."
+    )
+    assert "too small" in mf.explain(stack(), points[:99])
+    assert "float64" in mf.explain(stack().double(), points.double())
+    assert "skip connection" in mf.explain(mf.accelerate(Skip(), backend="cpu"), points)
+    assert "ends at dropout" in mf.explain(SirenNet(2, 64, 3, 2, dropout=0.5), points)
+    assert "meets relu" in mf.explain(nn.Sequential(nn.Linear(2, 4), nn.ReLU()), points)
+    assert "for 2 x 9000" in mf.explain(ModulatedSiren().modulated_forward, points.repeat(2, 1, 1), torch.zeros(2, 8))
+
+
+def test_a_call_that_fused_nothing_does_not_hold_back_a_larger_one(engine_calls):
+    model = mf.accelerate(stack())
+    for count in (5, 5, 9000, 5, 9000):
+        model(torch.rand(count, 2))
+    assert len(engine_calls) == 2
+
+
+def test_a_latent_for_every_point_runs_plainly(engine_calls):
+    model = mf.accelerate(ModulatedSiren(width=64, scale=True))
+    assert model.modulated_forward(torch.rand(4000, 1, 2), torch.zeros(4000, 8)).shape == (4000, 1, 3)
+    assert not engine_calls
+
+
+def test_film_makes_no_copy_of_the_weights(monkeypatch):
+    shapes, run = [], _cpu.run
+    monkeypatch.setattr(_cpu, "run", lambda *given: shapes.append([x.shape for x in given[2][7:10]]) or run(*given))
+    mf.accelerate(ModulatedSiren(scale=True)).modulated_forward(torch.rand(4, 900, 2), torch.zeros(4, 8))
+    assert shapes == [[(32, 2), (32, 32), (32, 32)]]
+
+
+def test_bad_arguments():
+    with pytest.raises(TypeError, match="Module"):
+        mf.accelerate(torch.sin)
+    with pytest.raises(ValueError, match="backend must be"):
+        mf.accelerate(stack(), backend="gpu")
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        mf.accelerate(stack())(torch.rand(9000, 3))
 
 
 @pytest.mark.parametrize("kind", ["linear", "mlp", "bias"])

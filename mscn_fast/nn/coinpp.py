@@ -1,6 +1,7 @@
 """COIN++ checkpoints (Dupont et al., 2022), read without running any pickled code."""
 
 import argparse
+import math
 import pickle
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mscn_fast import ops
 from mscn_fast.errors import ModelError
 from mscn_fast.files import StrPath
-from mscn_fast.nn.adapters import modulated_siren
 
 _OUTPUT_OFFSET = 0.5
 
@@ -61,7 +62,16 @@ class CoinSiren(nn.Module):
 
     def modulated_forward(self, x: Tensor, latent: Tensor) -> Tensor:
         """x [B, *, D] and latent [B, K] -> [B, *, C]."""
-        return modulated_siren(self, x, latent, [self.w0] * len(self.net)) + _OUTPUT_OFFSET
+        layers: list[Any] = [block["linear"] for block in (*self.net, self.last_layer)]  # type: ignore[index]
+        weights = [layer.weight for layer in layers]
+        biases = [layer.weight.new_zeros(layer.out_features) if layer.bias is None else layer.bias for layer in layers]
+        # Layer by layer, the scales before the shifts.
+        modulations = self.modulation_net(latent).reshape(len(x), -1, len(self.net), layers[0].out_features)
+        scales = 1 + modulations[:, 0] if self.modulate_scale else None
+        shifts = modulations[:, -1] if self.modulate_shift else torch.zeros_like(modulations[:, 0])
+        coords = x.reshape(len(x), math.prod(x.shape[1:-1]), x.shape[-1])
+        outputs = ops.siren(coords, weights, biases, shifts, self.w0, scales=scales)
+        return outputs.reshape(*x.shape[:-1], outputs.shape[-1]) + _OUTPUT_OFFSET
 
     forward = modulated_forward
 

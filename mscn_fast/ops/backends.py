@@ -40,12 +40,16 @@ def _why_not_triton(device: torch.device) -> str | None:
 _why_not_triton._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
-def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtype, activations: int) -> str:
-    """The backend for a call that computes this many sines. `auto` may fall back; a named one runs or raises."""
+def check_names(backend: str, precision: str) -> None:
     if backend not in BACKENDS:
         raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {backend!r}")
     if precision not in MATMUL_DTYPES:
         raise ValueError(f"precision must be one of {', '.join(MATMUL_DTYPES)}, not {precision!r}")
+
+
+def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtype, activations: int) -> str:
+    """The backend for a call that computes this many sines. `auto` may fall back; a named one runs or raises."""
+    check_names(backend, precision)
     if backend == "reference":
         return backend
     fused = backend if backend != "auto" else "triton" if device.type == "cuda" else "cpu"

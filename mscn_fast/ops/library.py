@@ -58,26 +58,29 @@ def _run_mapped(info: Any, dims: Sequence[Any], *arguments: Any) -> tuple[list[T
     first_bias = len(values) - len(unflatten(values).biases)
     matrices = {HEAD, *range(WEIGHTS, first_bias)}
     is_mapped = [dim is not None for dim in slot_dims]
-    if matrices & {*request.wanted, *(index % len(values) for index, mapped in enumerate(is_mapped) if mapped)}:
+    signals = values[SHIFTS].shape[is_mapped[SHIFTS]]
+    varying = {*request.wanted, *(index % len(values) for index, mapped in enumerate(is_mapped) if mapped)}
+    if signals > 1 and matrices & varying:  # folding would copy those weights for each signal
         elements = ([x[i] if mapped else x for x, mapped in zip(slots, is_mapped, strict=True)] for i in range(count))
         results = [operator(*pack(request, element)) for element in elements]
         outputs = [torch.stack(parts) for parts in zip(*results, strict=True)]
         return outputs, [0] * len(outputs)
 
-    # With one set of weights and no gradient for it, the mapped axis is just more signals.
-    signals = values[SHIFTS].shape[is_mapped[SHIFTS]]
-
     def folded(index: int, x: Tensor) -> Tensor:
+        """The mapped axis is just more signals."""
         slot = index % len(values)
         shared_axes = 2 if slot == COORDS or slot in matrices else 1 if slot == HEAD_BIAS or slot >= first_bias else 0
         is_shared = x.ndim - is_mapped[index] == shared_axes
-        if is_shared and not is_mapped[index]:
+        if is_shared and not is_mapped[index] and slot not in matrices & varying:
             return x
-        x = x.unsqueeze(1) if is_shared else x if is_mapped[index] else x.unsqueeze(0)
+        x = x if is_mapped[index] else x.unsqueeze(0)
+        x = x.unsqueeze(1) if is_shared else x
         return x.expand(count, signals, *x.shape[2:]).flatten(0, 1)
 
     outputs = operator(*pack(request, [None if x is None else folded(index, x) for index, x in enumerate(slots)]))
-    return [output.unflatten(0, (count, signals)) for output in outputs], [0] * len(outputs)
+    shapes = [None if x is None else x.shape[mapped:] for x, mapped in zip(values, is_mapped, strict=False)]
+    expected = output_shapes(request, unflatten(shapes))
+    return [x.view(count, *shape) for x, shape in zip(outputs, expected, strict=True)], [0] * len(outputs)
 
 
 torch.library.impl(_NAME, ("cpu", "cuda"), _run)

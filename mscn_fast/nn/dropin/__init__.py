@@ -1,0 +1,59 @@
+"""accelerate(): someone else's SIREN on our kernels, in one line.
+
+Nothing is guessed from a model's attributes. Its own methods run, and the calls that they really make are fused:
+
+    methods     puts a module's methods under a recorder
+    recorder    sees each torch call, and answers the ones that may fuse with a `Deferred` tensor
+    steps       says which calls those are
+    deferred    turns such a tensor into a real one when it is needed
+    chains      finds the runs of sine layers among the steps, and hands them to the operators
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import nn
+
+from mscn_fast.nn.dropin import methods
+from mscn_fast.nn.dropin.recorder import Recorder
+from mscn_fast.ops.backends import check_names
+
+M = TypeVar("M", bound=nn.Module)
+
+
+def _require_module(function: str, model: object) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"{function} takes a torch.nn.Module, not {type(model).__name__}")
+
+
+def accelerate(model: M, *, backend: str = "auto", precision: str | None = None) -> M:
+    """Makes a module's sine layers run on the fused operators, and returns the same module.
+
+    It does all that it did before, with the same values and gradients up to rounding. `backend` and
+    `precision` are the operators'. With "auto", layers fuse only where that is faster. If a call of
+    the module holds no sine layer at all, an `MscnWarning` says so, once.
+    """
+    _require_module("accelerate", model)
+    check_names(backend, precision or "fp32")
+    methods.install(model, methods.Acceleration(backend, precision))
+    return model
+
+
+def restore(model: M) -> M:
+    """Undoes `accelerate`, and returns the same module."""
+    _require_module("restore", model)
+    methods.uninstall(model)
+    return model
+
+
+def explain(model: Callable[..., Any], *inputs: Any, **keywords: Any) -> str:
+    """Calls a module, or one of its methods, and says what was fused and what ended each chain of layers.
+
+    The module need not be accelerated. The call is a real one, with its side effects.
+    """
+    if not callable(model):
+        raise TypeError(f"explain takes a module or one of its methods, not {type(model).__name__}")
+    settings = methods.acceleration_of(getattr(model, "__self__", model)) or methods.Acceleration("auto", None)
+    recorder = Recorder(settings.backend, settings.precision)
+    methods.record(recorder, model, inputs, keywords)
+    return recorder.report.text()

@@ -1,0 +1,196 @@
+"""Tensors that have a shape but no values yet, and how they become real.
+
+A deferred tensor that anyone still holds is computed on the way to all that follows from it, so
+that it can be hooked, changed or differentiated like any other. Only the rest may vanish inside a kernel.
+"""
+
+import contextlib
+import functools
+import operator
+import weakref
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from mscn_fast.errors import BackendError
+from mscn_fast.nn.dropin.chains import Fusion, run_steps
+from mscn_fast.nn.dropin.modes import Modes
+from mscn_fast.nn.dropin.steps import Layout, Step
+
+_PROPERTIES = ("shape", "dtype", "device", "ndim", "is_cuda", "is_cpu", "is_meta", "is_sparse", "is_nested", "layout")
+_METHODS = (
+    "size",
+    "dim",
+    "ndimension",
+    "numel",
+    "nelement",
+    "__len__",
+    "is_floating_point",
+    "is_complex",
+    "get_device",
+)
+_FROM_LAYOUT = {
+    *(getattr(Tensor, name).__get__ for name in _PROPERTIES),
+    *(getattr(Tensor, name) for name in _METHODS),
+    *(torch.numel, torch.is_floating_point, torch.is_complex),
+}
+
+
+class Node:
+    """A step and what it was applied to, or else a known value."""
+
+    __slots__ = ("depth", "layout", "parent", "step", "value")
+
+    def __init__(self, layout: Layout, parent: "Node | None", step: Step | None, value: Tensor | None = None) -> None:
+        self.layout, self.parent, self.step, self.value = layout, parent, step, value
+        self.depth: int = parent.depth + 1 if parent else 0
+
+
+class Tree:
+    """All the deferred tensors that follow from one real one, under one set of modes."""
+
+    def __init__(self, modes: Modes, fusion: Fusion) -> None:
+        self.modes, self.fusion, self.has_sine, self.has_view = modes, fusion, False, False
+        self._members: list[weakref.ref[Deferred]] = []
+
+    def defer(self, node: Node) -> "Deferred":
+        shape, dtype, device = node.layout
+        tensor: Deferred = Tensor._make_wrapper_subclass(Deferred, shape, dtype=dtype, device=device)
+        torch._C._set_throw_on_mutable_data_ptr(tensor)
+        tensor.node, tensor.tree = node, self
+        self._members.append(weakref.ref(tensor))
+        return tensor
+
+    def held(self) -> list["Deferred"]:
+        members = (member() for member in self._members)
+        return [tensor for tensor in members if type(tensor) is Deferred and tensor.node.value is None]
+
+    def compute(self, reason: str) -> None:
+        """Makes every tensor of the tree that is still held real. `reason` names what needs one."""
+        held = sorted(self.held(), key=lambda tensor: tensor.node.depth)
+        if not held:
+            return
+        readers, seen = Counter[Node](), set[Node]()
+        for tensor in held:
+            node = tensor.node
+            while node.parent is not None and node not in seen:
+                seen.add(node)
+                readers[node := node.parent] += 1
+
+        def value_of(end: Node, ending: str) -> Tensor:
+            steps, node = [], end
+            while node.value is None and node.parent and node.step and (node is end or readers[node] == 1):
+                steps.append(node.step.through_expansion())
+                node = node.parent
+            if node.value is None:
+                node.value = value_of(node, "a result that is used twice")
+            value = run_steps(node.value, steps[::-1], ending, self.fusion)
+            return value.view_as(value) if value is node.value else value
+
+        device = held[0].node.layout.device
+        with torch._C.DisableTorchFunction(), self.modes.restored(device):
+            for tensor in held:
+                node = tensor.node
+                ending = "a result that is kept, and also goes on" if readers[node] else reason
+                node.value = _become(tensor, value_of(node, ending))
+                node.parent = node.step = None
+        self._members.clear()
+
+
+def _become(deferred: "Deferred", value: Tensor) -> Tensor:
+    """Turns the very object into the value, wherever it is held. If torch's C++ side holds it too, it stays a proxy."""
+    if deferred._use_count() > 1:
+        return value
+    for is_alias in (False, True):  # the profiler holds weakly on to what it has seen, which an alias escapes
+        value = value.view_as(value) if is_alias else value
+        with contextlib.suppress(RuntimeError):
+            if value._use_count() == 1:
+                torch._C._swap_tensor_impl(deferred, value)
+                deferred.__class__, value.__class__ = Tensor, Deferred  # type: ignore[assignment]
+                del deferred.node, deferred.tree
+                return deferred
+    return value
+
+
+def real(value: Any, reason: str) -> Any:
+    if type(value) is not Deferred:
+        return value
+    node = value.node
+    if node.value is None:
+        value.tree.compute(reason)
+    return node.value
+
+
+def _all_real(value: Any, reason: str) -> Any:
+    if type(value) is dict:
+        entries = _all_real(list(value.values()), reason)
+        return value if all(map(operator.is_, entries, value.values())) else dict(zip(value, entries, strict=True))
+    if isinstance(value, tuple | list) and any(isinstance(item, Deferred | tuple | list | dict) for item in value):
+        items = [_all_real(item, reason) for item in value]
+        return value if all(map(operator.is_, items, value)) else type(value)(items)
+    return real(value, reason)
+
+
+def call_plainly(function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    if function in _FROM_LAYOUT and type(arguments[0]) is Deferred and arguments[0].node.value is None:
+        with torch._C.DisableTorchFunctionSubclass():
+            return function(*arguments, **keywords)
+    name = getattr(function, "__name__", "a call")
+    name = f".{function.__self__.__name__}" if name in ("__get__", "__set__") else name  # type: ignore[attr-defined]
+    return function(*_all_real(arguments, name), **_all_real(keywords, name))
+
+
+class Deferred(Tensor):
+    node: Node
+    tree: Tree
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        return call_plainly(function, arguments, keywords or {})
+
+    @classmethod
+    def __torch_dispatch__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:  # type: ignore[override]
+        """Native code took the tensor unseen. Autograd has already passed it by, so only its values can be given."""
+        deferred = [x for x in _flat([*arguments, *(keywords or {}).values()]) if type(x) is Deferred]
+        if any(x.tree.modes.grad for x in deferred) and torch.is_grad_enabled():
+            raise BackendError(
+                f"native code called {function} on a result that accelerate() had put off; "
+                "pass it x.clone(), or undo accelerate() with mf.restore(model)"
+            )
+        return call_plainly(function, arguments, keywords or {})
+
+
+def _flat(values: Sequence[Any]) -> list[Any]:
+    return [leaf for value in values for leaf in (_flat(value) if isinstance(value, tuple | list) else [value])]
+
+
+@functools.cache
+def guard_other_entrances() -> None:
+    """Some of torch's entrances link a tensor into autograd without asking its class, so it must be real before."""
+    # torch.func takes its inputs apart as trees.
+    _pytree.register_pytree_node(
+        Deferred, lambda tensor: ([real(tensor, "a torch.func transform")], None), lambda leaves, _: next(iter(leaves))
+    )
+    # Function.apply ends in this class's. Patching Function itself would miss the common `f = MyFunction.apply`.
+    base: Any = torch.autograd.function._SingleLevelFunction
+
+    def apply(cls: Any, *arguments: Any, **keywords: Any) -> Any:
+        if Deferred in map(type, arguments):
+            arguments = tuple(real(argument, cls.__name__) for argument in arguments)
+        return super(base, cls).apply(*arguments, **keywords)
+
+    base.apply = classmethod(apply)
+
+    def with_real_arguments(call: Callable[..., Any]) -> Callable[..., Any]:
+        def guarded(*arguments: Any, **keywords: Any) -> Any:
+            return call(*_all_real(arguments, "TorchScript"), **_all_real(keywords, "TorchScript"))
+
+        return guarded
+
+    scripts: Any = torch._C.ScriptFunction, torch._C.ScriptMethod
+    for script in scripts:
+        script.__call__ = with_real_arguments(script.__call__)
