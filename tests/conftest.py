@@ -11,6 +11,11 @@ from mscn_fast.ops import cpu, functional, passes
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
 
+# Workers that each took every core would spend their time waiting for one another.
+if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):
+    os.environ["OMP_NUM_THREADS"] = str(max(1, torch.get_num_threads() // workers))
+    torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -48,6 +53,23 @@ def engine_calls(monkeypatch):
 
     monkeypatch.setattr(_cpu, "run", spy)
     return calls
+
+
+@pytest.fixture
+def quick_interpreter(monkeypatch):
+    """Triton's interpreter patches its language anew for each device function, in a third of its time."""
+    from triton.runtime import interpreter
+
+    patch, patched = interpreter._patch_lang, set()
+
+    def once_a_launch(function):
+        if function.__name__.endswith("_kernel"):
+            patched.clear()
+        if function.__module__ not in patched:
+            patched.add(function.__module__)
+            return patch(function)
+
+    monkeypatch.setattr(interpreter, "_patch_lang", once_a_launch)
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import warnings
 
 import torch
 import torch.utils.checkpoint
-from hypothesis import given, reject, settings
+from hypothesis import example, given, reject, settings
 from hypothesis import strategies as st
 from torch import nn
 from torch.nn import functional
@@ -207,11 +207,14 @@ def check(program, shared, chosen):
             torch.testing.assert_close(a, b, rtol=1e-4, atol=1e-5 * largest)
 
 
+VIEWED_HEAD = [([("module", 0), ("sin", 0), ("module", 1), ("keep", 0), ("under_a_view", 0), ("sin", 0)], True)]
+
+
 def test_any_forward(monkeypatch, fresh_plans):
     orders, run = set(), _cpu.run
     monkeypatch.setattr(_cpu, "run", lambda *arguments: orders.add(arguments[1]) or run(*arguments))
     monkeypatch.setattr("mscn_fast.ops.chains._why_plain_is_faster", lambda *arguments: None)
     monkeypatch.setattr("mscn_fast.ops.backends._FEWEST_ACTIVATIONS", 0)
     cases = given(st.lists(blocks, min_size=1, max_size=4), st.booleans(), st.none() | st.integers(0, 20))
-    settings(max_examples=int(os.environ.get("MSCN_TEST_PROGRAMS", 300)))(cases(check))()
+    settings(max_examples=int(os.environ.get("MSCN_TEST_PROGRAMS", 300)))(cases(example(VIEWED_HEAD, False, None)(check)))()
     assert orders == {0, 1, 2}

@@ -19,7 +19,7 @@ from mscn_fast.signals import Signal, modality_for
 
 pytest.importorskip("triton", reason="Triton is not installed")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("quick_interpreter")]
 needs_gpu = pytest.mark.skipif(DEVICE != "cuda", reason="no CUDA device")
 
 

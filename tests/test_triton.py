@@ -18,7 +18,7 @@ from mscn_fast.kernels import problem, schedule  # noqa: E402
 from mscn_fast.kernels.tiling import Tiling  # noqa: E402
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs", "fresh_plans")]
+pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("poisoned_outputs", "fresh_plans", "quick_interpreter")]
 
 ON_CHIP = [Shape(1, 1, 1, 1, 1, 1), Shape(3, 70, 2, 20, 3, 3), Shape(2, 37, 17, 100, 2, 19, True, True, True)]
 WIDE = [Shape(2, 70, 2, 130, 2, 3), Shape(2, 19, 135, 20, 3, 170, True, True, True)]

@@ -62,7 +62,7 @@ class CoinSiren(nn.Module):
 
     def modulated_forward(self, x: Tensor, latent: Tensor) -> Tensor:
         """x [B, *, D] and latent [B, K] -> [B, *, C]."""
-        layers: list[Any] = [block["linear"] for block in (*self.net, self.last_layer)]  # type: ignore[index]
+        layers: list[Any] = [block["linear"] for block in (*self.net, self.last_layer)]
         weights = [layer.weight for layer in layers]
         biases = [layer.weight.new_zeros(layer.out_features) if layer.bias is None else layer.bias for layer in layers]
         # Layer by layer, the scales before the shifts.

@@ -72,7 +72,8 @@ def find_fault(
     generator, allowed = torch.Generator().manual_seed(0), TOLERANCE[request.precision]
     for _ in range(_DRAWS):
         inputs = [_random_slots(shapes, request.omega0, generator) if shapes else [] for shapes in (values, directions)]
-        expected = formulas.evaluate(request, *([x if x is None else x.double() for x in group] for group in inputs))
+        exact = [[x if x is None else x.double() for x in group] for group in inputs]
+        expected = formulas.evaluate(request, exact[0], exact[1])
         shapes = output_shapes(request, unflatten(values))
         outputs = [torch.full(shape, torch.nan, dtype=torch.float32, device=device) for shape in shapes]
         run([x.to(device) for group in inputs for x in group if x is not None] + outputs)

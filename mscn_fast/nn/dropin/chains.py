@@ -205,8 +205,11 @@ def _run_chain(x: Tensor, steps: Sequence[Step], chain: _Chain, ending: str, fus
     fusion.report.note(f"Fused on {route.backend}: {what}. It ends at {ending}.", fused=True)
     with torch.autocast(x.device.type, enabled=False):
         outputs = chains.run(route, *_operands(x, steps, chain))
-    # No view, so that it can be detached or changed in place as a plain result can.
-    return torch.ops.aten._unsafe_view.default(outputs.to(steps[-1].result.dtype), steps[-1].result.shape)
+    # Autograd treats a view differently once it is changed in place, so this is one only where the plain result is.
+    last = steps[-1]
+    is_view = last.name == "linear" and last.operands[1] is not None and len(last.result.shape) > 2
+    reshape = Tensor.view if is_view else torch.ops.aten._unsafe_view.default
+    return reshape(outputs.to(last.result.dtype), last.result.shape)
 
 
 def _ending(rest: Sequence[Step], last: str) -> str:

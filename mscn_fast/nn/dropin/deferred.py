@@ -79,7 +79,8 @@ class Tree:
             node = tensor.node
             while node.parent is not None and node not in seen:
                 seen.add(node)
-                readers[node := node.parent] += 1
+                node = node.parent
+                readers[node] += 1
 
         def value_of(end: Node, ending: str) -> Tensor:
             steps, node = [], end
@@ -101,7 +102,7 @@ class Tree:
         self._members.clear()
 
 
-def _become(deferred: "Deferred", value: Tensor) -> Tensor:
+def _become(deferred: Any, value: Any) -> Tensor:
     """Turns the very object into the value, wherever it is held. If torch's C++ side holds it too, it stays a proxy."""
     if deferred._use_count() > 1:
         return value
@@ -110,7 +111,7 @@ def _become(deferred: "Deferred", value: Tensor) -> Tensor:
         with contextlib.suppress(RuntimeError):
             if value._use_count() == 1:
                 torch._C._swap_tensor_impl(deferred, value)
-                deferred.__class__, value.__class__ = Tensor, Deferred  # type: ignore[assignment]
+                deferred.__class__, value.__class__ = Tensor, Deferred
                 del deferred.node, deferred.tree
                 return deferred
     return value
