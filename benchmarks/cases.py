@@ -1,6 +1,5 @@
 """What is timed. The pytest-benchmark suites and table.py both run these cases."""
 
-import copy
 import functools
 import io
 from collections.abc import Callable, Iterator
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from foreign_models import ModulatedSiren, coin_meta_step
 from PIL import Image
 from problems import TOLERANCE, Shape, make_inputs, relative_error
 from torch import Tensor
@@ -24,9 +22,10 @@ DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 NETWORKS = {
     "64x6": Shape(32, 1024, 2, 64, 6, 3),
     "128x6": Shape(16, 1024, 2, 128, 6, 3),
+    "256x6": Shape(8, 1024, 2, 256, 6, 3),
     "512x10": Shape(4, 1024, 2, 512, 9, 3),
 }
-PRODUCTS = {"decode": 1, "gradient": 2, "meta-step": 28}  # matrix products a hidden layer, as the engine does them
+PRODUCTS = {"decode": 1, "gradient": 2, "meta-step": 21}  # matrix products a hidden layer, as autograd does them
 OMEGA0, INNER_RATE = 30.0, 1e-4
 Contenders = dict[str, Callable[[], Any]]
 
@@ -41,7 +40,7 @@ class Case(NamedTuple):
     flops: float = 0.0
 
 
-def _same_numbers(name: str, result: Any, baseline: Any) -> None:
+def same_numbers(name: str, result: Any, baseline: Any) -> None:
     flat = [
         torch.cat([x.flatten() for x in value]) if isinstance(value, tuple) else value for value in (result, baseline)
     ]
@@ -56,7 +55,7 @@ def _same_bytes(name: str, result: Any, baseline: Any) -> None:
 def workload(
     kind: str, shape: Shape, how: str, precision: str = "fp32", device: torch.device = DEVICE
 ) -> Callable[[], Any]:
-    """`how`: eager, compiled, ours, or the trainer's "shared start", whose first step shares one Jacobian."""
+    """`how`: eager, compiled or ours."""
     coords, targets, *layers, shifts = (x.to(device) for x in make_inputs("siren_mse", shape))
     layers = [x.requires_grad_(kind == "meta-step") for x in layers]
     network = layers[: shape.depth + 1], layers[shape.depth + 1 :]
@@ -68,11 +67,8 @@ def workload(
 
     def adapted_loss() -> Tensor:
         at = torch.zeros_like(shifts)
-        for step in range(3):
-            shared = how == "shared start" and step == 0
-            at = at - INNER_RATE * (
-                Network(*network, at, OMEGA0).mse_grad_at_zero(coords, targets) if shared else gradient(at)
-            )
+        for _ in range(3):
+            at = at - INNER_RATE * gradient(at)
         return ops.siren_mse(coords, targets, *network, at, OMEGA0, **options).mean()
 
     functions = {
@@ -84,11 +80,9 @@ def workload(
     return (lambda: torch.autograd.grad(function(), layers)) if kind == "meta-step" else function
 
 
-def _operator_case(kind: str, label: str, shape: Shape) -> Case:
-    ways = ["eager", "compiled", "ours"]
+def _operator_case(kind: str, label: str, shape: Shape, ways: list[str]) -> Case:
     if DEVICE.type == "cuda" or cpu.BUILDS[cpu.build()]:  # elsewhere a bf16 request runs in fp32
         ways += [f"{how} bf16" for how in ways]
-    ways += ["shared start"] if kind == "meta-step" else []
 
     def make() -> Contenders:
         return {
@@ -96,7 +90,7 @@ def _operator_case(kind: str, label: str, shape: Shape) -> Case:
         }
 
     flops = 2.0 * PRODUCTS[kind] * shape.signals * shape.points * (shape.depth - 1) * shape.width**2
-    return Case(f"{kind} {label}", tuple(ways), make, _same_numbers, flops)
+    return Case(f"{kind} {label}", tuple(ways), make, same_numbers, flops)
 
 
 def _tiny(kind: str, shape: Shape) -> Contenders:
@@ -110,22 +104,21 @@ def _tiny(kind: str, shape: Shape) -> Contenders:
     return {backend: functools.partial(call, backend=backend) for backend in ("reference", "auto")}
 
 
-def _drop_in(width: int, batch: int) -> Contenders:
-    torch.manual_seed(0)
-    model = ModulatedSiren(width, 6, latents=128).to(DEVICE)
-    coords, targets = torch.rand(batch, 32, 32, 2, device=DEVICE), torch.rand(batch, 32, 32, 3, device=DEVICE)
-    models = {"eager": model, "ours": mf.accelerate(copy.deepcopy(model))}
-    return {
-        name: lambda m=m: torch.autograd.grad(coin_meta_step(m, coords, targets), list(m.parameters()))
-        for name, m in models.items()
-    }
+def _trainer() -> Contenders:
+    """The trainer's meta-step with the paper's 512x10 network, on 32 patches of 16x16."""
+    config = mf.load_preset("paper-cifar10")
+    return _learner_steps(Learner(config, 2, 3), 32, 256)
 
 
 def _own_weights() -> Contenders:
     """The meta-step of unstructured sparse gradients, from the paper's preset, on 64x64 images."""
+    return _learner_steps(Learner(mf.load_preset("paper-celeba"), 2, 3), 3, 4096)
+
+
+def _learner_steps(learner: Learner, signals: int, points: int) -> Contenders:
     torch.manual_seed(0)
-    learner = Learner(mf.load_preset("paper-celeba"), 2, 3).to(DEVICE)
-    task = mf.signals.Task(torch.rand(4096, 2) * 2 - 1, torch.rand(3, 4096, 3)).to(DEVICE)
+    learner.to(DEVICE)
+    task = mf.signals.Task(torch.rand(points, 2) * 2 - 1, torch.rand(signals, points, 3)).to(DEVICE)
     noise = torch.rand(learner.slots, device=DEVICE)
 
     def step(backend: str) -> tuple[Tensor, ...]:
@@ -225,21 +218,28 @@ def codec_cases(pixels: np.ndarray, label: str) -> Iterator[Case]:
 
 def all_cases() -> Iterator[Case]:
     for label, shape in NETWORKS.items():
-        yield from (_operator_case(kind, label, shape) for kind in PRODUCTS)
+        yield from (_operator_case(kind, label, shape, ["eager", "compiled", "ours"]) for kind in PRODUCTS)
+    for label, shape in NETWORKS.items():
+        yield _operator_case(
+            "meta-step", f"{label}, own coordinates", shape._replace(own_coords=True), ["eager", "ours"]
+        )
     pair, threads, coders = ("eager", "ours"), ("one thread", "two threads"), ("constriction", "ours")
-    for width, batch in ((64, 32), (128, 16)):
-        yield Case(f"COIN++ loop {width}x6", pair, functools.partial(_drop_in, width, batch), _same_numbers)
-    yield Case("per-signal weights 256x4", pair, _own_weights, _same_numbers)
-    yield Case("lower half shut 64x6", ("all layers", "skipping"), _shut_layers, _same_numbers)
-    yield Case("threads, 32 signals", threads, functools.partial(_threads, NETWORKS["64x6"]), _same_numbers)
-    yield Case("threads, 1 signal", threads, functools.partial(_threads, Shape(1, 65536, 2, 64, 6, 3)), _same_numbers)
+    yield Case("trainer's meta-step 512x10", pair, _trainer, same_numbers)
+    yield Case("per-signal weights 256x4", pair, _own_weights, same_numbers)
+    yield Case("lower half shut 64x6", ("all layers", "skipping"), _shut_layers, same_numbers)
+    for label, shape in {
+        "64x6, 32 signals": NETWORKS["64x6"],
+        "64x6, 1 signal": Shape(1, 65536, 2, 64, 6, 3),
+        "512x10, 1 signal": NETWORKS["512x10"]._replace(signals=1),
+    }.items():
+        yield Case(f"threads {label}", threads, functools.partial(_threads, shape), same_numbers)
     for kind in ("decode", "gradient"):
         for points in (8, 256, 2048):
             yield Case(
                 f"tiny {kind} 16x2, {points} points",
                 ("reference", "auto"),
                 functools.partial(_tiny, kind, Shape(1, points, 2, 16, 2, 3)),
-                _same_numbers,
+                same_numbers,
             )
     yield Case("rANS encode", coders, functools.partial(_entropy_coders, False), _same_size)
     yield Case("rANS decode", coders, functools.partial(_entropy_coders, True), _same_bytes)

@@ -12,11 +12,12 @@ from mscn_fast import _cpu
 def share(data: str, preset: str, seconds: float = 8.0) -> float:
     inside, marks, run = 0.0, [], _cpu.run
 
-    def timed(*arguments: Any) -> None:
+    def timed(*arguments: Any) -> bool:
         nonlocal inside
         began = time.perf_counter()
-        run(*arguments)
+        has_kept = run(*arguments)
         inside += time.perf_counter() - began
+        return has_kept
 
     def report(event: dict[str, Any]) -> None:
         marks.append((time.perf_counter(), inside))

@@ -32,7 +32,8 @@ def _measured(job: Callable[[], Any], on_gpu: bool = False) -> tuple[float, floa
     ) - before, time.perf_counter() - began
 
 
-def operator_job(kind: str, shape: Shape, how: str) -> tuple[float, float]:
+def operator_job(kind: str, shape: Shape, how: str, budget: float | None = None) -> tuple[float, float]:
+    mf.ops.set_memory_budget(mf.ops.memory_budget() if budget is None else budget)
     workload(kind, Shape(1, 4096, 2, 16, 2, 3), how)()  # loads the code
     return _measured(workload(kind, shape, how), DEVICE.type == "cuda")
 
@@ -73,6 +74,10 @@ def memory_jobs() -> dict[tuple[str, str], Callable[[], tuple[float, float]]]:
                 Shape(8, points, 2, 64, 6, 3),
                 how,
             )
+        jobs[f"meta-step 64x6, 8 x {points} points", "ours, budget 0"] = (
+            *jobs[f"meta-step 64x6, 8 x {points} points", "ours"],
+            0,
+        )
     jobs["meta-step 512x15, 46x90 field", "eager"] = (
         operator_job,
         "meta-step",

@@ -1,11 +1,12 @@
 """Measures every case, rivals interleaved, and prints the whole table.
 
-python benchmarks/table.py [--photos KODAK] [--only TEXT] [-o ROWS.csv] [--chart PNG]
+python benchmarks/table.py [--photos KODAK] [--only PATTERN] [-o ROWS.csv] [--chart PNG]
 python benchmarks/table.py --rows ROWS.csv --chart PNG    prints and draws saved rows without measuring
 """
 
 import argparse
 import csv
+import re
 import statistics
 import sys
 import time
@@ -20,25 +21,19 @@ from PIL import Image
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))  # the cases use the tests' networks
 from cases import DEVICE, NETWORKS, PRODUCTS, Case, all_cases, codec_cases, waited
+from dropin_cases import dropin_cases
+from machine import describe, keep_heap, product_rate
 from memory import memory_jobs
 
-from mscn_fast import _cpu
 from mscn_fast.evaluation.plots import new_figure, save_figure
-from mscn_fast.ops import cpu
 
-FIELDS = ["case", "contender", "seconds", "speedup", "share_of_peak", "megabytes"]
+FIELDS = ["case", "contender", "seconds", "speedup", "share", "megabytes"]
 Row = dict[str, Any]
-
-
-def fma_peak(bf16: bool) -> float:
-    """FLOPs a second from registers, on the threads that the cases use."""
-    began = time.perf_counter()
-    return _cpu.spin(cpu.build(), 10_000_000, bf16, torch.get_num_threads()) / (time.perf_counter() - began)
 
 
 def timed_rows(case: Case, seconds: float) -> Iterator[Row]:
     torch.compiler.reset()
-    contenders, times, peaks = case.make(), defaultdict(list), defaultdict(list)
+    contenders, times, rates = case.make(), defaultdict(list), defaultdict(list)
     baseline = waited(next(iter(contenders.values())))
     for name, function in contenders.items():
         case.check(name, waited(function), baseline)
@@ -50,29 +45,30 @@ def timed_rows(case: Case, seconds: float) -> Iterator[Row]:
             waited(function)
             times[name].append(time.perf_counter() - start)
             if case.flops and name.startswith("ours") and DEVICE.type == "cpu":
-                peaks[name].append(fma_peak("bf16" in name))
+                rates[name].append(product_rate(torch.bfloat16 if "bf16" in name else torch.float32))
     medians = {name: statistics.median(values) for name, values in times.items()}
     for name, median in medians.items():
-        share = round(case.flops / median / statistics.median(peaks[name]), 3) if peaks[name] else ""
+        share = round(case.flops / median / statistics.median(rates[name]), 3) if rates[name] else ""
         speedup = round(next(iter(medians.values())) / median, 3)
         yield {
             "case": case.name,
             "contender": name,
             "seconds": f"{median:.4g}",
             "speedup": speedup,
-            "share_of_peak": share,
+            "share": share,
         }
 
 
 def measure(options: argparse.Namespace) -> Iterator[Row]:
-    cases = list(all_cases())
+    keep_heap()
+    cases = [*all_cases(), *dropin_cases()]
     for path in sorted(options.photos.glob("*.png"))[::8] if options.photos else []:
         cases += codec_cases(np.asarray(Image.open(path).convert("RGB")), path.stem)
     for case in cases:
-        if options.only in case.name:
+        if re.search(options.only, case.name):
             yield from timed_rows(case, options.seconds)
     for (name, contender), job in memory_jobs().items():
-        if options.only in f"memory: {name}":
+        if re.search(options.only, f"memory: {name}"):
             megabytes, seconds = job()
             yield {
                 "case": f"memory: {name}",
@@ -89,8 +85,8 @@ def print_table(rows: list[Row]) -> None:
         figures = [f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1000:.3g} ms"]
         if row.get("speedup") and cells[row["case"]]:
             figures.append(f"**{float(row['speedup']):.2f}x**")
-        if row.get("share_of_peak"):
-            figures.append(f"{float(row['share_of_peak']):.0%} of peak")
+        if row.get("share"):
+            figures.append(f"{float(row['share']):.0%} share")
         if row.get("megabytes", "") != "":
             figures.append(f"**{row['megabytes']} MB**")
         cells[row["case"]].append(f"{row['contender']}: {', '.join(figures)}")
@@ -103,18 +99,19 @@ def draw_chart(rows: list[Row], path: Path) -> None:
     names = [f"{kind} {label}" for label in NETWORKS for kind in PRODUCTS]
     speedups = {(row["case"], row["contender"]): float(row["speedup"]) for row in rows if row["case"] in names}
     contenders = [name for name in dict.fromkeys(contender for _, contender in speedups) if name != "eager"]
-    figure = new_figure(9, 3.6)
+    figure = new_figure(11, 3.6)
     axes = figure.add_subplot()
     for index, contender in enumerate(contenders):
         places = [
             (place, speedups[name, contender]) for place, name in enumerate(names) if (name, contender) in speedups
         ]
         width = 0.85 / len(contenders)
-        label = {"compiled": "torch.compile", "ours": "mscn_fast operators", "shared start": "mscn_fast trainer"}.get(
-            contender, contender
-        )
+        label = {"compiled": "torch.compile", "ours": "mscn_fast"}.get(contender, contender)
         bars = axes.bar(
-            [place + index * width - 0.3 for place, _ in places], [value for _, value in places], width, label=label
+            [place + (index + 0.5) * width - 0.425 for place, _ in places],
+            [value for _, value in places],
+            width,
+            label=label,
         )
         axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.axhline(1, color="black", linewidth=0.8)
@@ -127,7 +124,7 @@ def draw_chart(rows: list[Row], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--photos", type=Path, help="a folder of PNG photos; every eighth is timed through the codec")
-    parser.add_argument("--only", default="", help="only the cases whose name holds this")
+    parser.add_argument("--only", default="", help="only the cases whose name matches this regular expression")
     parser.add_argument("--seconds", type=float, default=3.0, help="the least time for a case")
     parser.add_argument("--rows", type=Path)
     parser.add_argument("--output", "-o", type=Path)
@@ -138,8 +135,8 @@ def main() -> None:
         for row in measure(options):
             rows.append(row)
             print(*(row.get(field, "") for field in FIELDS), sep=",", file=sys.stderr)
-        peak = statistics.median(fma_peak(False) for _ in range(9))
-        print(f"{DEVICE}, {cpu.build()}, {torch.get_num_threads()} threads, FMA peak {peak / 1e9:.0f} GFLOPS\n")
+        rate = statistics.median(product_rate() for _ in range(9))
+        print(f"{describe()}; a large product runs at {rate / 1e9:.0f} GFLOPS\n")
     if options.output:
         with options.output.open("w", newline="") as file:
             writer = csv.DictWriter(file, FIELDS, lineterminator="\n")

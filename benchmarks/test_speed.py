@@ -4,9 +4,10 @@ import functools
 
 import pytest
 from cases import all_cases, codec_cases, waited
+from dropin_cases import dropin_cases
 from skimage import data
 
-CASES = {case.name: case for case in (*all_cases(), *codec_cases(data.astronaut(), "astronaut"))}
+CASES = {case.name: case for case in (*all_cases(), *dropin_cases(), *codec_cases(data.astronaut(), "astronaut"))}
 
 
 @functools.lru_cache(maxsize=1)

@@ -55,6 +55,7 @@ class Request(NamedTuple):
     backend: str
     may_fall_back: bool
     prunes_zeros: bool = False  # a second derivative that is zero everywhere comes back as None, as from autograd
+    pools_shifts: bool = False  # of the shifts' gradient, only the sum over signals will be read
 
 
 def output_shapes(request: Request, shapes: Operands[Any]) -> list[tuple[int, ...]]:

@@ -47,9 +47,9 @@ def engine_calls(monkeypatch):
     """(order, the slots with a gradient, bf16) of each call that reaches the engine."""
     calls, run = [], _cpu.run
 
-    def spy(build, order, values, directions, gradients, result, omega0, bf16, threads):
+    def spy(build, order, values, directions, gradients, result, omega0, bf16, *rest):
         calls.append((order, [slot for slot, array in enumerate(gradients) if array is not None], bf16))
-        run(build, order, values, directions, gradients, result, omega0, bf16, threads)
+        return run(build, order, values, directions, gradients, result, omega0, bf16, *rest)
 
     monkeypatch.setattr(_cpu, "run", spy)
     return calls

@@ -101,3 +101,14 @@ def assert_matches_reference(operator, shape, backend, precision, device="cpu", 
     actual = derivatives(operator, moved, omega0, only, backend=backend, precision=precision)
     errors = {name: relative_error(actual[name], expected[name]) for name in expected}
     assert all(error <= TOLERANCE[precision] for error in errors.values()), errors
+
+
+def shared_start(operator, shape, dtype, **options):
+    """The value, its gradient by the shifts, and that gradient's own by all else but coordinates."""
+    coords, *tensors, shifts = (x.to(dtype) for x in make_inputs(operator, shape))
+    generator = torch.Generator().manual_seed(1)
+    at = shifts[:1].repeat(shape.signals, 1, 1).requires_grad_()
+    value = call(operator, [coords, *(x.requires_grad_() for x in tensors), at], **options)
+    cotangent = torch.rand(value.shape, generator=generator).to(dtype).requires_grad_()
+    (gradient,) = torch.autograd.grad(value, at, cotangent, create_graph=True)
+    return value, gradient, *torch.autograd.grad(gradient, [*tensors, cotangent], shifts, materialize_grads=True)

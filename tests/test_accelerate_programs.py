@@ -216,5 +216,7 @@ def test_any_forward(monkeypatch, fresh_plans):
     monkeypatch.setattr("mscn_fast.ops.chains._why_plain_is_faster", lambda *arguments: None)
     monkeypatch.setattr("mscn_fast.ops.backends._FEWEST_ACTIVATIONS", 0)
     cases = given(st.lists(blocks, min_size=1, max_size=4), st.booleans(), st.none() | st.integers(0, 20))
-    settings(max_examples=int(os.environ.get("MSCN_TEST_PROGRAMS", 300)))(cases(example(VIEWED_HEAD, False, None)(check)))()
+    settings(max_examples=int(os.environ.get("MSCN_TEST_PROGRAMS", 300)))(
+        cases(example(VIEWED_HEAD, False, None)(check))
+    )()
     assert orders == {0, 1, 2}

@@ -123,7 +123,7 @@ def test_layers_below_the_lowest_open_gate_run_once(engine_calls):
     learner.note_shut_layers()
     engine_calls.clear()
     assert relative_error(adapt(learner, learner.objective(task), 1).code, expected) < 1e-5
-    assert [order for order, *_ in engine_calls] == [0, 0, 1]
+    assert [order for order, *_ in engine_calls] == [0, 1]
 
 
 def test_ema_averages_the_iterates():

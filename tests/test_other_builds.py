@@ -5,7 +5,8 @@ import subprocess
 
 import numpy as np
 import pytest
-from problems import OPERATORS, Shape, assert_matches_reference
+import torch
+from problems import OPERATORS, TOLERANCE, Shape, assert_matches_reference, relative_error, shared_start
 from skimage import data
 from toolchain import SANITIZE_MEMORY, build, need
 
@@ -32,16 +33,18 @@ def command(request, tmp_path_factory):
 def piped(command, monkeypatch, poisoned_outputs):
     calls = []
 
-    def run(build, order, values, directions, gradients, result, omega0, bf16, threads):
+    def run(build, order, values, directions, gradients, result, omega0, bf16, threads, angles, has_angles, *rest):
+        adjoints, pools_shifts = rest
         operands = unflatten(values)
         matrices = [*operands.weights, *([] if operands.head is None else [operands.head])]
         sizes = [operands.coords.shape[-1], *(matrix.shape[-2] for matrix in matrices)]
         depth = len(operands.weights)
         shared_axes = Operands(2, 0, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
         strides = [0 if x is None or x.ndim == axes else x[0].size for x, axes in zip(values, shared_axes, strict=True)]
-        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2]]
+        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2], has_angles, pools_shifts]
         arrays = [
-            np.empty(0, np.float32) if array is None else array for array in (*values, *directions, *gradients, result)
+            np.empty(0, np.float32) if array is None else array
+            for array in (*values, *directions, *gradients, result, angles, adjoints)
         ]
         head = [*(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)), np.float32([omega0])]
         request = b"".join(struct.pack("<q", array.size) + array.tobytes() for array in head + arrays)
@@ -50,18 +53,27 @@ def piped(command, monkeypatch, poisoned_outputs):
         )
         for array in arrays[2 * len(values) :]:
             array.flat[:], answer = answer[: array.size], answer[array.size :]
-        calls.append(order)
+        calls.append(order if answer[0] else "shared")
+        return bool(answer[0])
 
     return lambda: monkeypatch.setattr(_cpu, "run", run) or calls
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
-@pytest.mark.parametrize("shape", [Shape(3, 61, 2, 63, 3, 3), Shape(2, 53, 17, 81, 2, 19, True, True, True)], ids=str)
+@pytest.mark.parametrize("shape", [Shape(4, 61, 2, 63, 3, 3), Shape(2, 53, 17, 81, 2, 19, True, True, True)], ids=str)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_values_and_two_derivatives(piped, operator, shape, precision):
     calls = piped()
     assert_matches_reference(operator, shape, "cpu", precision)
     assert 2 in calls
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_signals_with_equal_shifts(piped, precision):
+    calls, shape = piped(), Shape(9, 61, 2, 70, 3, 3)
+    actual = shared_start("siren_mse", shape, torch.float32, backend="cpu", precision=precision)
+    expected = shared_start("siren_mse", shape, torch.float64, backend="reference")
+    assert calls == ["shared"] * 3 and max(map(relative_error, actual, expected)) < TOLERANCE[precision]
 
 
 def test_decodes_a_file_written_here(piped, monkeypatch):

@@ -28,11 +28,8 @@ const Engine& find_engine(const std::string& name) {
   throw py::value_error("this CPU cannot run the " + name + " build");
 }
 
-void run(const std::string& build, int order, const Slots& values, const Slots& directions, const Slots& gradients,
-         py::object result, float omega0, bool bf16, int threads) {
-  const Engine& engine = find_engine(build);
+Operands read_operands(int order, const Slots& values, const Slots& directions, const Slots& gradients) {
   require(order >= 0 && order <= 2, "order must be 0, 1 or 2");
-  require(threads >= 1, "threads must be positive");
   const int count = int(values.size()), depth = (count - kWeights) / 2;
   require(depth > 0 && count == kWeights + 2 * depth, "there must be a weight and a bias for each of some layers");
   require(directions.size() == values.size() && gradients.size() == values.size(), "the slots must pair off");
@@ -87,10 +84,43 @@ void run(const std::string& build, int order, const Slots& values, const Slots& 
   if (order > 0 && !(has_targets && values[kCotangent].is_none())) {
     bind(kCotangent, kAlwaysOwn, has_targets ? Shape{} : Shape{points, channels});
   }
-  if (order == 0)
-    problem.result = data<float>(result, "result", has_targets ? Shape{signals} : Shape{signals, points, channels});
+  return problem;
+}
+
+Kept read_kept(py::object array, bool is_filled) {
+  if (array.is_none()) return {};
+  const int64_t size = extent(array, "a kept array", 1, 0);
+  float* numbers = data<float>(array, "a kept array", {size});
+  require(reinterpret_cast<uintptr_t>(numbers) % 64 == 0, "a kept array must start at a multiple of 64 bytes");
+  return {numbers, size, is_filled};
+}
+
+bool run(const std::string& build, int order, const Slots& values, const Slots& directions, const Slots& gradients,
+         py::object result, float omega0, bool bf16, int threads, py::object angles, bool has_angles,
+         py::object adjoints, bool pools_shifts) {
+  const Engine& engine = find_engine(build);
+  require(threads >= 1, "threads must be positive");
+  Operands operands = read_operands(order, values, directions, gradients);
+  const bool has_targets = operands.slots[kTargets].value;
+  if (order == 0 || !result.is_none()) {
+    require(order == 0 || (order == 1 && has_targets), "this pass gives no result");
+    const Shape outputs{operands.signals, operands.points, operands.sizes.back()};
+    operands.result = data<float>(result, "result", has_targets ? Shape{operands.signals} : outputs);
+  }
+  operands.angles = read_kept(angles, has_angles);
+  operands.adjoints = read_kept(adjoints, order == 2);
+  operands.pools_shifts = pools_shifts;
   py::gil_scoped_release unlocked;
-  if (!problem.run(engine, Pass(order), omega0, bf16, threads)) throw std::bad_alloc();
+  const Outcome outcome = operands.as_problem(Pass(order), omega0, bf16, threads, engine.run);
+  if (outcome == Outcome::kOutOfMemory) throw std::bad_alloc();
+  return outcome == Outcome::kDone;
+}
+
+py::tuple kept_sizes(const std::string& build, const Slots& values) {
+  const Slots nothing(values.size(), py::none());
+  const KeptSizes sizes =
+      read_operands(0, values, nothing, nothing).as_problem(Pass::kForward, 1, false, 1, find_engine(build).kept_sizes);
+  return py::make_tuple(sizes.angles, sizes.adjoints);
 }
 
 py::tuple sincos(const std::string& build, py::object angles, bool coarse) {
@@ -99,16 +129,6 @@ py::tuple sincos(const std::string& build, py::object angles, bool coarse) {
   find_engine(build).sincos(data<const float>(angles, "angles", {count}), count, coarse, sines.mutable_data(),
                             cosines.mutable_data());
   return py::make_tuple(sines, cosines);
-}
-
-double spin(const std::string& build, int64_t rounds, bool bf16, int threads) {
-  const Engine& engine = find_engine(build);
-  require(threads >= 1, "threads must be positive");
-  py::gil_scoped_release unlocked;
-  double flops = 0;
-#pragma omp parallel num_threads(threads) reduction(+ : flops)
-  flops += engine.spin(rounds, bf16);
-  return flops;
 }
 
 py::dict builds() {
@@ -121,9 +141,9 @@ py::dict builds() {
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("builds", builds, "The builds that this CPU runs, fastest first, and whether each rounds to bf16.");
-  module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature.");
+  module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature. Returns whether it kept.");
+  module.def("kept_sizes", kept_sizes, "How many floats hold all the angles, and all the adjoints, worth keeping.");
   module.def("sincos", sincos, "The engine's sine and cosine.");
-  module.def("spin", spin, "Multiply-adds from registers on every thread; returns how many FLOPs were done.");
 }
 
 }  // namespace mscn::bindings

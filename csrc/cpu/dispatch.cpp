@@ -1,6 +1,7 @@
 // Chooses among the engine's builds at run time. Compiled for the baseline instruction set.
 #include <array>
 #include <cstdlib>
+#include <cstring>
 #include <memory>
 
 #include "cpu/engine.h"
@@ -36,29 +37,34 @@ const Engine* const* runnable_engines() {
 
 namespace {
 
-constexpr size_t kKeptBytes = size_t{256} << 20;
+constexpr size_t kLargestLastingBytes = size_t{256} << 20;
 
 struct Free {
   void operator()(void* memory) const { std::free(memory); }
 };
-thread_local std::unique_ptr<void, Free> kept;
-thread_local size_t kept_bytes = 0;
+struct Block {
+  std::unique_ptr<void, Free> memory;
+  size_t bytes = 0;
+};
+thread_local Block blocks[2];
 
 }  // namespace
 
-void* workspace(size_t bytes) {
-  if (bytes > kept_bytes) {
-    kept.reset();
-    kept.reset(std::aligned_alloc(64, (bytes + 63) / 64 * 64));
-    kept_bytes = kept ? bytes : 0;
+void* workspace(Area area, size_t bytes) {
+  Block& block = blocks[int(area)];
+  if (bytes > block.bytes) {
+    block = {};
+    block.memory.reset(std::aligned_alloc(64, (bytes + 63) / 64 * 64));
+    if (!block.memory) return nullptr;
+    block.bytes = bytes;
+    std::memset(block.memory.get(), 0, 64);
   }
-  return kept.get();
+  return block.memory.get();
 }
 
-void trim_workspace() {
-  if (kept_bytes > kKeptBytes) {
-    kept.reset();
-    kept_bytes = 0;
+void trim_workspaces() {
+  for (Block& block : blocks) {
+    if (block.bytes > kLargestLastingBytes) block = {};
   }
 }
 

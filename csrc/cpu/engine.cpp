@@ -1,7 +1,7 @@
 // Shares a problem's tiles among threads and gathers their sums. Compiled once an instruction
 // set, with MSCN_BUILD naming the build. Every thread gets a fixed run of tiles, and sums are
 // joined in a fixed order, so the same inputs and thread count give the same bits.
-#include "cpu/tile.h"
+#include "cpu/shared_start.h"
 
 namespace mscn::cpu {
 namespace {
@@ -9,180 +9,157 @@ namespace {
 // Below this many multiply-adds a thread, waking it costs more than it saves.
 constexpr double kWorkPerThread = 2e5;
 
-// A narrow network's tile stays in the first two cache levels. A wide one's weights stream from
-// farther away, so its tile is longer, to use each weight more often.
-int tile_length(const Problem& p) {
-  const int longest = widest(p) <= 128 ? 48 : 96;
-  const int64_t even = blocks_of(p.points, blocks_of(p.points, int64_t{longest}));
-  return blocks_of(int(even), kBlockRows) * kBlockRows;
-}
-
+// The same for every pass, so that they all add up a loss in the same order.
 int thread_count(const Problem& p, int64_t tiles) {
   double work = 0;
   for (int l = 0; l < p.depth; ++l) work += (p.layers[l].inputs + 16.0) * p.layers[l].outputs;
-  work *= double(p.signals) * double(p.points) * (1 + 2 * int(p.pass));
+  work *= double(p.signals) * double(p.points);
   return int(larger(1.0, smaller(smaller(double(p.threads), double(tiles)), work / kWorkPerThread)));
 }
 
-void pack_layer(const Problem& p, int l, int64_t signal, const LayerMemory& m) {
-  const Layer& layer = p.layers[l];
-  const auto pack_both = [&](const float* source, Packed packed) {
-    if (!source) return;
-    source += signal * layer.weight.signal_stride;
-    const bool pairs = uses_pairs(p, l);
-    pack(source, layer.inputs, layer.outputs, 1, layer.inputs, layer.scale, pairs, packed.forward);
-    if (packed.backward)
-      pack(source, layer.outputs, layer.inputs, layer.inputs, 1, layer.scale, pairs, packed.backward);
-  };
-  pack_both(layer.weight.value, m.weight);
-  pack_both(layer.weight.direction, m.direction);
+KeptSizes kept_sizes(const Problem& p) {
+  const int64_t tiles = Tiling(p).count * p.signals;
+  return {tiles * kept_floats_a_tile(p, keeps_angle), tiles * kept_floats_a_tile(p, keeps_adjoint)};
 }
 
-void clear_weight_sum(const Layer& layer, Rows sum) {
-  if (sum)
-    std::memset(sum.data, 0, sizeof(float) * sum.stride * (sums_transposed(layer) ? layer.inputs : layer.outputs));
-}
+// One pass, from its workspace to its last sum.
+class Job {
+ public:
+  explicit Job(const Problem& p)
+      : p_(p),
+        tiling_(p),
+        starts_shared_(starts_shared(p)),
+        tiles_(tiling_.count * (starts_shared_ ? 1 : p.signals)),
+        threads_(thread_count(p, tiles_)),
+        angles_(p.angles, kept_floats_a_tile(p, keeps_angle), tiles_),
+        adjoints_(p.adjoints, kept_floats_a_tile(p, keeps_adjoint), tiles_),
+        weights_(p) {}
 
-void emit(const float* sum, int64_t step, int count, float scale, bool add, float* target) {
-  for (int i = 0; i < count; ++i) target[i] = (add ? target[i] : 0.f) + scale * sum[i * step];
-}
-
-void emit_weight_sum(const Layer& layer, Rows sum, bool add, float* target) {
-  for (int o = 0; o < layer.outputs; ++o, target += layer.inputs) {
-    if (sums_transposed(layer)) {
-      emit(sum.data + o, sum.stride, layer.inputs, layer.scale, add, target);
-    } else {
-      emit(sum[o], 1, layer.inputs, layer.scale, add, target);
-    }
-  }
-}
-
-void begin_signal(const Problem& p, ThreadMemory& memory, int64_t signal) {
-  memory.loss_sum = 0;
-  for (int l = 0; l < p.depth; ++l) {
-    const Layer& layer = p.layers[l];
-    const LayerMemory& m = memory.layers[l];
-    const auto take = [&](const Operand& operand, const float* source, float scale, float* target) {
-      std::memset(target, 0, sizeof(float) * padded(layer.outputs));
-      if (source) emit(source + signal * operand.signal_stride, 1, layer.outputs, scale, false, target);
-    };
-    take(layer.offset, layer.offset.value, 1, m.offset);
-    const float* bias = layer.bias.value + signal * layer.bias.signal_stride;
-    for (int n = 0; n < layer.outputs; ++n) m.offset[n] = layer.scale * (m.offset[n] + bias[n]);
-    if (p.pass == Pass::kCurvature) take(layer.offset, layer.offset.direction, layer.scale, m.offset_direction);
-    if (p.pass != Pass::kForward) take(layer.offset, nullptr, 0, m.offset_sum);
-    if (layer.gain.value) {
-      take(layer.gain, layer.gain.value, 1, m.gain);
-      take(layer.gain, layer.gain.direction, 1, m.gain_direction);
-      take(layer.gain, nullptr, 0, m.gain_sum);
-    }
-    if (layer.weight.signal_stride) {
-      pack_layer(p, l, signal, m);
-      clear_weight_sum(layer, m.weight_sum);
-    }
-  }
-}
-
-// `add`: an earlier thread has already written its part of this signal.
-void end_signal(const Problem& p, const ThreadMemory& memory, int64_t signal, bool add) {
-  float* loss = p.pass == Pass::kForward ? p.result : p.loss_weight.gradient;
-  if (p.squared_error && loss) {
-    const float mean = float(memory.loss_sum / (double(p.points) * p.layers[p.depth - 1].outputs));
-    emit(&mean, 1, 1, 1, add, loss + signal);
-  }
-  for (int l = 0; l < p.depth; ++l) {
-    const Layer& layer = p.layers[l];
-    const LayerMemory& m = memory.layers[l];
-    if (layer.offset.gradient) {
-      emit(m.offset_sum, 1, layer.outputs, layer.scale, add,
-           layer.offset.gradient + signal * layer.offset.signal_stride);
-    }
-    if (layer.gain.gradient) {
-      emit(m.gain_sum, 1, layer.outputs, 1, add, layer.gain.gradient + signal * layer.gain.signal_stride);
-    }
-    if (layer.weight.gradient && layer.weight.signal_stride) {
-      emit_weight_sum(layer, m.weight_sum, add, layer.weight.gradient + signal * layer.weight.signal_stride);
-    }
-  }
-}
-
-// Tiles [begin, end) of one signal.
-void run_tiles(const Problem& p, ThreadMemory& memory, int64_t signal, int64_t begin, int64_t end, int tile) {
-  begin_signal(p, memory, signal);
-  for (int64_t first = begin * tile; first < end * tile; first += tile) {
-    const int rows = int(smaller(int64_t{tile}, p.points - first));
-    switch (p.pass) {
-      case Pass::kForward:
-        Tile<Pass::kForward>(p, memory, signal, first, rows).run();
-        break;
-      case Pass::kGradient:
-        Tile<Pass::kGradient>(p, memory, signal, first, rows).run();
-        break;
-      case Pass::kCurvature:
-        Tile<Pass::kCurvature>(p, memory, signal, first, rows).run();
-        break;
-    }
-  }
-}
-
-// Tiles [begin, end) of the whole batch. A signal that an earlier thread began comes last, so that
-// its sums are still in this thread's memory when the threads have finished.
-void run_share(const Problem& p, ThreadMemory memory, ThreadMemory& after, int64_t begin, int64_t end, int tile) {
-  const int64_t tiles = blocks_of(p.points, int64_t{tile});
-  for (int l = 0; l < p.depth; ++l) clear_weight_sum(p.layers[l], memory.layers[l].weight_sum);
-  for (int64_t signal = blocks_of(begin, tiles); signal * tiles < end; ++signal) {
-    run_tiles(p, memory, signal, 0, smaller(tiles, end - signal * tiles), tile);
-    end_signal(p, memory, signal, false);
-  }
-  if (begin % tiles) {
-    run_tiles(p, memory, begin / tiles, begin % tiles, smaller(tiles, end - begin / tiles * tiles), tile);
-  }
-  after = memory;
-}
-
-ThreadMemory* lay_out(Arena& arena, const Problem& p, int threads, int tile) {
-  ThreadMemory* all = arena.take<ThreadMemory>(threads);
-  const ThreadMemory owner = take_thread_memory(arena, p, tile, nullptr);
-  for (int t = 0; t < threads; ++t) {
-    const ThreadMemory memory = t ? take_thread_memory(arena, p, tile, &owner) : owner;
-    if (all) all[t] = memory;
-  }
-  return all;
-}
-
-bool run(const Problem& p) {
-  const int tile = tile_length(p);
-  const int64_t tiles = blocks_of(p.points, int64_t{tile}), total = tiles * p.signals;
-  const int threads = thread_count(p, total);
-  const auto boundary = [&](int t) { return total * t / threads; };
-  Arena measure;
-  lay_out(measure, p, threads, tile);
-  Arena arena{static_cast<char*>(workspace(measure.used))};
-  if (!arena.base) return false;
-  ThreadMemory* memory = lay_out(arena, p, threads, tile);
-
-  // OpenMP, because torch's pool is OpenMP's: the same threads do both libraries' work.
-#pragma omp parallel num_threads(threads) if (threads > 1)
-  {
+  Outcome run() {
+    if (!take_memory()) return Outcome::kOutOfMemory;
+    // OpenMP, because torch's pool is OpenMP's: the same threads do both libraries' work.
+#pragma omp parallel num_threads(threads_) if (threads_ > 1)
+    {
 #pragma omp for schedule(dynamic)
-    for (int l = 0; l < p.depth; ++l) {
-      if (!p.layers[l].weight.signal_stride) pack_layer(p, l, 0, memory[0].layers[l]);
-    }
+      for (int l = 0; l < p_.depth; ++l) pack_layer(l);
+      if (memory_[0].table.sines) {
 #pragma omp for schedule(static)
-    for (int t = 0; t < threads; ++t) run_share(p, memory[t], memory[t], boundary(t), boundary(t + 1), tile);
+        for (int t = 0; t < threads_; ++t) tabulate_share(t);
+      }
+#pragma omp for schedule(static)
+      for (int t = 0; t < threads_; ++t) run_share(t);
 #pragma omp for schedule(dynamic) nowait
-    for (int l = 0; l < p.depth; ++l) {
-      const Layer& layer = p.layers[l];
-      if (!layer.weight.gradient || layer.weight.signal_stride) continue;
-      for (int t = 0; t < threads; ++t)
-        emit_weight_sum(layer, memory[t].layers[l].weight_sum, t > 0, layer.weight.gradient);
+      for (int l = 0; l < p_.depth; ++l) join_weight_sums(l);
+      if (starts_shared_) {
+#pragma omp for schedule(static) nowait
+        for (int64_t signal = 0; signal < p_.signals; ++signal) end_shared_signal(p_, memory_, threads_, signal);
+      }
+    }
+    if (starts_shared_) return Outcome::kDoneForAllAtOnce;
+    for (int t = 1; t < threads_; ++t) {
+      if (boundary(t) % tiling_.count) end_signal(p_, memory_[t], boundary(t) / tiling_.count, true);
+    }
+    return Outcome::kDone;
+  }
+
+ private:
+  int64_t boundary(int thread) const { return tiles_ * thread / threads_; }
+
+  void lay_out(Arena& arena) {
+    const Layout layout{p_, weights_.layers(), tiling_.longest(), starts_shared_};
+    memory_ = arena.take<ThreadMemory>(threads_);
+    const ThreadMemory owner = take_thread_memory(arena, layout, nullptr);
+    for (int t = 0; t < threads_; ++t) {
+      const ThreadMemory memory = t ? take_thread_memory(arena, layout, &owner) : owner;
+      if (memory_) memory_[t] = memory;
     }
   }
-  for (int t = 1; t < threads; ++t) {
-    if (boundary(t) % tiles) end_signal(p, memory[t], boundary(t) / tiles, true);
+
+  bool take_memory() {
+    if (!weights_.layers()) return false;
+    Arena measure;
+    lay_out(measure);
+    Arena arena{static_cast<char*>(workspace(Area::kScratch, measure.used))};
+    arena.base ? lay_out(arena) : weights_.forget();
+    return arena.base;
   }
-  trim_workspace();
-  return true;
+
+  // What all threads read.
+  void pack_layer(int l) const {
+    const Operand& weight = p_.layers[l].weight;
+    const LayerMemory& m = memory_[0].layers[l];
+    weights_.update(l);
+    if (weight.direction && !weight.signal_stride) pack_matrix(p_, l, weight.direction, m.direction);
+    if (starts_shared_) pack_directions(p_, l, m);
+  }
+
+  void tabulate_share(int thread) const {
+    const ThreadMemory& memory = memory_[thread];
+    const Layer& layer = p_.layers[0];
+    for (int64_t tile = thread; tile < tiling_.count; tile += threads_) {
+      const int64_t first = tiling_.first(tile);
+      const int rows = tiling_.rows(tile), stride = memory.table.sines.stride;
+      const Rows sines = {memory.table.sines[first], stride}, cosines = {memory.table.cosines[first], stride};
+      read_rows(p_.coords.value + first * layer.inputs, rows, layer.inputs, memory.coords);
+      apply_weights(memory.coords, rows, layer.inputs, memory.layers[0].weight.forward, layer.outputs,
+                    uses_pairs(p_, 0), {}, sines, memory.spare);
+      tabulate(sines, rows, layer.outputs, sines, cosines);
+    }
+  }
+
+  template <Pass kPass>
+  void run_tile(ThreadMemory& memory, int64_t signal, int64_t tile) const {
+    const int64_t number = signal * tiling_.count + tile;
+    Tile<kPass>(p_, memory, signal, tiling_.first(tile), tiling_.rows(tile), angles_.of(number), adjoints_.of(number))
+        .run();
+  }
+
+  // Tiles [begin, end) of one signal.
+  void run_tiles(ThreadMemory& memory, int64_t signal, int64_t begin, int64_t end) const {
+    begin_signal(p_, memory, signal);
+    for (int64_t tile = begin; tile < end; ++tile) {
+      if (p_.pass == Pass::kForward) run_tile<Pass::kForward>(memory, signal, tile);
+      if (p_.pass == Pass::kGradient) run_tile<Pass::kGradient>(memory, signal, tile);
+      if (p_.pass == Pass::kCurvature) run_tile<Pass::kCurvature>(memory, signal, tile);
+    }
+  }
+
+  // A signal that an earlier thread began comes last, so that its sums are still in this thread's
+  // memory when the threads have finished.
+  void run_share(int thread) const {
+    ThreadMemory memory = memory_[thread];
+    const int64_t begin = boundary(thread), end = boundary(thread + 1), each = tiling_.count;
+    for (int l = 0; l < p_.depth; ++l) clear_weight_sum(p_.layers[l], memory.layers[l].weight_sum);
+    if (starts_shared_) return run_shared_tiles(p_, memory, tiling_, begin, end);
+    for (int64_t signal = blocks_of(begin, each); signal * each < end; ++signal) {
+      run_tiles(memory, signal, 0, smaller(each, end - signal * each));
+      end_signal(p_, memory, signal, false);
+    }
+    if (begin % each) run_tiles(memory, begin / each, begin % each, smaller(each, end - begin / each * each));
+    memory_[thread].loss_sum = memory.loss_sum;
+  }
+
+  void join_weight_sums(int l) const {
+    const Layer& layer = p_.layers[l];
+    if (!layer.weight.gradient || layer.weight.signal_stride) return;
+    for (int t = 0; t < threads_; ++t)
+      emit_weight_sum(layer, memory_[t].layers[l].weight_sum, t > 0, layer.weight.gradient);
+  }
+
+  const Problem& p_;
+  const Tiling tiling_;
+  const bool starts_shared_;
+  const int64_t tiles_;
+  const int threads_;
+  const KeptPlaces angles_, adjoints_;
+  const SharedWeights weights_;
+  ThreadMemory* memory_ = nullptr;
+};
+
+Outcome run(const Problem& p) {
+  const Outcome outcome = Job(p).run();
+  trim_workspaces();
+  return outcome;
 }
 
 void sincos_of(const float* angles, int64_t count, bool coarse, float* sines, float* cosines) {
@@ -198,28 +175,9 @@ void sincos_of(const float* angles, int64_t count, bool coarse, float* sines, fl
   }
 }
 
-template <bool kPairs>
-double spin_as(int64_t rounds) {
-  constexpr int kChains = kBlockRows * kPanelVectors;
-  volatile float seed = 0.5f;
-  const Vector x = splat(seed);
-  Vector sums[kChains];
-  for (Vector& sum : sums) sum = splat(seed);
-  for (int64_t round = 0; round < rounds; ++round) {
-#pragma GCC unroll 24
-    for (int i = 0; i < kChains; ++i) sums[i] = kPairs ? add_pair_products(sums[i], x, x) : sums[i] * x + x;
-  }
-#pragma GCC unroll 24
-  for (int i = 1; i < kChains; ++i) sums[0] += sums[i];
-  for (int i = 0; i < kLanes; ++i) seed = sums[0][i];
-  return double(rounds) * kChains * kLanes * (kPairs ? 4 : 2);
-}
-
-double spin(int64_t rounds, bool bf16) { return bf16 ? spin_as<kHasBf16>(rounds) : spin_as<false>(rounds); }
-
 }  // namespace
 
-#define MSCN_DEFINE(build) extern const Engine build##_engine = {#build, kHasBf16, run, sincos_of, spin}
+#define MSCN_DEFINE(build) extern const Engine build##_engine = {#build, kHasBf16, run, kept_sizes, sincos_of}
 #define MSCN_EXPAND(build) MSCN_DEFINE(build)
 MSCN_EXPAND(MSCN_BUILD);
 

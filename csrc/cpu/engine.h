@@ -34,6 +34,25 @@ struct Layer {
   Operand gain;    // [outputs], one a signal, or absent
 };
 
+// Products that one pass leaves for the later passes over the same values, so that they need not do them again.
+// Any size will do: it holds as many tiles as fit. No result depends on it, to the bit.
+struct Kept {
+  float* data = nullptr;  // 64-byte-aligned
+  int64_t size = 0;
+  bool is_filled = false;  // by an earlier pass of the same build; otherwise this pass fills it
+};
+
+// The floats that it takes to keep every tile.
+struct KeptSizes {
+  int64_t angles, adjoints;
+};
+
+enum class Outcome {
+  kOutOfMemory,
+  kDone,
+  kDoneForAllAtOnce,  // every signal had the same network and coordinates; nothing was kept
+};
+
 // The objective is sum_b loss_weight[b] * MSE_b when `squared_error` is set, else <top, outputs>.
 struct Problem {
   Pass pass = Pass::kForward;
@@ -44,27 +63,30 @@ struct Problem {
   int64_t points = 0;
   const Layer* layers = nullptr;
   int depth = 0;
-  Operand coords;           // [points][inputs]; its direction and gradient are always one a signal
-  Operand top;              // [points][channels]: targets, or the outputs' cotangent
-  Operand loss_weight;      // [signals], or absent for ones; the gradient is filled by the curvature pass
-  float* result = nullptr;  // forward pass: [signals][points][channels], or [signals] losses
+  Operand coords;              // [points][inputs]; its direction and gradient are always one a signal
+  Operand top;                 // [points][channels]: targets, or the outputs' cotangent
+  Operand loss_weight;         // [signals], or absent for ones; the gradient is filled by the curvature pass
+  float* result = nullptr;     // [signals][points][channels], or [signals] losses, which the gradient pass also gives
+  Kept angles, adjoints;       // from the way up, and from the way down
+  bool pools_offsets = false;  // of the offsets' gradients, only the sum over signals is needed
 };
 
 // One build of the engine.
 struct Engine {
   const char* name;
-  bool rounds_to_bf16;          // false: a bf16 request runs in fp32
-  bool (*run)(const Problem&);  // false: out of memory
+  bool rounds_to_bf16;  // false: a bf16 request runs in fp32
+  Outcome (*run)(const Problem&);
+  KeptSizes (*kept_sizes)(const Problem&);
   void (*sincos)(const float* angles, int64_t count, bool coarse, float* sines, float* cosines);
-  double (*spin)(int64_t rounds, bool bf16);  // register-only multiply-adds; returns their FLOPs
 };
 
 // The builds that this CPU can run, fastest first, ending in a null pointer.
 const Engine* const* runnable_engines();
 
-// The calling thread's 64-byte-aligned workspace, or null. It is kept between calls, because
-// faulting fresh pages in costs as much as a small pass.
-void* workspace(size_t bytes);
-void trim_workspace();
+// The calling thread's 64-byte-aligned workspaces, or null. They last from call to call, because faulting
+// fresh pages in costs as much as a small pass. A new one starts with 64 zero bytes.
+enum class Area { kScratch, kPackedWeights };
+void* workspace(Area area, size_t bytes);
+void trim_workspaces();
 
 }  // namespace mscn::cpu

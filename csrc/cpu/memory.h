@@ -3,8 +3,7 @@
 
 #include <initializer_list>
 
-#include "cpu/engine.h"
-#include "cpu/matmul.h"
+#include "cpu/tiling.h"
 
 namespace mscn::cpu {
 namespace {
@@ -20,6 +19,8 @@ struct Arena {
     used += blocks_of(count * sizeof(T), size_t{64}) * 64;
     return block;
   }
+
+  float* matrix(int64_t steps, int columns) { return take<float>(size_t(steps) * padded(columns)); }
 
   // The extra line keeps the rows of a wide layer from falling into the same cache sets.
   // The extra vector lets adjacent_pairs() read past the last row.
@@ -39,10 +40,26 @@ struct LayerMemory {
   Packed weight, direction;
   float *offset = nullptr, *offset_direction = nullptr, *offset_sum = nullptr;
   float *gain = nullptr, *gain_direction = nullptr, *gain_sum = nullptr;
-  Rows weight_sum;
+  float* weight_sum = nullptr;  // in panels
   // With u the angle: h = sin u, c = cos u, and the tangents h' = c u' and -c' = h u'.
   Rows h, c, h_tangent, bend;
   Rows product, product_tangent;  // before the gain, where there is one
+  // For shared_start.h:
+  Rows channel_adjoint;
+  Rows all_offset_sums;   // [signals][outputs]
+  Packed all_directions;  // [signals][outputs], and its transpose
+};
+
+struct AngleTable {
+  Rows sines, cosines;
+};
+
+// For shared_start.h. The errors and tangents are those of one channel.
+struct SharedMemory {
+  Rows errors;           // [signals][rows], and then a row for the outputs
+  Rows output_tangents;  // [rows][signals]
+  Rows top;              // [rows][channels]: where the last way down starts
+  double* loss_sums = nullptr;
 };
 
 struct ThreadMemory {
@@ -50,6 +67,8 @@ struct ThreadMemory {
   Rows coords, coords_tangent;
   Rows adjoint[2], adjoint_tangent[2];
   Rows spare;
+  AngleTable table, offset_table;  // see adds_angles()
+  SharedMemory all;
   double loss_sum = 0;
 };
 
@@ -61,6 +80,8 @@ inline bool uses_pairs(const Problem& p, int index) {
 
 // A narrow input goes down the rows of the weight's sum, where it needs no padding.
 inline bool sums_transposed(const Layer& layer) { return layer.inputs < kLanes; }
+inline int weight_sum_rows(const Layer& layer) { return sums_transposed(layer) ? layer.inputs : layer.outputs; }
+inline int weight_sum_columns(const Layer& layer) { return sums_transposed(layer) ? layer.outputs : layer.inputs; }
 
 inline bool passes_back(const Problem& p, int index) {
   return p.pass != Pass::kForward && (index > 0 || p.coords.gradient);
@@ -74,52 +95,89 @@ inline int widest(const Problem& p) {
 
 inline Packed take_packed(Arena& arena, const Problem& p, int index) {
   const Layer& layer = p.layers[index];
-  Packed packed;
-  packed.forward = arena.take<float>(size_t(layer.inputs) * padded(layer.outputs));
-  if (passes_back(p, index)) packed.backward = arena.take<float>(size_t(layer.outputs) * padded(layer.inputs));
-  return packed;
+  float* forward = arena.matrix(layer.inputs, layer.outputs);
+  return {forward, passes_back(p, index) ? arena.matrix(layer.outputs, layer.inputs) : nullptr};
 }
 
-// `owner` is the thread that holds the packed copy of the weights that all signals share.
-inline ThreadMemory take_thread_memory(Arena& arena, const Problem& p, int tile, const ThreadMemory* owner) {
-  const bool backward = p.pass != Pass::kForward, tangent = p.pass == Pass::kCurvature;
-  const int width = widest(p);
+// What the layout of a thread's memory depends on.
+struct Layout {
+  const Problem& problem;
+  const Packed* shared_weights;
+  int tile;
+  bool starts_shared;
+};
+
+// `owner` is the same layer of the thread that holds what all threads read, unless this is that thread.
+inline LayerMemory take_layer_memory(Arena& arena, const Layout& layout, int l, const LayerMemory* owner,
+                                     Rows passing) {
+  const Problem& p = layout.problem;
+  const Layer& layer = p.layers[l];
+  const bool backward = p.pass != Pass::kForward, curvature = p.pass == Pass::kCurvature;
+  const auto row = [&] { return arena.matrix(1, layer.outputs); };
+  const auto rows = [&] { return arena.rows(layout.tile, layer.outputs); };
+  const bool own_weight = layer.weight.signal_stride;
+  LayerMemory m;
+  m.weight = own_weight ? take_packed(arena, p, l) : layout.shared_weights[l];
+  if (layer.weight.direction) m.direction = owner && !own_weight ? owner->direction : take_packed(arena, p, l);
+  for (float** each : {&m.offset, &m.offset_direction, &m.offset_sum}) *each = row();
+  if (layer.weight.gradient) m.weight_sum = arena.matrix(weight_sum_rows(layer), weight_sum_columns(layer));
+  m.h = backward ? rows() : passing;
+  if (backward && layer.sine) m.c = rows();
+  if (curvature && !layout.starts_shared) m.h_tangent = rows();
+  if (curvature && layer.sine) m.bend = rows();
+  if (layer.gain.value) {
+    for (float** each : {&m.gain, &m.gain_direction, &m.gain_sum}) *each = row();
+    m.product = backward ? rows() : m.h;
+    if (curvature) m.product_tangent = rows();
+  }
+  if (layout.starts_shared && backward) {
+    m.channel_adjoint = curvature ? rows() : passing;
+    if (!curvature && layer.offset.gradient) m.all_offset_sums = arena.rows(int(p.signals), layer.outputs);
+    if (layer.offset.direction) {
+      m.all_directions =
+          owner ? owner->all_directions
+                : Packed{arena.matrix(p.signals, layer.outputs), arena.matrix(layer.outputs, int(p.signals))};
+    }
+  }
+  return m;
+}
+
+inline SharedMemory take_shared_memory(Arena& arena, const Problem& p, int tile) {
+  SharedMemory all;
+  all.loss_sums = arena.take<double>(p.signals);
+  if (p.pass != Pass::kForward) all.errors = arena.rows(int(p.signals) + 1, tile);
+  if (p.pass == Pass::kCurvature) {
+    all.output_tangents = arena.rows(tile, int(p.signals));
+    all.top = arena.rows(tile, p.layers[p.depth - 1].outputs);
+  }
+  return all;
+}
+
+inline ThreadMemory take_thread_memory(Arena& arena, const Layout& layout, const ThreadMemory* owner) {
+  const Problem& p = layout.problem;
+  const int width = widest(p), tile = layout.tile;
   ThreadMemory memory;
   memory.layers = arena.take<LayerMemory>(p.depth);
   memory.coords = arena.rows(tile, p.layers[0].inputs);
   if (p.coords.direction) memory.coords_tangent = arena.rows(tile, p.layers[0].inputs);
   for (int side = 0; side < 2; ++side) {
     memory.adjoint[side] = arena.rows(tile, width);
-    if (tangent) memory.adjoint_tangent[side] = arena.rows(tile, width);
+    if (p.pass == Pass::kCurvature || layout.starts_shared) memory.adjoint_tangent[side] = arena.rows(tile, width);
   }
   if (kHasBf16 && p.bf16) memory.spare = arena.rows(tile + 1, width);
+  if (layout.starts_shared) {
+    memory.all = take_shared_memory(arena, p, tile);
+  } else if (adds_angles(p)) {
+    const int units = p.layers[0].outputs, points = int(p.points);
+    memory.table = owner ? owner->table : AngleTable{arena.rows(points, units), arena.rows(points, units)};
+    memory.offset_table = {arena.rows(1, units), arena.rows(1, units)};
+  }
+  // What no later step reads again passes through two buffers in turn.
+  const Rows* passing = p.pass == Pass::kForward ? memory.adjoint : memory.adjoint_tangent;
+  const LayerMemory unplaced;
   for (int l = 0; l < p.depth; ++l) {
-    const Layer& layer = p.layers[l];
-    LayerMemory m;
-    if (!owner || layer.weight.signal_stride) {
-      m.weight = take_packed(arena, p, l);
-      if (layer.weight.direction) m.direction = take_packed(arena, p, l);
-    } else if (arena.base) {
-      m.weight = owner->layers[l].weight;
-      m.direction = owner->layers[l].direction;
-    }
-    m.offset = arena.take<float>(padded(layer.outputs));
-    m.offset_direction = arena.take<float>(padded(layer.outputs));
-    m.offset_sum = arena.take<float>(padded(layer.outputs));
-    if (layer.gain.value) {
-      for (float** row : {&m.gain, &m.gain_direction, &m.gain_sum}) *row = arena.take<float>(padded(layer.outputs));
-    }
-    if (layer.weight.gradient) {
-      m.weight_sum =
-          sums_transposed(layer) ? arena.rows(layer.inputs, layer.outputs) : arena.rows(layer.outputs, layer.inputs);
-    }
-    // Nothing is kept for a backward pass that does not come: two buffers take turns.
-    m.h = backward ? arena.rows(tile, layer.outputs) : memory.adjoint[l % 2];
-    if (backward && layer.sine) m.c = arena.rows(tile, layer.outputs);
-    if (tangent) m.h_tangent = arena.rows(tile, layer.outputs);
-    if (tangent && layer.sine) m.bend = arena.rows(tile, layer.outputs);
-    if (layer.gain.value) m.product = backward ? arena.rows(tile, layer.outputs) : m.h;
-    if (layer.gain.value && tangent) m.product_tangent = arena.rows(tile, layer.outputs);
+    const LayerMemory* owners = !owner ? nullptr : arena.base ? &owner->layers[l] : &unplaced;
+    const LayerMemory m = take_layer_memory(arena, layout, l, owners, passing[l % 2]);
     if (arena.base) memory.layers[l] = m;
   }
   return memory;

@@ -15,9 +15,12 @@ struct Operands {
   std::vector<int64_t> sizes;  // the inputs, and then each layer's outputs
   std::vector<Operand> slots;  // an absent one has no value
   float* result;
+  Kept angles = {}, adjoints = {};
+  bool pools_shifts = false;
 
-  // False: out of memory.
-  bool run(const Engine& engine, Pass pass, float omega0, bool bf16, int threads) const {
+  // Returns use(problem). The problem lasts only that long.
+  template <class Use>
+  auto as_problem(Pass pass, float omega0, bool bf16, int threads, Use use) const {
     const int depth = (int(slots.size()) - kWeights) / 2;
     std::vector<Layer> layers;
     const auto advanced = [](Operand operand, int64_t units) {
@@ -36,9 +39,9 @@ struct Operands {
       layers.push_back({int(sizes[depth]), int(sizes.back()), false, 1, slots[kHead], bias, offset, {}});
     }
     const bool squared_error = slots[kTargets].value;
-    return engine.run({pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
+    return use(Problem{pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
                        slots[kCoords], slots[squared_error ? kTargets : kCotangent],
-                       squared_error ? slots[kCotangent] : Operand{}, result});
+                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, pools_shifts});
   }
 };
 

@@ -64,7 +64,45 @@ MSCN_INLINE Vector load(const float* source) {
   return v;
 }
 MSCN_INLINE void store(float* target, Vector v) { std::memcpy(target, &v, sizeof v); }
+
+// The first `count` numbers, and then zeros.
+MSCN_INLINE Vector load_some(const float* source, int count) {
+  if (count >= kLanes) return load(source);
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps(__mmask16((1 << count) - 1), source);
+#elif defined(__AVX2__) && !defined(MSCN_WIDE)
+  return _mm256_maskload_ps(source, __m256i(Bits{0, 1, 2, 3, 4, 5, 6, 7} < uint32_t(count)));
+#else
+  Vector v = {};
+  for (int i = 0; i < count; ++i) v[i] = source[i];
+  return v;
+#endif
+}
+
+MSCN_INLINE void store_some(float* target, int count, Vector v) {
+  if (count >= kLanes) return store(target, v);
+#if defined(__AVX512F__)
+  _mm512_mask_storeu_ps(target, __mmask16((1 << count) - 1), v);
+#else
+  // The constant bound keeps the compiler from calling memcpy for two or three numbers.
+#pragma GCC unroll 16
+  for (int i = 0; i < kLanes - 1; ++i) {
+    if (i < count) target[i] = v[i];
+  }
+#endif
+}
+
 MSCN_INLINE Vector splat(float x) { return x - Vector{}; }
+
+// Left to itself, GCC moves the sums from register to register in a product's loop.
+MSCN_INLINE Vector add_products(Vector sum, Vector a, Vector b) {
+#if defined(__AVX512F__) || (defined(__FMA__) && !defined(MSCN_WIDE))
+  asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));
+  return sum;
+#else
+  return sum + a * b;
+#endif
+}
 
 // Copies bits, so a word that holds two bf16 numbers passes through unchanged.
 MSCN_INLINE Vector splat_word(const float* source) {
@@ -74,13 +112,15 @@ MSCN_INLINE Vector splat_word(const float* source) {
 }
 
 MSCN_INLINE Vector larger_magnitude(Vector peak, Vector v) {
-  const Vector magnitude = Vector(Bits(v) & 0x7fffffffu);
 #if defined(__AVX512F__)
-  return _mm512_maskz_max_ps(0xffff, magnitude, peak);
-#elif defined(__AVX2__) && !defined(MSCN_WIDE)
+  return _mm512_maskz_range_ps(0xffff, v, peak, 0b1011);
+#else
+  const Vector magnitude = Vector(Bits(v) & 0x7fffffffu);
+#if defined(__AVX2__) && !defined(MSCN_WIDE)
   return _mm256_max_ps(magnitude, peak);
 #else
   return magnitude > peak ? magnitude : peak;
+#endif
 #endif
 }
 

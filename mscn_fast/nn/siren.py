@@ -69,14 +69,8 @@ class Network(NamedTuple):
         return outputs.flatten(), [block.flatten(0, 1) for block in blocks[::-1]]
 
     def mse_grad_at_zero(self, coords: Tensor, targets: Tensor) -> Tensor:
-        """`mse_grad` where every shift is zero. All signals then share one Jacobian, which costs C signals' work."""
-        signals, points, channels = targets.shape
-        small = points * channels * self.shifts[0].numel() <= _SHARED_FLOATS
-        if not (coords.ndim == 2 and small and signals >= 4 * channels and self.backend == "auto" and coords.is_cpu):
-            return self.mse_grad(coords, targets)
-        outputs, blocks = self.linearised(coords)
-        errors = (outputs - targets.flatten(1)) * (2 / len(outputs))
-        return torch.stack([errors @ block for block in blocks], 1)
+        """`mse_grad` where every shift is zero. On the CPU all signals then share one Jacobian."""
+        return self._replace(shifts=torch.zeros_like(self.shifts)).mse_grad(coords, targets)
 
 
 def uniform_parameter(bound: float, shape: Sequence[int], generator: torch.Generator | None) -> nn.Parameter:

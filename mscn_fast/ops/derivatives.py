@@ -1,7 +1,7 @@
 """Autograd for the three passes: each one's backward is the next.
 
-Nothing but the inputs is saved. A saved cos(u) would be a constant to autograd, and second
-derivatives through it would be silently wrong.
+Autograd differentiates by the inputs alone. What the CPU engine keeps besides only spares the next pass
+some products. A saved cos(u) that autograd took for a constant would make second derivatives silently wrong.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from mscn_fast.operands import (
     COTANGENT,
     CURVATURE,
     FORWARD,
+    GRADIENT,
     HEAD,
     HEAD_BIAS,
     SHIFTS,
@@ -26,13 +27,15 @@ from mscn_fast.operands import (
     unflatten,
 )
 from mscn_fast.ops import formulas, library, passes
+from mscn_fast.ops.cpu import NOTHING_KEPT, Kept
+from mscn_fast.ops.foresight import Demand
 
 Gradients = list[Tensor | None]
 
 
-def _save(ctx: Any, request: Request, slots: Sequence[Tensor | None]) -> None:
-    ctx.request = request
-    ctx.save_for_backward(*slots)
+def _save(ctx: Any, request: Request, slots: Sequence[Tensor | None], kept: Kept = NOTHING_KEPT) -> None:
+    ctx.request, ctx.build, ctx.habit, ctx.guess = request, kept.build, None, None
+    ctx.save_for_backward(*slots, kept.angles, kept.adjoints)  # so that autograd drops them when it is done
     ctx.set_materialize_grads(False)
 
 
@@ -113,8 +116,29 @@ def _third_derivative(request: Request, slots: Sequence[Any], used: list[int], c
     return spread([slot in used for slot in range(len(slots))], gradients)
 
 
+def _guessed_gradients(ctx: Any, request: Request, slots: Sequence[Any]) -> Sequence[Tensor] | None:
+    """Those that came with the losses, if they are the ones asked for. Autograd may change them, so they serve once."""
+    can_serve = not torch.is_grad_enabled() and passes.is_plain(slots)
+    demand = Demand(request.wanted, slots[COTANGENT]) if can_serve else None
+    ctx.habit.observe(demand)
+    guess, ctx.guess = ctx.guess, None
+    return guess[1] if guess is not None and guess[0].equals(demand) else None
+
+
+def _losses_with_guess(request: Request, slots: Sequence[Any], demand: Demand) -> tuple[Tensor, list[Tensor]]:
+    slots = [*slots[:COTANGENT], demand.cotangent, *slots[COTANGENT + 1 :]]
+    prepared = passes.prepare_for(request._replace(order=GRADIENT, wanted=demand.wanted), slots)
+    *gradients, losses = prepared.with_losses(passes.present(slots), len(demand.cotangent))
+    return losses, gradients
+
+
+def _may_start_shared(slots: Sequence[Any]) -> bool:
+    shifts = slots[SHIFTS]
+    return len(shifts) > 1 and slots[COORDS].ndim == 2 and torch.equal(shifts[0], shifts[-1])
+
+
 def _backward(ctx: Any, needed: Sequence[bool | None], cotangents: Sequence[Tensor | None]) -> Gradients:
-    request, values = ctx.request, ctx.saved_tensors
+    request, (*values, angles, adjoints) = ctx.request, ctx.saved_tensors
     used = _used_slots(ctx, values, needed)
     if not used or all(cotangent is None for cotangent in cotangents):
         return [None] * len(values)
@@ -130,8 +154,13 @@ def _backward(ctx: Any, needed: Sequence[bool | None], cotangents: Sequence[Tens
         wanted = _without_zeros(wanted, set(directions)) if request.prunes_zeros else wanted
     if not wanted:
         return [None] * len(values)
-    request = request._replace(order=request.order + 1, wanted=tuple(sorted(wanted)))
-    results = _by_formulas(ctx, request, slots) if _needs_formulas(request, cotangents) else apply(request, slots)
+    pools_shifts = request.order == GRADIENT and SHIFTS not in used
+    request = request._replace(order=request.order + 1, wanted=tuple(sorted(wanted)), pools_shifts=pools_shifts)
+    results: Sequence[Tensor] | None = None if ctx.habit is None else _guessed_gradients(ctx, request, slots)
+    if results is None and _needs_formulas(request, cotangents):
+        results = _by_formulas(ctx, request, slots)
+    elif results is None:
+        results = apply(request, slots, Kept(ctx.build, angles, adjoints))
     return _by_input(dict(zip(request.wanted, results, strict=True)), used, values)
 
 
@@ -139,13 +168,25 @@ class SirenPass(torch.autograd.Function):
     """For plain tensors. A Function with `setup_context` inspects its own signature at every call."""
 
     @staticmethod
-    def forward(ctx: Any, prepared: passes.Pass, *slots: Tensor | None) -> tuple[Tensor, ...]:
-        _save(ctx, prepared.request, slots)
-        return tuple(prepared(passes.present(slots)))
+    def forward(ctx: Any, prepared: passes.Pass, kept: Kept, *slots: Tensor | None) -> tuple[Tensor, ...]:
+        request = prepared.request
+        # Whoever hooks saved tensors is saving memory, and a checkpoint must save the same tensors every time.
+        is_hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+        keeps = request.order < CURVATURE and any(ctx.needs_input_grad) and not is_hooked
+        habit = prepared.habit if keeps and prepared.habit and not _may_start_shared(slots) else None
+        if demand := habit and habit.expect():
+            losses, gradients = _losses_with_guess(request, slots, demand)
+            _save(ctx, request, slots)
+            ctx.habit, ctx.guess = habit, (demand, gradients)
+            return (losses,)
+        outputs, kept = prepared.after(kept, passes.present(slots), keeps)
+        _save(ctx, request, slots, kept if keeps else NOTHING_KEPT)
+        ctx.habit = habit
+        return tuple(outputs)
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        return None, *_backward(ctx, ctx.needs_input_grad[1:], cotangents)
+        return None, None, *_backward(ctx, ctx.needs_input_grad[2:], cotangents)
 
 
 class _Opaque:
@@ -159,7 +200,6 @@ class TransformedSirenPass(torch.autograd.Function):
     """For torch.func and modes. It also makes forward mode raise, where the operator would drop the tangent."""
 
     generate_vmap_rule = True
-    backward = SirenPass.backward
 
     @staticmethod
     def forward(held: _Opaque, *slots: Tensor | None) -> tuple[Tensor, ...]:
@@ -168,6 +208,10 @@ class TransformedSirenPass(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
         _save(ctx, inputs[0].request, inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        return None, *_backward(ctx, ctx.needs_input_grad[1:], cotangents)
 
 
 def _save_operator_inputs(ctx: Any, inputs: Sequence[Any], output: Any) -> None:
@@ -186,12 +230,12 @@ def _operator_backward(ctx: Any, cotangents: Sequence[Tensor | None]) -> tuple[A
 torch.library.register_autograd(library.operator, _operator_backward, setup_context=_save_operator_inputs)
 
 
-def apply(request: Request, slots: Sequence[Tensor | None]) -> Sequence[Tensor]:
+def apply(request: Request, slots: Sequence[Tensor | None], kept: Kept = NOTHING_KEPT) -> Sequence[Tensor]:
     """A differentiable pass. `slots` are the values, and for the curvature pass then the directions."""
     if torch.compiler.is_compiling():
         return library.operator(*library.pack(request, slots))
     if not passes.is_plain(slots):
         return TransformedSirenPass.apply(_Opaque(request), *slots)
     if torch.is_grad_enabled():
-        return SirenPass.apply(passes.prepare_for(request, slots), *slots)
-    return passes.compute(request, slots)
+        return SirenPass.apply(passes.prepare_for(request, slots), kept, *slots)
+    return passes.prepare_for(request, slots).after(kept, passes.present(slots), keeps=False)[0]

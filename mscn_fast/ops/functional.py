@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from mscn_fast.operands import FORWARD, GRADIENT, Operands, unflatten
-from mscn_fast.ops import backends, derivatives, gpu, passes, reference
+from mscn_fast.ops import backends, cpu, derivatives, gpu, passes, reference
 from mscn_fast.ops.checks import check_layer, check_network
 from mscn_fast.ops.memo import Memo
 from mscn_fast.ops.routing import Route, cast, find_route
@@ -86,7 +86,7 @@ def _network_pass(
             _decisions.add(key, tensors, decision)
     route = decision.route
     if decision.prepared is not None:
-        return derivatives.SirenPass.apply(decision.prepared, *slots)[0]
+        return derivatives.SirenPass.apply(decision.prepared, cpu.NOTHING_KEPT, *slots)[0]
     if route.backend != "reference":
         return _fused(route, order, omega0, slots)
     network = list(weights), list(biases), shifts, omega0

@@ -31,7 +31,7 @@ operator = torch.ops.mscn_fast.siren_pass.default
 
 def pack(request: Request, slots: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The operator's arguments. `slots` are the values, and for the curvature pass then the directions."""
-    order, wanted, *settings = request
+    order, wanted, *settings, _ = request  # vmap makes signals of its axis, so their gradients must not be pooled
     return order, list(wanted), *settings, [x is not None for x in slots], [x for x in slots if x is not None]
 
 

@@ -1,15 +1,17 @@
 """Runs one pass on the backend that its request names, with no autograd and no dispatcher in between."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from mscn_fast.operands import Request, output_shapes, split, unflatten
+from mscn_fast.operands import FORWARD, TARGETS, Request, output_shapes, split, unflatten
 from mscn_fast.ops import cpu, gpu
+from mscn_fast.ops.cpu import Kept
+from mscn_fast.ops.foresight import Habit
 
 Slots = Sequence[Tensor | None]
 Shapes = tuple[torch.Size | None, ...]
@@ -54,13 +56,28 @@ class Pass:
     def __init__(self, request: Request, shapes: Shapes, device: torch.device) -> None:
         values, directions = split(request, shapes)
         self.request, self._shapes = request, output_shapes(request, unflatten(values))
-        self._run: Callable[[Sequence[Tensor], list[Tensor]], None] = (
+        self._run: cpu.Runner | gpu.Runner = (
             cpu.Runner(request, shapes) if request.backend == "cpu" else gpu.Runner(request, values, directions, device)
         )
+        is_loss = request.order == FORWARD and values[TARGETS] is not None
+        self.habit = Habit() if is_loss and request.backend == "cpu" else None
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """From the `present` slots to the result of the forward pass, or to one tensor for each wanted slot."""
         outputs = new_outputs(tensors[0], self._shapes)
+        self._run(tensors, outputs)
+        return outputs
+
+    def after(self, kept: Kept, tensors: Sequence[Tensor], keeps: bool) -> tuple[list[Tensor], Kept]:
+        """The same, with what earlier passes over these values have kept. With `keeps`, it adds to that."""
+        if not isinstance(self._run, cpu.Runner):
+            return self(tensors), kept
+        outputs = new_outputs(tensors[0], self._shapes)
+        return outputs, self._run(tensors, outputs, kept, keeps)
+
+    def with_losses(self, tensors: Sequence[Tensor], signals: int) -> list[Tensor]:
+        """The CPU engine's gradients, and then the losses."""
+        outputs = new_outputs(tensors[0], [*self._shapes, (signals,)])
         self._run(tensors, outputs)
         return outputs
 

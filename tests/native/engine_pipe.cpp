@@ -2,6 +2,7 @@
 // another architecture's, or one with sanitizers. Each array is its length as an int64, then its numbers.
 #include <cstdio>
 #include <cstdlib>
+#include <cstring>
 
 #include "cpu/operands.h"
 
@@ -9,9 +10,14 @@ namespace mscn::cpu {
 extern const Engine tested_engine;
 
 // Exactly as much as was asked for, so that the address sanitizer sees an overrun.
-static void* memory;
-void* workspace(size_t bytes) { return posix_memalign(&memory, 64, bytes) ? nullptr : memory; }
-void trim_workspace() { std::free(memory); }
+static void* memory[2];
+void* workspace(Area area, size_t bytes) {
+  if (posix_memalign(&memory[int(area)], 64, bytes)) return nullptr;
+  return std::memset(memory[int(area)], 0, 64);
+}
+void trim_workspaces() {
+  for (void* block : memory) std::free(block);
+}
 }  // namespace mscn::cpu
 
 using namespace mscn::cpu;
@@ -26,18 +32,27 @@ static std::vector<T> read_array() {
 }
 
 int main() {
-  enum { kOrder, kBf16, kThreads, kSignals, kPoints };
+  enum { kOrder, kBf16, kThreads, kSignals, kPoints, kHasAngles, kPoolsShifts };
   const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
   const float omega0 = read_array<float>()[0];
   const int slots = int(strides.size());
-  std::vector<std::vector<float>> arrays(3 * slots + 1);  // values, directions, gradients, the result
+  std::vector<std::vector<float>> arrays(3 * slots + 3);  // values, directions, gradients, the result, what is kept
   for (auto& array : arrays) array = read_array<float>();
   const auto at = [&](int index) { return arrays[index].empty() ? nullptr : arrays[index].data(); };
   Operands problem{settings[kSignals], settings[kPoints], sizes, {}, at(3 * slots)};
   for (int slot = 0; slot < slots; ++slot)
     problem.slots.push_back({at(slot), at(slots + slot), at(2 * slots + slot), strides[slot]});
-  if (!problem.run(tested_engine, Pass(settings[kOrder]), omega0, settings[kBf16], int(settings[kThreads]))) return 3;
-  for (int index = 2 * slots; index <= 3 * slots; ++index) {
+  const Pass pass = Pass(settings[kOrder]);
+  const auto kept = [&](int index, bool is_filled) {
+    return Kept{at(index), int64_t(arrays[index].size()), is_filled};
+  };
+  problem.angles = kept(3 * slots + 1, settings[kHasAngles]);
+  problem.adjoints = kept(3 * slots + 2, pass == Pass::kCurvature);
+  problem.pools_shifts = settings[kPoolsShifts];
+  const Outcome outcome = problem.as_problem(pass, omega0, settings[kBf16], int(settings[kThreads]), tested_engine.run);
+  if (outcome == Outcome::kOutOfMemory) return 3;
+  arrays.push_back({float(outcome == Outcome::kDone)});
+  for (int index = 2 * slots; index < int(arrays.size()); ++index) {
     if (at(index)) std::fwrite(at(index), sizeof(float), arrays[index].size(), stdout);
   }
 }
