@@ -17,9 +17,7 @@ def run(
     omega0: float,
     bf16: bool,
     threads: int,
-    angles: _Floats | None,
-    has_angles: bool,
-    adjoints: _Floats | None,
+    kept: Sequence[tuple[_Floats | None, bool]],
     pools_shifts: bool,
     /,
 ) -> bool: ...

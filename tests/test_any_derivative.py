@@ -14,7 +14,7 @@ LARGE = Shape(2, 1100, 2, 24, 3, 2)
 @pytest.mark.parametrize("shape", [Shape(3, 20, 2, 9, 3, 2), Shape(2, 7, 17, 5, 2, 3, True, True, True)], ids=str)
 @pytest.mark.parametrize("operator", OPERATORS)
 def test_the_formulas_equal_autograd(monkeypatch, engine_calls, operator, shape):
-    monkeypatch.setattr(derivatives, "_needs_formulas", lambda *arguments: True)
+    monkeypatch.setattr(derivatives, "needs_formulas", lambda *arguments: True)
     assert_matches_reference(operator, shape, "cpu", "fp32")
     if operator != "siren_mse_grad":
         for index in range(len(make_inputs(operator, shape))):

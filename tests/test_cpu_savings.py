@@ -27,13 +27,12 @@ def own_budget(monkeypatch):
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Of each pass: its order, whether it reads kept angles and adjoints, and whether it ran for all at once."""
+    """Of each pass: its order, whether it finds angles, adjoints and tangents, and whether it ran for all at once."""
     seen, run = [], _cpu.run
 
     def spy(*arguments):
         kept = run(*arguments)
-        order, (has_angles, adjoints, _) = arguments[1], arguments[-3:]
-        seen.append((order, has_angles, order == 2 and adjoints is not None, not kept))
+        seen.append((arguments[1], *(is_filled for _, is_filled in arguments[-2]), not kept))
         return kept
 
     monkeypatch.setattr(_cpu, "run", spy)
@@ -60,7 +59,7 @@ def test_later_passes_read_what_was_kept(calls):
     *rest, shifts = make_inputs("siren", WIDE)
     outputs = call("siren", [*rest, shifts.requires_grad_()], backend="cpu")
     (gradient,) = torch.autograd.grad(outputs.sum(), shifts, create_graph=True)
-    _, angles, adjoints = cpu.Kept("", *gradient.grad_fn.saved_tensors[-2:])
+    angles, adjoints = gradient.grad_fn.saved_tensors[-2:]
     before = torch.autograd.grad(gradient.sum(), shifts, retain_graph=True)[0]
     assert [call[:3] for call in calls] == [(0, False, False), (1, True, False), (2, True, True)]
     for kept in (angles, adjoints):
@@ -199,3 +198,47 @@ if not os.fork():
 os.wait()
 print(loan.sum().item())"""
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "64.0\n"
+
+
+def eikonal_terms(shape, dtype, backend):
+    tensors = [x.to(dtype).requires_grad_() for x in make_inputs("siren", shape)]
+    outputs = call("siren", tensors, backend=backend)
+    constant, moving = (
+        torch.autograd.grad(total, tensors[0], create_graph=True)[0].square().mean()
+        for total in (outputs.sum(), outputs.square().sum())
+    )
+    return tensors, {"outputs": outputs.square().mean(), "constant": constant, "moving": moving}
+
+
+@pytest.mark.parametrize("shape", [WIDE, Shape(2, 53, 33, 40, 2, 2, True, True, True)], ids=str)
+@pytest.mark.parametrize(
+    ("terms", "passes"),
+    [
+        (["constant"], [2]),
+        (["outputs", "constant"], [2]),
+        (["moving"], [2, 2]),
+        (["outputs", "constant", "moving"], [2, 2, 2]),
+    ],
+)
+def test_a_loss_on_outputs_and_their_gradient_goes_down_the_network_once(calls, shape, terms, passes):
+    results = []
+    for dtype, backend in ((torch.float64, "reference"), (torch.float32, "cpu")):
+        tensors, losses = eikonal_terms(shape, dtype, backend)
+        loss = sum(losses[name] for name in terms)
+        calls.clear()
+        results.append(torch.autograd.grad(loss, tensors, retain_graph=True, materialize_grads=True))
+    assert [order for order, *_ in calls] == passes
+    assert calls[-1][3] == ("moving" in terms)
+    loss.backward()
+    for actual in (results[1], [x.grad for x in tensors]):
+        assert max(map(relative_error, actual, results[0])) < TOLERANCE["fp32"]
+
+
+def test_the_two_nodes_may_still_run_apart():
+    results = []
+    for dtype, backend in ((torch.float64, "reference"), (torch.float32, "cpu")):
+        tensors, losses = eikonal_terms(WIDE, dtype, backend)
+        for name in ("outputs", "constant"):
+            losses[name].backward(retain_graph=backend == "reference")
+        results.append([x.grad for x in tensors])
+    assert max(map(relative_error, *results[::-1])) < TOLERANCE["fp32"]

@@ -27,12 +27,12 @@ def test_reference_is_the_papers_equation():
     )
 
 
-def test_auto_takes_the_engine_for_real_work_only(engine_calls):
-    call("siren", make_inputs("siren", Shape(1, 4, 2, 4, 1, 1)))
+def test_auto_takes_the_engine_for_all_but_float64(engine_calls):
     assert call("siren", [x.double() for x in make_inputs("siren", LARGE)]).dtype == torch.float64
     assert not engine_calls
-    call("siren", make_inputs("siren", LARGE))
-    assert engine_calls
+    for shape in (LARGE, Shape(1, 4, 2, 4, 1, 1)):
+        call("siren", make_inputs("siren", shape))
+    assert len(engine_calls) == 2
 
 
 @pytest.mark.parametrize(

@@ -33,18 +33,18 @@ def command(request, tmp_path_factory):
 def piped(command, monkeypatch, poisoned_outputs):
     calls = []
 
-    def run(build, order, values, directions, gradients, result, omega0, bf16, threads, angles, has_angles, *rest):
-        adjoints, pools_shifts = rest
+    def run(build, order, values, directions, gradients, result, omega0, bf16, threads, kept, pools_shifts):
+        stores, filled = zip(*kept, strict=True)
         operands = unflatten(values)
         matrices = [*operands.weights, *([] if operands.head is None else [operands.head])]
         sizes = [operands.coords.shape[-1], *(matrix.shape[-2] for matrix in matrices)]
         depth = len(operands.weights)
         shared_axes = Operands(2, 0, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
         strides = [0 if x is None or x.ndim == axes else x[0].size for x, axes in zip(values, shared_axes, strict=True)]
-        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2], has_angles, pools_shifts]
+        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2], pools_shifts, *filled]
         arrays = [
             np.empty(0, np.float32) if array is None else array
-            for array in (*values, *directions, *gradients, result, angles, adjoints)
+            for array in (*values, *directions, *gradients, result, *stores)
         ]
         head = [*(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)), np.float32([omega0])]
         request = b"".join(struct.pack("<q", array.size) + array.tobytes() for array in head + arrays)

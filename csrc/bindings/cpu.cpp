@@ -2,6 +2,7 @@
 #include <pybind11/stl.h>
 
 #include <algorithm>
+#include <array>
 #include <functional>
 #include <numeric>
 
@@ -87,7 +88,11 @@ Operands read_operands(int order, const Slots& values, const Slots& directions, 
   return problem;
 }
 
-Kept read_kept(py::object array, bool is_filled) {
+// An array or None, and whether an earlier pass has filled it.
+using Store = std::pair<py::object, bool>;
+
+Kept read_kept(const Store& store) {
+  const auto& [array, is_filled] = store;
   if (array.is_none()) return {};
   const int64_t size = extent(array, "a kept array", 1, 0);
   float* numbers = data<float>(array, "a kept array", {size});
@@ -96,8 +101,7 @@ Kept read_kept(py::object array, bool is_filled) {
 }
 
 bool run(const std::string& build, int order, const Slots& values, const Slots& directions, const Slots& gradients,
-         py::object result, float omega0, bool bf16, int threads, py::object angles, bool has_angles,
-         py::object adjoints, bool pools_shifts) {
+         py::object result, float omega0, bool bf16, int threads, const std::array<Store, 3>& kept, bool pools_shifts) {
   const Engine& engine = find_engine(build);
   require(threads >= 1, "threads must be positive");
   Operands operands = read_operands(order, values, directions, gradients);
@@ -107,8 +111,9 @@ bool run(const std::string& build, int order, const Slots& values, const Slots& 
     const Shape outputs{operands.signals, operands.points, operands.sizes.back()};
     operands.result = data<float>(result, "result", has_targets ? Shape{operands.signals} : outputs);
   }
-  operands.angles = read_kept(angles, has_angles);
-  operands.adjoints = read_kept(adjoints, order == 2);
+  operands.angles = read_kept(kept[0]);
+  operands.adjoints = read_kept(kept[1]);
+  operands.tangents = read_kept(kept[2]);
   operands.pools_shifts = pools_shifts;
   py::gil_scoped_release unlocked;
   const Outcome outcome = operands.as_problem(Pass(order), omega0, bf16, threads, engine.run);

@@ -8,11 +8,11 @@ namespace mscn::cpu {
 namespace {
 
 template <Pass kPass>
-MSCN_INLINE void store_activation(const LayerMemory& m, int64_t at, Vector h, Vector c) {
+MSCN_INLINE void store_activation(const LayerMemory& m, int64_t at, Vector h, Vector c, const float* angle_tangent) {
   store(m.h.data + at, h);
   if constexpr (kPass != Pass::kForward) store(m.c.data + at, c);
   if constexpr (kPass == Pass::kCurvature) {
-    const Vector u_tangent = load(m.h_tangent.data + at);
+    const Vector u_tangent = load(angle_tangent);
     store(m.h_tangent.data + at, c * u_tangent);
     store(m.bend.data + at, h * u_tangent);
   }
@@ -20,14 +20,14 @@ MSCN_INLINE void store_activation(const LayerMemory& m, int64_t at, Vector h, Ve
 
 // Four vectors at once: a single polynomial is one long chain of dependent operations.
 template <Pass kPass, bool kCoarse>
-MSCN_INTERLEAVED void activate(const LayerMemory m, const Rows angles, int rows, int width) {
+MSCN_INTERLEAVED void activate(const LayerMemory m, const Rows angles, const Rows tangents, int rows, int width) {
   const bool gapless = m.h.stride == padded(width);
   const int runs = gapless ? 1 : rows, length = padded(width) * (gapless ? rows : 1);
   for (int run = 0; run < runs; ++run) {
-    const float* from = angles[run];
+    const float *from = angles[run], *tangent = kPass == Pass::kCurvature ? tangents[run] : from;
     int n = 0;
     const auto use = [&](int index, Vector h, Vector c) __attribute__((always_inline)) {
-      store_activation<kPass>(m, int64_t{run} * m.h.stride + n + index * kLanes, h, c);
+      store_activation<kPass>(m, int64_t{run} * m.h.stride + n + index * kLanes, h, c, tangent + n + index * kLanes);
     };
     for (; n + 4 * kLanes <= length; n += 4 * kLanes) sincos<kCoarse, 4>(from + n, use);
     for (; n < length; n += kLanes) sincos<kCoarse, 1>(from + n, use);
@@ -37,12 +37,12 @@ MSCN_INTERLEAVED void activate(const LayerMemory m, const Rows angles, int rows,
 // The same, for angles that are a tabled part plus the signal's offset.
 template <Pass kPass>
 __attribute__((noinline)) void activate_by_addition(const LayerMemory m, const AngleTable offset,
-                                                    const AngleTable table, int64_t first, int rows, int width) {
+                                                    const AngleTable table, const Rows tangents, int64_t first, int rows, int width) {
   for (int r = 0; r < rows; ++r) {
     for (int n = 0; n < width; n += kLanes) {
       const Vector s = load(table.sines[first + r] + n), c = load(table.cosines[first + r] + n);
       const Vector offset_s = load(offset.sines.data + n), offset_c = load(offset.cosines.data + n);
-      store_activation<kPass>(m, int64_t{r} * m.h.stride + n, s * offset_c + c * offset_s, c * offset_c - s * offset_s);
+      store_activation<kPass>(m, int64_t{r} * m.h.stride + n, s * offset_c + c * offset_s, c * offset_c - s * offset_s, tangents ? tangents[r] + n : nullptr);
     }
   }
 }
@@ -52,7 +52,7 @@ inline void tabulate(Rows angles, int rows, int width, Rows sines, Rows cosines)
   LayerMemory m;
   m.h = sines;
   m.c = cosines;
-  activate<Pass::kGradient, false>(m, angles, rows, width);
+  activate<Pass::kGradient, false>(m, angles, {}, rows, width);
 }
 
 template <bool kTangent>

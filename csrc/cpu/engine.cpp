@@ -33,6 +33,7 @@ class Job {
         threads_(thread_count(p, tiles_)),
         angles_(p.angles, kept_floats_a_tile(p, keeps_angle), tiles_),
         adjoints_(p.adjoints, kept_floats_a_tile(p, keeps_adjoint), tiles_),
+        tangents_(p.tangents, kept_floats_a_tile(p, keeps_angle), tiles_),
         weights_(p) {}
 
   Outcome run() {
@@ -110,7 +111,7 @@ class Job {
   template <Pass kPass>
   void run_tile(ThreadMemory& memory, int64_t signal, int64_t tile) const {
     const int64_t number = signal * tiling_.count + tile;
-    Tile<kPass>(p_, memory, signal, tiling_.first(tile), tiling_.rows(tile), angles_.of(number), adjoints_.of(number))
+    Tile<kPass>(p_, memory, signal, tiling_.first(tile), tiling_.rows(tile), angles_.of(number), adjoints_.of(number), tangents_.of(number))
         .run();
   }
 
@@ -151,7 +152,7 @@ class Job {
   const bool starts_shared_;
   const int64_t tiles_;
   const int threads_;
-  const KeptPlaces angles_, adjoints_;
+  const KeptPlaces angles_, adjoints_, tangents_;
   const SharedWeights weights_;
   ThreadMemory* memory_ = nullptr;
 };

@@ -61,11 +61,11 @@ MSCN_INLINE void multiply_block(const Product& p, int row, Lookahead (&ahead)[2]
     left += left_step;
     right += right_step;
   };
-  if (p.steps % 2) step();
 #pragma GCC unroll 1
-  for (int k = p.steps / 2; k > 0; --k) {
+  for (int k = p.steps; k > 0; --k) {
     if constexpr (kLooksAhead) ahead[0].fetch();
     step();
+    if (--k == 0) break;
     if constexpr (kLooksAhead) ahead[1].fetch();
     step();
   }

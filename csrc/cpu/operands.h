@@ -15,7 +15,7 @@ struct Operands {
   std::vector<int64_t> sizes;  // the inputs, and then each layer's outputs
   std::vector<Operand> slots;  // an absent one has no value
   float* result;
-  Kept angles = {}, adjoints = {};
+  Kept angles = {}, adjoints = {}, tangents = {};
   bool pools_shifts = false;
 
   // Returns use(problem). The problem lasts only that long.
@@ -41,7 +41,7 @@ struct Operands {
     const bool squared_error = slots[kTargets].value;
     return use(Problem{pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
                        slots[kCoords], slots[squared_error ? kTargets : kCotangent],
-                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, pools_shifts});
+                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, tangents, pools_shifts});
   }
 };
 

@@ -51,14 +51,14 @@ template <Pass kPass>
 class Tile {
  public:
   Tile(const Problem& problem, ThreadMemory& memory, int64_t signal, int64_t first, int rows, KeptTile angles = {},
-       KeptTile adjoints = {})
+       KeptTile adjoints = {}, KeptTile tangents = {})
       : p_(problem),
         memory_(memory),
         signal_(signal),
         first_(first),
         rows_(rows),
         angles_(angles),
-        adjoints_(adjoints) {}
+        adjoints_(adjoints), tangents_(tangents) {}
 
   void run() {
     go_up();
@@ -115,22 +115,26 @@ class Tile {
     const bool is_known = tabled || (kept && angles_.is_filled);
     Rows angles = kept ? kept : gained ? m.product : m.h;
     if (!is_known) apply(input(l), m.weight.forward, {gained ? nullptr : m.offset, 0}, angles, angles_.next);
+    Rows tangents;
     if constexpr (kTangent) {
-      const Rows target = gained ? m.product_tangent : m.h_tangent;
-      Rows sum = {gained ? nullptr : m.offset_direction, 0};
-      if (input_tangent(l))
-        sum = apply(input_tangent(l), m.weight.forward, sum, target, is_known ? kept.data : nullptr);
-      if (layer.weight.direction) sum = apply(input(l), m.direction.forward, sum, target);
-      if (sum.data != target.data) fill_rows(target, rows_, width, sum.data);
+      const Rows kept_tangents = keeps_angle(p_, l) && !gained ? tangents_.take(rows_, width) : Rows{};
+      const Rows target = kept_tangents ? kept_tangents : gained ? m.product_tangent : m.h_tangent;
+      if (!kept_tangents || !tangents_.is_filled) {
+        Rows sum = {gained ? nullptr : m.offset_direction, 0};
+        if (input_tangent(l)) sum = apply(input_tangent(l), m.weight.forward, sum, target, is_known ? kept.data : nullptr);
+        if (layer.weight.direction) sum = apply(input(l), m.direction.forward, sum, target);
+        if (sum.data != target.data) fill_rows(target, rows_, width, sum.data);
+      }
+      tangents = gained ? m.h_tangent : target;
     }
     if (gained) {
       up_through_gain<kTangent>(m, angles, rows_, width);
       angles = m.h;
     }
     if (tabled) {
-      activate_by_addition<kPass>(m, memory_.offset_table, memory_.table, first_, rows_, width);
+      activate_by_addition<kPass>(m, memory_.offset_table, memory_.table, tangents, first_, rows_, width);
     } else if (layer.sine) {
-      (p_.bf16 ? activate<kPass, kHasBf16> : activate<kPass, false>)(m, angles, rows_, width);
+      (p_.bf16 ? activate<kPass, kHasBf16> : activate<kPass, false>)(m, angles, tangents, rows_, width);
     }
   }
 
@@ -205,7 +209,7 @@ class Tile {
   ThreadMemory& memory_;
   const int64_t signal_, first_;
   const int rows_;
-  KeptTile angles_, adjoints_;
+  KeptTile angles_, adjoints_, tangents_;
   Rows a_, a_tangent_, kept_a_;
 };
 

@@ -11,7 +11,7 @@ BACKENDS = ("auto", "reference", "cpu", "triton")
 MATMUL_DTYPES = {"fp32": None, "tf32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 # Below this many activations the engine's fixed cost, about 0.1 ms, loses to plain PyTorch.
-_FEWEST_ACTIVATIONS = 60_000
+_FEWEST_ACTIVATIONS = 0
 
 
 class BackendStatus(NamedTuple):

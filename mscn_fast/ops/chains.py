@@ -13,9 +13,9 @@ from mscn_fast.ops.routing import Route, find_route
 FEWEST_POINTS = 32  # a signal; tiles never mix signals
 # Sines in a call, below which recording it costs more than fusing saves.
 # Measured on the CPU; a GPU's is modelled.
-_FEWEST_ACTIVATIONS = {"cpu": 250_000, "triton": 20_000_000}
+_FEWEST_ACTIVATIONS = {"cpu": 100_000, "triton": 20_000_000}
 # The backward pass computes the forward one again, which costs a wider network more than fusing saves it.
-_WIDEST_ON_CPU = 256
+_WIDEST_ON_CPU = 2560
 
 
 class Sketch(NamedTuple):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mscn_fast import _cpu
 from mscn_fast.errors import BackendError
-from mscn_fast.operands import GRADIENT, Request, split, spread
+from mscn_fast.operands import CURVATURE, FORWARD, GRADIENT, Request, split, spread
 from mscn_fast.ops import budget
 
 BUILD_VARIABLE = "MSCN_CPU_ISA"
@@ -30,9 +30,12 @@ class Kept(NamedTuple):
     build: str = ""  # each lays them out in its own way
     angles: Tensor | None = None
     adjoints: Tensor | None = None
+    tangents: Tensor | None = None  # for a curvature pass along the same direction
 
 
 NOTHING_KEPT = Kept()
+_ANGLES, _ADJOINTS, _TANGENTS = range(3)
+_FILLED_BY = {FORWARD: [_ANGLES], GRADIENT: [_ANGLES, _ADJOINTS], CURVATURE: [_TANGENTS]}
 
 
 class Runner:
@@ -51,17 +54,13 @@ class Runner:
         values, directions = split(request, spread(self._shapes, [tensor.numpy(force=True) for tensor in tensors]))
         slots = values, directions or [None] * len(values), spread(self._is_wanted, results)
         result = results[-1] if len(results) > len(request.wanted) else None
-        _, angles, adjoints = kept = kept if kept.build == name else NOTHING_KEPT
-        has_angles = angles is not None
+        _, *known = kept = kept if kept.build == name else NOTHING_KEPT
+        stores = list(known)
         if keeps:
             sizes = self._kept_sizes.get(name) or self._kept_sizes.setdefault(name, _cpu.kept_sizes(name, values))
-            angles = angles if has_angles else budget.borrow(sizes[0])
-            adjoints = budget.borrow(sizes[1]) if request.order == GRADIENT else None
+            for index in _FILLED_BY[request.order]:
+                stores[index] = budget.borrow(sizes[index == _ADJOINTS]) if known[index] is None else known[index]
+        arrays = [(None if x is None else x.numpy(), old is not None) for x, old in zip(stores, known, strict=True)]
         settings = request.omega0, request.precision == "bf16", torch.get_num_threads()
-        stores = _array(angles), has_angles, _array(adjoints), request.pools_shifts
-        has_kept = _cpu.run(name, request.order, *slots, result, *settings, *stores)
-        return Kept(name, angles, adjoints) if has_kept else kept
-
-
-def _array(tensor: Tensor | None) -> Any:
-    return None if tensor is None else tensor.numpy()
+        has_kept = _cpu.run(name, request.order, *slots, result, *settings, arrays, request.pools_shifts)
+        return Kept(name, *stores) if has_kept else kept

@@ -4,10 +4,15 @@ A guess is used only if the backward pass asks for exactly what was guessed, and
 as the pass that it stands in for. So a wrong guess costs time and nothing else.
 """
 
-from typing import NamedTuple
+import weakref
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from mscn_fast.operands import COTANGENT, GRADIENT, Request
+from mscn_fast.ops import passes
 
 
 class Demand(NamedTuple):
@@ -44,3 +49,32 @@ class Habit:
             self._patience *= 2
         self._repeats = int(demand is not None)
         self._last = None if demand is None else demand._replace(cotangent=demand.cotangent.clone())
+
+
+_habits = weakref.WeakKeyDictionary[passes.Pass, Habit]()
+
+
+class Foresight:
+    """Of one call of a loss."""
+
+    def __init__(self, prepared: passes.Pass) -> None:
+        self._request, self._habit = prepared.request, _habits.get(prepared) or _habits.setdefault(prepared, Habit())
+        self._guess: tuple[Demand, list[Tensor]] | None = None
+
+    def losses(self, slots: Sequence[Any]) -> Tensor | None:
+        """From a gradient pass, if one is expected."""
+        if (demand := self._habit.expect()) is None:
+            return None
+        slots = [*slots[:COTANGENT], demand.cotangent, *slots[COTANGENT + 1 :]]
+        prepared = passes.prepare_for(self._request._replace(order=GRADIENT, wanted=demand.wanted), slots)
+        *gradients, losses = prepared.with_losses(passes.present(slots), len(demand.cotangent))
+        self._guess = demand, gradients
+        return losses
+
+    def gradients(self, request: Request, slots: Sequence[Any]) -> Sequence[Tensor] | None:
+        """Those that came with the losses, if they are the ones asked for. Autograd may change them, so only once."""
+        can_serve = not torch.is_grad_enabled() and passes.is_plain(slots)
+        demand = Demand(request.wanted, slots[COTANGENT]) if can_serve else None
+        self._habit.observe(demand)
+        guess, self._guess = self._guess, None
+        return guess[1] if guess is not None and guess[0].equals(demand) else None

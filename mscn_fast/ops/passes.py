@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from mscn_fast.operands import FORWARD, TARGETS, Request, output_shapes, split, unflatten
+from mscn_fast.operands import Request, output_shapes, split, unflatten
 from mscn_fast.ops import cpu, gpu
 from mscn_fast.ops.cpu import Kept
-from mscn_fast.ops.foresight import Habit
 
 Slots = Sequence[Tensor | None]
 Shapes = tuple[torch.Size | None, ...]
@@ -59,8 +58,6 @@ class Pass:
         self._run: cpu.Runner | gpu.Runner = (
             cpu.Runner(request, shapes) if request.backend == "cpu" else gpu.Runner(request, values, directions, device)
         )
-        is_loss = request.order == FORWARD and values[TARGETS] is not None
-        self.habit = Habit() if is_loss and request.backend == "cpu" else None
 
     def __call__(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """From the `present` slots to the result of the forward pass, or to one tensor for each wanted slot."""

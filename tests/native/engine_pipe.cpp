@@ -32,22 +32,22 @@ static std::vector<T> read_array() {
 }
 
 int main() {
-  enum { kOrder, kBf16, kThreads, kSignals, kPoints, kHasAngles, kPoolsShifts };
+  enum { kOrder, kBf16, kThreads, kSignals, kPoints, kPoolsShifts, kFilled };
   const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
   const float omega0 = read_array<float>()[0];
   const int slots = int(strides.size());
-  std::vector<std::vector<float>> arrays(3 * slots + 3);  // values, directions, gradients, the result, what is kept
+  std::vector<std::vector<float>> arrays(3 * slots + 4);  // values, directions, gradients, the result, what is kept
   for (auto& array : arrays) array = read_array<float>();
   const auto at = [&](int index) { return arrays[index].empty() ? nullptr : arrays[index].data(); };
   Operands problem{settings[kSignals], settings[kPoints], sizes, {}, at(3 * slots)};
   for (int slot = 0; slot < slots; ++slot)
     problem.slots.push_back({at(slot), at(slots + slot), at(2 * slots + slot), strides[slot]});
   const Pass pass = Pass(settings[kOrder]);
-  const auto kept = [&](int index, bool is_filled) {
-    return Kept{at(index), int64_t(arrays[index].size()), is_filled};
-  };
-  problem.angles = kept(3 * slots + 1, settings[kHasAngles]);
-  problem.adjoints = kept(3 * slots + 2, pass == Pass::kCurvature);
+  int store = 0;
+  for (Kept* kept : {&problem.angles, &problem.adjoints, &problem.tangents}) {
+    const int index = 3 * slots + 1 + store;
+    *kept = {at(index), int64_t(arrays[index].size()), bool(settings[kFilled + store++])};
+  }
   problem.pools_shifts = settings[kPoolsShifts];
   const Outcome outcome = problem.as_problem(pass, omega0, settings[kBf16], int(settings[kThreads]), tested_engine.run);
   if (outcome == Outcome::kOutOfMemory) return 3;
