@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from mscn_fast.errors import TrainingError
 from mscn_fast.meta.checkpoint import save_checkpoint
+from mscn_fast.meta.soap import Soap
 from mscn_fast.meta.world import World
 
 T = TypeVar("T")
@@ -70,12 +71,7 @@ def _make_optimiser(stage: Stage) -> torch.optim.Optimizer:
     groups = [group for group in groups if group["params"]]
     if stage.optimiser == "adam":
         return torch.optim.Adam(groups, stage.rate, eps=1e-12, fused=True)
-    from pytorch_optimizer import SOAP
-
-    soap: torch.optim.Optimizer = SOAP(
-        groups, stage.rate, (0.9, 0.97), weight_decay=0, eps=1e-12, max_precondition_dim=1024
-    )
-    return soap
+    return Soap(groups, stage.rate)
 
 
 @dataclass

@@ -10,9 +10,6 @@ from mscn_fast.ops import coding, cpu, gpu, hardware
 BACKENDS = ("auto", "reference", "cpu", "triton")
 MATMUL_DTYPES = {"fp32": None, "tf32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
-# Below this many activations the engine's fixed cost, about 0.1 ms, loses to plain PyTorch.
-_FEWEST_ACTIVATIONS = 0
-
 
 class BackendStatus(NamedTuple):
     name: str
@@ -57,7 +54,7 @@ def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtyp
     if dtype == torch.float64:
         reason = "it does not compute in float64"
     if backend == "auto":
-        too_slow = fused == "cpu" and (activations < _FEWEST_ACTIVATIONS or cpu.build() == "portable")
+        too_slow = fused == "cpu" and cpu.build() == "portable"
         if reason or too_slow or device in gpu.failures:
             return "reference"
     elif reason:

@@ -1,0 +1,99 @@
+"""SOAP (Vyas et al., 2024): Adam in the eigenbases of each matrix's gradient covariances.
+
+Our networks have many small matrices, so a step's time goes into calls and not into arithmetic.
+This one makes as few as it can. Its state has the names and layout of pytorch_optimizer's SOAP, which
+wrote version 1 checkpoints.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.97, 1e-12
+_LONGEST_ROTATED_AXIS = 1024
+_STEPS_A_BASIS = 10
+
+
+def _rotated(x: Tensor, bases: Sequence[Any], back: bool = False) -> Tensor:
+    """An axis that is left alone has an empty list for its basis."""
+    for axis, basis in enumerate(bases):
+        if not isinstance(basis, Tensor):
+            continue
+        if x.ndim > 2:
+            x = (x.movedim(axis, -1) @ (basis.T if back else basis)).movedim(-1, axis)
+        else:
+            x = x @ (basis.T if back else basis) if axis else (basis if back else basis.T) @ x
+    return x
+
+
+def _eigenvectors(covariance: Tensor) -> Tensor:
+    """The largest first."""
+    try:
+        return torch.linalg.eigh(covariance)[1].flip(1)
+    except torch.linalg.LinAlgError:
+        return torch.linalg.eigh(covariance.double())[1].flip(1).to(covariance.dtype)
+
+
+def _add_to_covariances(state: dict[str, Any], gradient: Tensor) -> None:
+    for axis, covariance in enumerate(state["GG"]):
+        if isinstance(covariance, Tensor):
+            rows = gradient.movedim(axis, 0).flatten(1)
+            covariance.addmm_(rows, rows.T, beta=_MEMORY, alpha=1 - _MEMORY)
+
+
+def _first_state(gradient: Tensor) -> dict[str, Any]:
+    rotates = [gradient.ndim > 1 and length <= _LONGEST_ROTATED_AXIS for length in gradient.shape]
+    state: dict[str, Any] = {"exp_avg": torch.zeros_like(gradient), "exp_avg_sq": torch.zeros_like(gradient)}
+    state["GG"] = [gradient.new_zeros(n, n) if yes else [] for n, yes in zip(gradient.shape, rotates, strict=True)]
+    _add_to_covariances(state, gradient)
+    state["Q"] = [_eigenvectors(x) if isinstance(x, Tensor) else [] for x in state["GG"]]
+    return state
+
+
+def _refresh_bases(state: dict[str, Any]) -> None:
+    """One step of power iteration. The second moments follow their vectors into the new order."""
+    for axis, (covariance, basis) in enumerate(zip(state["GG"], state["Q"], strict=True)):
+        if isinstance(basis, Tensor):
+            images = covariance @ basis
+            order = (basis * images).sum(0).argsort(descending=True)
+            state["exp_avg_sq"] = state["exp_avg_sq"].index_select(axis, order)
+            state["Q"][axis] = torch.linalg.qr(images[:, order])[0]
+
+
+class Soap(torch.optim.Optimizer):
+    """The first step only finds the bases."""
+
+    def __init__(self, groups: list[dict[str, Any]], rate: float) -> None:
+        super().__init__(groups, {"lr": rate, "step": 0})
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        moving: list[tuple[Tensor, int, float]] = []  # each parameter, with its count of updates and its rate
+        for group in self.param_groups:
+            count, group["step"] = group["step"], group["step"] + 1
+            for parameter in (x for x in group["params"] if x.grad is not None):
+                if not self.state[parameter]:
+                    self.state[parameter] = _first_state(parameter.grad)
+                if count:
+                    moving.append((parameter, count, group["lr"]))
+        if moving:
+            self._update(*map(list, zip(*moving, strict=True)))
+
+    def _update(self, parameters: list[Any], counts: list[Any], rates: list[Any]) -> None:
+        states, gradients = [self.state[x] for x in parameters], [x.grad for x in parameters]
+        means, squares, bases = ([state[name] for state in states] for name in ("exp_avg", "exp_avg_sq", "Q"))
+        rotated = list(map(_rotated, gradients, bases))
+        torch._foreach_lerp_(means, gradients, 1 - _MOMENTUM)
+        torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - _MEMORY)
+        spreads = torch._foreach_sqrt(squares)
+        torch._foreach_add_(spreads, _EPSILON)
+        steps = torch._foreach_div(list(map(_rotated, means, bases)), spreads)
+        for parameter, state, step, count, rate in zip(parameters, states, steps, counts, rates, strict=True):
+            unbiased = math.sqrt(1 - _MEMORY**count) / (1 - _MOMENTUM**count)
+            parameter.sub_(_rotated(step, state["Q"], back=True), alpha=rate * unbiased)
+            _add_to_covariances(state, parameter.grad)
+            if count % _STEPS_A_BASIS == 0:
+                _refresh_bases(state)
