@@ -96,7 +96,7 @@ def dropin_cases() -> Iterator[Case]:
     for loss in (laplacian, helmholtz, bending):
         for width in (64, 256):
             makers[f"{loss.__name__} {width}x6"] = functools.partial(_siren, loss, width, 4096, 2)
-    for points in (512, 1024):
+    for points in (1024, 2048):
         makers[f"fitting 64x6, {points} points"] = functools.partial(_siren, fitting, 64, points)
     makers |= {"ReLU network": _nothing_fuses, "a latent for every point": _latent_for_every_point}
     for name, make in makers.items():

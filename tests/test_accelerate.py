@@ -182,6 +182,14 @@ def test_a_latent_for_every_point_runs_plainly(engine_calls):
     assert not engine_calls
 
 
+def test_a_wide_network_fuses_only_if_its_activations_can_be_kept(monkeypatch):
+    monkeypatch.setattr("mscn_fast.ops.budget._pool", None)
+    model, points = SirenNet(2, 256, 1, 2), torch.rand(2048, 2)
+    assert mf.explain(model, points).startswith("Fused")
+    mf.ops.set_memory_budget(33)
+    assert "only with mf.ops.set_memory_budget(34) or more" in mf.explain(model, points)
+
+
 def test_film_makes_no_copy_of_the_weights(monkeypatch):
     shapes, run = [], _cpu.run
     monkeypatch.setattr(_cpu, "run", lambda *given: shapes.append([x.shape for x in given[2][7:10]]) or run(*given))

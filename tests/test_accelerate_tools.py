@@ -111,7 +111,7 @@ def hooked(model):
 
 def in_inference_mode(model):
     with torch.inference_mode():
-        return [model(X)]
+        return [model(X.repeat(5, 1))]
 
 
 def in_a_thread(model):

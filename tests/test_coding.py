@@ -89,7 +89,10 @@ def test_context_streams_round_trip_near_their_estimate(whitened, search, size):
     assert (grids.values / 16 - whitened / step_size(setting)).square().mean() < 0.25 or size == 0.002
 
 
-def test_more_search_lowers_the_rate_distortion_cost(whitened):
+def test_more_search_lowers_the_rate_distortion_cost():
+    """On a whole photo. The search is greedy, so on a small crop the two highest efforts come in either order."""
+    [(_, codes)] = Encoder(mf.load_model(), Goal()).analyse([Signal(PHOTO[None])])
+    whitened = codes.numbers
     tables, setting, totals = mf.load_model().coders["context"].tables, step_setting(0.1), []
     for search in SEARCHES:
         grids, costs = quantise_grids(tables, whitened, [setting], search)

@@ -37,12 +37,14 @@ MSCN_INTERLEAVED void activate(const LayerMemory m, const Rows angles, const Row
 // The same, for angles that are a tabled part plus the signal's offset.
 template <Pass kPass>
 __attribute__((noinline)) void activate_by_addition(const LayerMemory m, const AngleTable offset,
-                                                    const AngleTable table, const Rows tangents, int64_t first, int rows, int width) {
+                                                    const AngleTable table, const Rows tangents, int64_t first,
+                                                    int rows, int width) {
   for (int r = 0; r < rows; ++r) {
     for (int n = 0; n < width; n += kLanes) {
       const Vector s = load(table.sines[first + r] + n), c = load(table.cosines[first + r] + n);
       const Vector offset_s = load(offset.sines.data + n), offset_c = load(offset.cosines.data + n);
-      store_activation<kPass>(m, int64_t{r} * m.h.stride + n, s * offset_c + c * offset_s, c * offset_c - s * offset_s, tangents ? tangents[r] + n : nullptr);
+      store_activation<kPass>(m, int64_t{r} * m.h.stride + n, s * offset_c + c * offset_s, c * offset_c - s * offset_s,
+                              tangents ? tangents[r] + n : nullptr);
     }
   }
 }

@@ -111,7 +111,8 @@ class Job {
   template <Pass kPass>
   void run_tile(ThreadMemory& memory, int64_t signal, int64_t tile) const {
     const int64_t number = signal * tiling_.count + tile;
-    Tile<kPass>(p_, memory, signal, tiling_.first(tile), tiling_.rows(tile), angles_.of(number), adjoints_.of(number), tangents_.of(number))
+    Tile<kPass>(p_, memory, signal, tiling_.first(tile), tiling_.rows(tile), angles_.of(number), adjoints_.of(number),
+                tangents_.of(number))
         .run();
   }
 

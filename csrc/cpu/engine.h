@@ -68,7 +68,7 @@ struct Problem {
   Operand loss_weight;         // [signals], or absent for ones; the gradient is filled by the curvature pass
   float* result = nullptr;     // [signals][points][channels], or [signals] losses, which the gradient pass also gives
   Kept angles, adjoints;       // from the way up, and from the way down
-  Kept tangents;  // of the angles, along the direction of an earlier curvature pass; as large as `angles`
+  Kept tangents;               // of the angles, along the direction of an earlier curvature pass; as large as `angles`
   bool pools_offsets = false;  // of the offsets' gradients, only the sum over signals is needed
 };
 

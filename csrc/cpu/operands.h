@@ -41,7 +41,8 @@ struct Operands {
     const bool squared_error = slots[kTargets].value;
     return use(Problem{pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
                        slots[kCoords], slots[squared_error ? kTargets : kCotangent],
-                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, tangents, pools_shifts});
+                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, tangents,
+                       pools_shifts});
   }
 };
 

@@ -58,7 +58,8 @@ class Tile {
         first_(first),
         rows_(rows),
         angles_(angles),
-        adjoints_(adjoints), tangents_(tangents) {}
+        adjoints_(adjoints),
+        tangents_(tangents) {}
 
   void run() {
     go_up();
@@ -121,7 +122,8 @@ class Tile {
       const Rows target = kept_tangents ? kept_tangents : gained ? m.product_tangent : m.h_tangent;
       if (!kept_tangents || !tangents_.is_filled) {
         Rows sum = {gained ? nullptr : m.offset_direction, 0};
-        if (input_tangent(l)) sum = apply(input_tangent(l), m.weight.forward, sum, target, is_known ? kept.data : nullptr);
+        if (input_tangent(l))
+          sum = apply(input_tangent(l), m.weight.forward, sum, target, is_known ? kept.data : nullptr);
         if (layer.weight.direction) sum = apply(input(l), m.direction.forward, sum, target);
         if (sum.data != target.data) fill_rows(target, rows_, width, sum.data);
       }

@@ -31,6 +31,8 @@ def _rotated(x: Tensor, bases: Sequence[Any], back: bool = False) -> Tensor:
 
 def _eigenvectors(covariance: Tensor) -> Tensor:
     """The largest first."""
+    covariance = covariance.clone()
+    covariance.diagonal().add_(1e-30)  # shut gates give rows of zeros, on which the solver may not converge
     try:
         return torch.linalg.eigh(covariance)[1].flip(1)
     except torch.linalg.LinAlgError:

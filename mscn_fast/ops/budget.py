@@ -54,7 +54,15 @@ class _Pool:
 
 
 _pool: _Pool | None = None
-os.register_at_fork(after_in_child=lambda: _pool and _pool.unlock())  # the lock's holder is not in the child
+
+
+def _unlock_in_child() -> None:
+    """Whichever thread held the lock is not there."""
+    if _pool is not None:
+        _pool.unlock()
+
+
+os.register_at_fork(after_in_child=_unlock_in_child)
 
 
 def _current_pool() -> _Pool:

@@ -1,5 +1,7 @@
 """The operators' entrance for `accelerate`: any widths, a head or none, and no call where plain PyTorch is faster."""
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,15 +9,17 @@ import torch
 from torch import Tensor
 
 from mscn_fast.operands import FORWARD, Operands
-from mscn_fast.ops import derivatives
+from mscn_fast.ops import budget, derivatives, passes
 from mscn_fast.ops.routing import Route, find_route
 
 FEWEST_POINTS = 32  # a signal; tiles never mix signals
-# Sines in a call, below which recording it costs more than fusing saves.
-# Measured on the CPU; a GPU's is modelled.
-_FEWEST_ACTIVATIONS = {"cpu": 100_000, "triton": 20_000_000}
-# The backward pass computes the forward one again, which costs a wider network more than fusing saves it.
-_WIDEST_ON_CPU = 2560
+# Sines for each layer of a call, below which recording it costs more than fusing saves; without and with a backward
+# pass. The CPU's were measured on two AVX-512 cores. A GPU's are modelled.
+_FEWEST_ACTIVATIONS = {"cpu": (400_000, 80_000), "triton": (3_000_000, 3_000_000)}
+_COPYING_A_WEIGHT = 3  # in sines
+# A wider network loses more by computing its products again than it gains by fusing, so it must be able to keep them.
+_WIDEST_RECOMPUTED = 160
+_KEPT_BYTES = 4 * 2 * 4  # for a sine: an angle and an adjoint, in each of a meta-step's four calls
 
 
 class Sketch(NamedTuple):
@@ -36,10 +40,15 @@ def _why_plain_is_faster(sketch: Sketch, backend: str, activations: int, is_trac
     width = max(sketch.widths)
     if sketch.points < (max(FEWEST_POINTS, width) if sketch.own_weights else FEWEST_POINTS):
         return "its signals have too few points each"
-    if activations < _FEWEST_ACTIVATIONS[backend]:
+    weights = sum(inputs * outputs for inputs, outputs in itertools.pairwise(sketch.sizes))
+    fewest = _FEWEST_ACTIVATIONS[backend][is_tracked] * (len(sketch.widths) + 1) + _COPYING_A_WEIGHT * weights
+    if activations < fewest * (2 if width < 64 else 1):  # narrower layers were measured to gain later
         return "it is too small to gain"
-    if backend == "cpu" and is_tracked and width > _WIDEST_ON_CPU:
-        return "plain PyTorch trains this width as fast"
+    if backend == "cpu" and is_tracked and width > _WIDEST_RECOMPUTED:
+        if passes.is_transformed() or passes.saves_through_hooks():
+            return "at this width it gains only outside checkpoints and transforms"
+        if (megabytes := math.ceil(activations * _KEPT_BYTES / 1e6)) > budget.memory_budget():
+            return f"at this width it gains only with mf.ops.set_memory_budget({megabytes}) or more"
     return None
 
 

@@ -61,8 +61,9 @@ def _results(ctx: Any, work: Work, cotangents: Sequence[Tensor | None]) -> dict[
         results = by_formulas(ctx, request, slots)
     elif results is None:
         results = apply(request, slots, kept)
-        if ctx.meeting is not None and isinstance(results[0].grad_fn, SirenPass._backward_cls):
-            results[0].grad_fn.meeting = ctx.meeting if request.order == GRADIENT else None
+        node = results[0].grad_fn
+        if request.order == GRADIENT and isinstance(node, SirenPass._backward_cls):
+            node.meeting = ctx.meeting  # type: ignore[attr-defined]
     return dict(zip(request.wanted, results, strict=True))
 
 
@@ -88,9 +89,8 @@ class SirenPass(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, prepared: passes.Pass, kept: Kept, *slots: Any) -> tuple[Tensor, ...]:
         request = prepared.request
-        # Whoever hooks saved tensors is saving memory, and a checkpoint must save the same tensors every time.
-        is_hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
-        keeps = request.backend == "cpu" and request.order < CURVATURE and any(ctx.needs_input_grad) and not is_hooked
+        has_next_pass = request.order < CURVATURE and any(ctx.needs_input_grad)
+        keeps = request.backend == "cpu" and has_next_pass and not passes.saves_through_hooks()
         # A pass that the engine may share among signals is better left as it is.
         may_merge = keeps and request.order == FORWARD and not _may_start_shared(slots)
         foresight = Foresight(prepared) if may_merge and slots[TARGETS] is not None else None

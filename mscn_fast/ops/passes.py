@@ -29,6 +29,11 @@ def is_transformed() -> bool:
     )
 
 
+def saves_through_hooks() -> bool:
+    """Then nothing is kept: hooks are there to save memory, and a checkpoint must save the same tensors every time."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
 def is_plain(slots: Sequence[Any]) -> bool:
     """Whether a backend may read these tensors' memory with nobody watching."""
     if is_transformed() or not PLAIN_TYPES.issuperset(map(type, slots)):

@@ -6,7 +6,7 @@ are taken flat, and `points` is the longest run of rows over which no weight, sc
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
@@ -35,8 +35,7 @@ def _varying_axes(own: Shape, leading: Shape) -> int:
     return max((len(leading) - len(own) + axis + 1 for axis, length in enumerate(own) if length > 1), default=0)
 
 
-@dataclass(frozen=True)
-class _Chain:
+class _Chain(NamedTuple):
     """Steps from a linear map to a sine or to a last linear map."""
 
     leading: Shape
@@ -53,12 +52,12 @@ class _Chain:
 
     def extended(self, step: Step) -> "_Chain | None":
         leading, points, varies = step.result.shape[:-1], self.points, self.varies
-        if math.prod(leading) != math.prod(self.leading):
+        if leading != self.leading and math.prod(leading) != math.prod(self.leading):
             # The rows are repeated. That is shared coordinates, if they repeat as a whole and are alike so far.
             old = self.leading[next((axis for axis, n in enumerate(self.leading) if n > 1), len(self.leading)) :]
             if varies or leading[len(leading) - len(old) :] != old:
                 return None
-        shapes = _leading_shapes(step)
+        shapes = _leading_shapes(step) if step.operands and isinstance(step.operands[0], Tensor) else []
         for own in shapes:
             if axes := _varying_axes(own, leading):
                 points, varies = math.gcd(points, math.prod(leading[axes:])), True
@@ -115,11 +114,13 @@ def _by_signal(tensor: Any, trailing: int, leading: Shape, chain: _Chain) -> Any
     if not isinstance(tensor, Tensor):
         return tensor
     tensor = tensor.float() if tensor.ndim else tensor.float().reshape(1)
+    if tensor.ndim == trailing:
+        return tensor
     own, rest = tuple(tensor.shape[:-trailing]), tensor.shape[-trailing:]
     leading = leading[: len(leading) - trailing + 1]  # a weight has no axis for the rows that it multiplies
     axes = _varying_axes(own, leading)
     if not axes:
-        return tensor.reshape(rest) if own else tensor
+        return tensor.reshape(rest)
     count = math.prod(leading[:axes])
     if math.prod(own) != count:
         tensor = tensor.expand(*leading[:axes], *[1] * (len(leading) - axes), *rest)
@@ -169,7 +170,7 @@ def _operands(x: Tensor, steps: Sequence[Step], chain: _Chain) -> tuple[Operands
         has_bias = isinstance(first, Tensor) and first.shape[-1] == width
         weights.append(weight)
         biases.append(first if has_bias else x.new_zeros(width))
-        shifts.append(replace(after, shifts=after.shifts[has_bias:]).shift(x, width))
+        shifts.append(_Affine(shifts=after.shifts[has_bias:]).shift(x, width))
         scales.append(after.scale)
 
     def joined(parts: list[Tensor | None], absent: float) -> Tensor:

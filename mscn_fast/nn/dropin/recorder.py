@@ -65,6 +65,8 @@ class Recorder(TorchFunctionMode):
 
     def _snapshot(self, step: Step) -> Step | None:
         """Copies the operands, so that nothing that happens to them from now on changes the result."""
+        if not step.operands or type(step.operands[0]) is float:
+            return step
         if step.kind is not Kind.LINEAR and step.operands and isinstance(given := step.operands[0], Tensor):
             single = _without_repeats(given)
             is_for_each_point = single.ndim > 1 and single.numel() == math.prod(step.result.shape) > single.shape[-1]
