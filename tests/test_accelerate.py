@@ -146,32 +146,32 @@ def test_a_model_without_a_chain_warns_once(make, points):
 def test_nothing_else_warns(engine_calls):
     """Warnings are errors in these tests."""
     mf.accelerate(stack())(torch.rand(3, 2))
-    mf.accelerate(stack().double())(torch.rand(9000, 2).double())
-    mf.accelerate(stack(), backend="reference")(torch.rand(9000, 2))
+    mf.accelerate(stack().double())(torch.rand(20000, 2).double())
+    mf.accelerate(stack(), backend="reference")(torch.rand(20000, 2))
     assert not engine_calls
     parts = mf.accelerate(nn.ModuleDict({"field": stack(), "other": nn.Sequential(nn.Linear(2, 2), nn.ReLU())}))
     for name in ("other", "field"):
-        parts[name](torch.rand(9000, 2))
+        parts[name](torch.rand(20000, 2))
     assert len(engine_calls) == 1
 
 
 def test_explain_names_what_fused_and_what_broke_a_chain():
-    points = torch.rand(9000, 2)
+    points = torch.rand(20000, 2)
     assert (
         mf.explain(stack(), points)
-        == "Fused on cpu: 2 -> 16 -> 16 -> 3, for 1 x 9000 points. It ends at the end of the call."
+        == "Fused on cpu: 2 -> 16 -> 16 -> 3, for 1 x 20000 points. It ends at the end of the call."
     )
     assert "too small" in mf.explain(stack(), points[:99])
     assert "float64" in mf.explain(stack().double(), points.double())
     assert "skip connection" in mf.explain(mf.accelerate(Skip(), backend="cpu"), points)
     assert "ends at dropout" in mf.explain(SirenNet(2, 64, 3, 2, dropout=0.5), points)
     assert "meets relu" in mf.explain(nn.Sequential(nn.Linear(2, 4), nn.ReLU()), points)
-    assert "for 2 x 9000" in mf.explain(ModulatedSiren().modulated_forward, points.repeat(2, 1, 1), torch.zeros(2, 8))
+    assert "for 2 x 20000" in mf.explain(ModulatedSiren().modulated_forward, points.repeat(2, 1, 1), torch.zeros(2, 8))
 
 
 def test_a_call_that_fused_nothing_does_not_hold_back_a_larger_one(engine_calls):
     model = mf.accelerate(stack())
-    for count in (5, 5, 9000, 5, 9000):
+    for count in (5, 5, 20000, 5, 20000):
         model(torch.rand(count, 2))
     assert len(engine_calls) == 2
 
@@ -193,7 +193,7 @@ def test_a_wide_network_fuses_only_if_its_activations_can_be_kept(monkeypatch):
 def test_film_makes_no_copy_of_the_weights(monkeypatch):
     shapes, run = [], _cpu.run
     monkeypatch.setattr(_cpu, "run", lambda *given: shapes.append([x.shape for x in given[2][7:10]]) or run(*given))
-    mf.accelerate(ModulatedSiren(scale=True)).modulated_forward(torch.rand(4, 900, 2), torch.zeros(4, 8))
+    mf.accelerate(ModulatedSiren(scale=True)).modulated_forward(torch.rand(4, 2000, 2), torch.zeros(4, 8))
     assert shapes == [[(32, 2), (32, 32), (32, 32)]]
 
 
@@ -203,7 +203,7 @@ def test_bad_arguments():
     with pytest.raises(ValueError, match="backend must be"):
         mf.accelerate(stack(), backend="gpu")
     with pytest.raises(RuntimeError, match="cannot be multiplied"):
-        mf.accelerate(stack())(torch.rand(9000, 3))
+        mf.accelerate(stack())(torch.rand(20000, 3))
 
 
 @pytest.mark.parametrize("kind", ["linear", "mlp", "bias"])

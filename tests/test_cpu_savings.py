@@ -129,7 +129,7 @@ def test_a_weight_that_changes_unseen_is_packed_again(build, precision):
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize(
-    "shape", [Shape(9, 203, 2, 70, 3, 3), Shape(130, 50, 17, 24, 1, 1), Shape(6, 101, 3, 128, 4, 2)], ids=str
+    "shape", [Shape(9, 203, 2, 70, 3, 3), Shape(130, 50, 17, 24, 1, 1), Shape(7, 101, 3, 128, 4, 2)], ids=str
 )
 @pytest.mark.parametrize("operator", ["siren", "siren_mse"])
 def test_signals_with_equal_shifts_share_every_pass(build, calls, set_threads, operator, shape, threads, precision):

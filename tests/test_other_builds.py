@@ -70,7 +70,7 @@ def test_values_and_two_derivatives(piped, operator, shape, precision):
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
 def test_signals_with_equal_shifts(piped, precision):
-    calls, shape = piped(), Shape(9, 61, 2, 70, 3, 3)
+    calls, shape = piped(), Shape(9, 101, 2, 70, 3, 3)
     actual = shared_start("siren_mse", shape, torch.float32, backend="cpu", precision=precision)
     expected = shared_start("siren_mse", shape, torch.float64, backend="reference")
     assert calls == ["shared"] * 3 and max(map(relative_error, actual, expected)) < TOLERANCE[precision]

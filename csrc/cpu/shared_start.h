@@ -52,7 +52,9 @@ inline bool sharing_pays(const Problem& p) {
   const double signals = double(p.signals), channels = p.layers[p.depth - 1].outputs;
   if (p.signals > 1 << 24) return false;  // they become rows of a product
   if (p.pass == Pass::kForward) return signals > 1;
-  return (1 + channels) * network + channels * (signals + kLanes) * units < 1.75 * signals * network;
+  const double tiles = double(Tiling(p).count), threads = p.threads;
+  const double together = ((1 + channels) * network + channels * (signals + kLanes) * units) / smaller(threads, tiles);
+  return together < 1.75 * signals * network / smaller(threads, tiles * signals);
 }
 
 inline bool starts_shared(const Problem& p) {

@@ -10,8 +10,9 @@ namespace {
 inline void pack_matrix(const Problem& p, int l, const float* source, Packed packed) {
   const Layer& layer = p.layers[l];
   const bool pairs = uses_pairs(p, l);
-  pack_transposed(source, layer.inputs, layer.outputs, layer.inputs, layer.scale, pairs, packed.forward);
+  // The backward form comes first. It is the one compared later, so a weight that changes meanwhile is packed again.
   if (packed.backward) pack(source, layer.outputs, layer.inputs, layer.inputs, layer.scale, pairs, packed.backward);
+  pack_transposed(source, layer.inputs, layer.outputs, layer.inputs, layer.scale, pairs, packed.forward);
 }
 
 class SharedWeights {
