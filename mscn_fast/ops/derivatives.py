@@ -63,7 +63,7 @@ def _results(ctx: Any, work: Work, cotangents: Sequence[Tensor | None]) -> dict[
         results = apply(request, slots, kept)
         node = results[0].grad_fn
         if request.order == GRADIENT and isinstance(node, SirenPass._backward_cls):
-            node.meeting = ctx.meeting  # type: ignore[attr-defined]
+            node.meeting = ctx.meeting  # type: ignore[union-attr]
     return dict(zip(request.wanted, results, strict=True))
 
 
@@ -89,8 +89,8 @@ class SirenPass(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, prepared: passes.Pass, kept: Kept, *slots: Any) -> tuple[Tensor, ...]:
         request = prepared.request
-        has_next_pass = request.order < CURVATURE and any(ctx.needs_input_grad)
-        keeps = request.backend == "cpu" and has_next_pass and not passes.saves_through_hooks()
+        may_keep = request.backend == "cpu" and request.order < CURVATURE
+        keeps = may_keep and any(ctx.needs_input_grad) and not passes.saves_through_hooks()
         # A pass that the engine may share among signals is better left as it is.
         may_merge = keeps and request.order == FORWARD and not _may_start_shared(slots)
         foresight = Foresight(prepared) if may_merge and slots[TARGETS] is not None else None
