@@ -82,11 +82,12 @@ def layer_up_kernel(
     sums: Sums,
     layer: tl.tensor,
     chunk: Chunk,
+    IS_OUTPUT: tl.constexpr,
     INNER: tl.constexpr,
     BLOCK: tl.constexpr,
     NET: tl.constexpr,
 ) -> None:
-    """One sine layer. Without `x` it reads narrow coordinates; with an `objective` its sines are the outputs."""
+    """One sine layer. Without `x` it reads narrow coordinates."""
     tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
     if x is None:
@@ -95,7 +96,7 @@ def layer_up_kernel(
         z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, INNER, BLOCK, NET)
     h, h_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, columns, NET)
     keep(remainders, row, places(columns, NET.padded_width, NET), remainder(h, NET), NET.padded_width)
-    if objective is not None:
+    if IS_OUTPUT:  # Triton 3.5 cannot ask whether `objective` is None
         if NET.order == 0:
             finish_outputs(h, objective, tile, columns, NET)
         else:

@@ -227,6 +227,7 @@ class _ChunkLaunches:
                 objective=self.objective if is_output else None,
                 sums=self.sums if is_output else Sums(None, None),
                 layer=layer,
+                IS_OUTPUT=is_output,
                 INNER=net.padded_width if layer else net.padded_inputs,
             )
             x, x_dir = streams.sines, streams.sines_dir
