@@ -14,7 +14,7 @@ from mscn_fast.ops.routing import Route, find_route
 
 FEWEST_POINTS = 32  # a signal; tiles never mix signals
 # Sines for each layer of a call, below which recording it costs more than fusing saves; without and with a backward
-# pass. The CPU's were measured on two AVX-512 cores. A GPU's are modelled.
+# pass. The CPU's were measured on two AVX-512 cores. A GPU's are estimates.
 _FEWEST_ACTIVATIONS = {"cpu": (400_000, 80_000), "triton": (3_000_000, 3_000_000)}
 _COPYING_A_WEIGHT = 3  # in sines
 # A wider network loses more by computing its products again than it gains by fusing, so it must be able to keep them.
