@@ -41,6 +41,10 @@ def unflatten(slots: Sequence[Any]) -> Operands[Any]:
     return Operands(coords, shifts, scales, head, head_bias, targets, cotangent, layers[:depth], layers[depth:])
 
 
+def with_cotangent(slots: Sequence[Any], cotangent: Any) -> list[Any]:
+    return [*slots[:COTANGENT], cotangent, *slots[COTANGENT + 1 :]]
+
+
 class Request(NamedTuple):
     """One pass over a network.
 

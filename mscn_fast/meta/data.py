@@ -1,8 +1,9 @@
 """A data set in memory, its held-out part, and batches drawn from it."""
 
+import bisect
 import math
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -44,13 +45,13 @@ class Dataset:
         self.modality, self.items = modality, items
         # Patches are drawn by area, whole signals evenly.
         sizes = np.array([math.prod(item.grid) if modality.config.patch else 1 for item in items])
-        self._bounds = np.cumsum(sizes) / np.sum(sizes)
+        self._bounds = (np.cumsum(sizes) / np.sum(sizes))[:-1].tolist()
 
     def pick(self, random: np.random.Generator) -> Signal:
-        return self.items[int(np.searchsorted(self._bounds[:-1], random.random()))]
+        return self.items[bisect.bisect_left(self._bounds, random.random())]
 
-    def draw(self, step: Step, places: Iterable[int]) -> tuple[Task, Task]:
+    def draw(self, step: Step, places: range) -> tuple[Task, Task]:
         """These places of the step's batch. Each has a stream of its own, so any split over processes agrees."""
-        randoms = [step.random(1, place) for place in places]
+        randoms = step.streams(places)
         items = [self.pick(random) for random in randoms]
         return self.modality.training_tasks(items, randoms)

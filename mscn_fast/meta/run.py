@@ -25,12 +25,27 @@ _WARM_UP = 0.03
 _CLIP = 3.0  # times the running mean of the gradient's norm
 
 
+class _HashedSeed(np.random.bit_generator.ISeedSequence):
+    """Words that are random already. Hashing a seed takes ten times as long as making its generator."""
+
+    def __init__(self, words: Any) -> None:
+        self._words = words
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return self._words.view(dtype)[:n_words]
+
+
 class Step(NamedTuple):
     seed: tuple[int, ...]  # depends on the run, the stage and the step alone, so a resumed run draws the same
     progress: float
 
     def random(self, *more: int) -> np.random.Generator:
         return np.random.default_rng([*self.seed, *more])
+
+    def streams(self, places: range) -> list[np.random.Generator]:
+        """One for each place of a batch. A place gets the same stream whichever range it is asked for in."""
+        seeds = np.random.PCG64([*self.seed, 1]).advance(4 * places.start).random_raw((len(places), 4))
+        return [np.random.Generator(np.random.PCG64(_HashedSeed(words))) for words in seeds]  # type: ignore[arg-type]
 
 
 class Stage:

@@ -44,8 +44,8 @@ def check_names(backend: str, precision: str) -> None:
         raise ValueError(f"precision must be one of {', '.join(MATMUL_DTYPES)}, not {precision!r}")
 
 
-def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtype, activations: int) -> str:
-    """The backend for a call that computes this many sines. `auto` may fall back; a named one runs or raises."""
+def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtype) -> str:
+    """The backend for a call. `auto` may fall back; a named one runs or raises."""
     check_names(backend, precision)
     if backend == "reference":
         return backend
@@ -59,7 +59,7 @@ def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtyp
             return "reference"
     elif reason:
         raise BackendError(f"the {backend} backend cannot serve this call: {reason}")
-    return fused if activations else "reference"  # an empty call has nothing to fuse
+    return fused
 
 
 def _cpu_status() -> BackendStatus:

@@ -55,7 +55,7 @@ def _why_plain_is_faster(sketch: Sketch, backend: str, activations: int, is_trac
 def route_or_reason(tensors: Sequence[Tensor], sketch: Sketch, backend: str, precision: str | None) -> Route | str:
     """How to run a chain over these tensors fused, or else why not to."""
     activations = sketch.signals * sketch.points * sum(sketch.widths)
-    route = find_route(tensors, FORWARD, activations, backend, precision)
+    route = find_route(tensors, FORWARD, backend, precision)
     if backend == "auto":
         is_transformed = torch._C._are_functorch_transforms_active()
         is_tracked = torch.is_grad_enabled() and (is_transformed or any(x.requires_grad for x in tensors))

@@ -34,8 +34,7 @@ class Kept(NamedTuple):
 
 
 NOTHING_KEPT = Kept()
-_ANGLES, _ADJOINTS, _TANGENTS = range(3)
-_FILLED_BY = {FORWARD: [_ANGLES], GRADIENT: [_ANGLES, _ADJOINTS], CURVATURE: [_TANGENTS]}
+_FILLED_BY = {FORWARD: ["angles"], GRADIENT: ["angles", "adjoints"], CURVATURE: ["tangents"]}
 
 
 class Runner:
@@ -46,21 +45,34 @@ class Runner:
         self._is_wanted = [slot in request.wanted for slot in range(len(split(request, shapes)[0]))]
         self._kept_sizes: dict[str, tuple[int, int]] = {}
 
+    def _with_room(self, kept: Kept, values: Sequence[Any]) -> Kept:
+        """Borrows memory for what this pass computes and no earlier one has kept."""
+        if kept.build not in self._kept_sizes:
+            self._kept_sizes[kept.build] = _cpu.kept_sizes(kept.build, values)
+        angles, adjoints = self._kept_sizes[kept.build]
+        sizes: Any = {"angles": angles, "adjoints": adjoints, "tangents": angles}
+        missing = [name for name in _FILLED_BY[self._request.order] if getattr(kept, name) is None]
+        borrowed: Any = {name: budget.borrow(sizes[name]) for name in missing}
+        return kept._replace(**borrowed)
+
     def __call__(
         self, tensors: Sequence[Tensor], outputs: list[Tensor], kept: Kept = NOTHING_KEPT, keeps: bool = False
     ) -> Kept:
         """With `keeps`, returns what the next pass can use. An extra output of the gradient pass gets the losses."""
-        request, name, results = self._request, build(), [output.numpy() for output in outputs]
-        values, directions = split(request, spread(self._shapes, [tensor.numpy(force=True) for tensor in tensors]))
-        slots = values, directions or [None] * len(values), spread(self._is_wanted, results)
+        request, name = self._request, build()
+        arrays = spread(self._shapes, [tensor.numpy(force=True) for tensor in tensors])
+        values, directions = split(request, arrays)
+        results = [output.numpy() for output in outputs]
+        gradients = spread(self._is_wanted, results)
         result = results[-1] if len(results) > len(request.wanted) else None
-        _, *known = kept = kept if kept.build == name else NOTHING_KEPT
-        stores = list(known)
-        if keeps:
-            sizes = self._kept_sizes.get(name) or self._kept_sizes.setdefault(name, _cpu.kept_sizes(name, values))
-            for index in _FILLED_BY[request.order]:
-                stores[index] = budget.borrow(sizes[index == _ADJOINTS]) if known[index] is None else known[index]
-        arrays = [(None if x is None else x.numpy(), old is not None) for x, old in zip(stores, known, strict=True)]
+
+        kept = kept if kept.build == name else Kept(name)
+        room = self._with_room(kept, values) if keeps else kept
+        stores = [
+            (None if store is None else store.numpy(), filled is not None)
+            for store, filled in zip(room[1:], kept[1:], strict=True)
+        ]
+        slots = values, directions or [None] * len(values), gradients
         settings = request.omega0, request.precision == "bf16", torch.get_num_threads()
-        has_kept = _cpu.run(name, request.order, *slots, result, *settings, arrays, request.pools_shifts)
-        return Kept(name, *stores) if has_kept else kept
+        has_kept = _cpu.run(name, request.order, *slots, result, *settings, stores, request.pools_shifts)
+        return room if has_kept else kept

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from mscn_fast.operands import (
     COORDS,
-    COTANGENT,
     CURVATURE,
     FORWARD,
     GRADIENT,
@@ -21,49 +20,50 @@ from mscn_fast.operands import (
     Request,
     spread,
     unflatten,
+    with_cotangent,
 )
 from mscn_fast.ops import library, passes
 from mscn_fast.ops.cpu import NOTHING_KEPT, Kept
 from mscn_fast.ops.edges import Gradients, by_input, used_slots, without_zeros
-from mscn_fast.ops.foresight import Foresight
 from mscn_fast.ops.higher_orders import by_formulas, needs_formulas, third_derivative
-from mscn_fast.ops.meeting import Meeting, Work
+from mscn_fast.ops.joint_backward import JointBackward, PendingPass
+from mscn_fast.ops.speculation import Speculation
 
 
 def _save(ctx: Any, request: Request, slots: Sequence[Tensor | None], kept: Kept = NOTHING_KEPT) -> None:
-    ctx.request, ctx.build, ctx.foresight, ctx.meeting = request, kept.build, None, None
+    ctx.request, ctx.build, ctx.speculation, ctx.joint = request, kept.build, None, None
     ctx.save_for_backward(*slots, kept.angles, kept.adjoints)  # so that autograd drops them when it is done
     ctx.set_materialize_grads(False)
 
 
-def _next_pass(request: Request, values: Sequence[Any], used: list[int], cotangents: Sequence[Any]) -> Work:
+def _next_pass(request: Request, values: Sequence[Any], used: list[int], cotangents: Sequence[Any]) -> PendingPass:
     first_bias = len(values) - len(unflatten(values).biases)
     wanted = {SHIFTS if slot >= first_bias else slot for slot in used}
     if request.order == FORWARD:
-        slots = [*values[:COTANGENT], cotangents[0], *values[COTANGENT + 1 :]]
+        slots = with_cotangent(values, cotangents[0])
     else:
         directions = {slot: x for slot, x in zip(request.wanted, cotangents, strict=True) if x is not None}
         slots = [*values, *(directions.get(slot) for slot in range(len(values)))]
         wanted = without_zeros(wanted, set(directions)) if request.prunes_zeros else wanted
     pools_shifts = request.order == GRADIENT and SHIFTS not in used
-    return Work(
+    return PendingPass(
         request._replace(order=request.order + 1, wanted=tuple(sorted(wanted)), pools_shifts=pools_shifts), slots
     )
 
 
-def _results(ctx: Any, work: Work, cotangents: Sequence[Tensor | None]) -> dict[int, Tensor]:
+def _results(ctx: Any, work: PendingPass, cotangents: Sequence[Tensor | None]) -> dict[int, Tensor]:
     """By slot. A slot is left out where another node will see to it."""
     request, slots, kept = work
-    if ctx.meeting is not None and request.order == CURVATURE and (now := ctx.meeting.postpone(work)) is not None:
+    if ctx.joint is not None and request.order == CURVATURE and (now := ctx.joint.postpone(work)) is not None:
         return now
-    results = None if ctx.foresight is None else ctx.foresight.gradients(request, slots)
+    results = None if ctx.speculation is None else ctx.speculation.gradients(request, slots)
     if results is None and needs_formulas(request, cotangents):
         results = by_formulas(ctx, request, slots)
     elif results is None:
         results = apply(request, slots, kept)
         node = results[0].grad_fn
         if request.order == GRADIENT and isinstance(node, SirenPass._backward_cls):
-            node.meeting = ctx.meeting  # type: ignore[union-attr]
+            node.joint = ctx.joint  # type: ignore[union-attr]
     return dict(zip(request.wanted, results, strict=True))
 
 
@@ -75,8 +75,8 @@ def _backward(ctx: Any, needed: Sequence[bool | None], cotangents: Sequence[Tens
         if request.order == CURVATURE:
             return third_derivative(request, values, used, cotangents)
         work = _next_pass(request, values, used, cotangents)._replace(kept=Kept(ctx.build, angles, adjoints))
-    if ctx.meeting is not None and request.order == FORWARD:
-        work, results = ctx.meeting.catch_up(work)
+    if ctx.joint is not None and request.order == FORWARD:
+        work, results = ctx.joint.run_postponed(work)
     if work is not None and work.request.wanted:
         for slot, result in _results(ctx, work, cotangents).items():
             results[slot] = results[slot] + result if slot in results else result
@@ -93,13 +93,14 @@ class SirenPass(torch.autograd.Function):
         keeps = may_keep and any(ctx.needs_input_grad) and not passes.saves_through_hooks()
         # A pass that the engine may share among signals is better left as it is.
         may_merge = keeps and request.order == FORWARD and not _may_start_shared(slots)
-        foresight = Foresight(prepared) if may_merge and slots[TARGETS] is not None else None
-        if foresight is not None and (losses := foresight.losses(slots)) is not None:
+        speculation = Speculation(prepared) if may_merge and slots[TARGETS] is not None else None
+        if speculation is not None and (losses := speculation.losses(slots)) is not None:
             outputs = [losses]
         else:
             outputs, kept = prepared.after(kept, passes.present(slots), keeps)
         _save(ctx, request, slots, kept if keeps else NOTHING_KEPT)
-        ctx.foresight, ctx.meeting = foresight, Meeting(ctx) if may_merge and foresight is None else None
+        ctx.speculation = speculation
+        ctx.joint = JointBackward(ctx) if may_merge and speculation is None else None
         return tuple(outputs)
 
     @staticmethod
@@ -108,6 +109,7 @@ class SirenPass(torch.autograd.Function):
 
 
 def _may_start_shared(slots: Sequence[Any]) -> bool:
+    """A quick test that is true wherever csrc/cpu/shared_start.h applies, and seldom elsewhere."""
     shifts = slots[SHIFTS]
     return len(shifts) > 1 and slots[COORDS].ndim == 2 and torch.equal(shifts[0], shifts[-1])
 
@@ -161,4 +163,4 @@ def apply(request: Request, slots: Sequence[Tensor | None], kept: Kept = NOTHING
         return TransformedSirenPass.apply(_Opaque(request), *slots)
     if torch.is_grad_enabled():
         return SirenPass.apply(passes.prepare_for(request, slots), kept, *slots)
-    return passes.prepare_for(request, slots).after(kept, passes.present(slots), keeps=False)[0]
+    return passes.compute(request, slots, kept)[0]

@@ -76,8 +76,7 @@ def _network_pass(
     slots = Operands(coords, shifts, scales, head, head_bias, targets, None, sine_weights, sine_biases).flat()
     if decision is None:
         check_network(coords, targets, weights, biases, shifts, scales)
-        activations = shifts.numel() * coords.shape[-2]
-        decision = _Decision(find_route(slots, order, activations, backend, precision))
+        decision = _Decision(find_route(slots, order, backend, precision))
         if key is not None and passes.is_plain(tensors):
             if decision.route.backend != "reference" and all(map(_suits_backends, tensors)):
                 prepared = passes.prepare_for(decision.route.request(order, omega0), slots)
@@ -116,7 +115,7 @@ def gated_siren_layer(
     """
     tensors = [x, weight, bias, modulation, gate]
     check_layer(x, weight, bias, modulation, gate, scales)
-    route = find_route([*tensors, scales], FORWARD, modulation.numel() * x.shape[1], backend, precision)
+    route = find_route([*tensors, scales], FORWARD, backend, precision)
     if route.backend == "reference":
         return _by_reference(route, reference.gated_siren_layer, scales, *tensors, omega0)
     shifts, scales = torch.mul(*cast([gate, modulation]))[:, None], None if scales is None else scales[:, None]
@@ -135,7 +134,7 @@ def sine_layers(
 ) -> Tensor:
     """`siren` without its last, linear layer: the sines [B, N, W]. It trusts its caller's shapes."""
     slots = Operands(coords, shifts, None, None, None, None, None, weights, biases).flat()
-    route = find_route(slots, FORWARD, shifts.numel() * coords.shape[-2], backend, precision)
+    route = find_route(slots, FORWARD, backend, precision)
     if route.backend == "reference":
         return _by_reference(route, reference.sine_layers, None, coords, list(weights), list(biases), shifts, omega0)
     return _fused(route, FORWARD, omega0, slots)

@@ -41,7 +41,7 @@ def unpack(arguments: Sequence[Any]) -> tuple[Request, list[Any]]:
 
 
 def _run(*arguments: Any) -> list[Tensor]:
-    return passes.compute(*unpack(arguments))
+    return passes.compute(*unpack(arguments))[0]
 
 
 def _run_for_shapes(*arguments: Any) -> list[Tensor]:

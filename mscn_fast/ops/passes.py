@@ -92,5 +92,8 @@ def prepare_for(request: Request, slots: Sequence[Any]) -> Pass:
     return prepare(request, shapes_of(slots), slots[0].device)
 
 
-def compute(request: Request, slots: Slots) -> list[Tensor]:
-    return prepare_for(request, slots)(present(slots))
+def compute(
+    request: Request, slots: Slots, kept: Kept = cpu.NOTHING_KEPT, keeps: bool = False
+) -> tuple[list[Tensor], Kept]:
+    """`Pass.after`, for a request that may be new."""
+    return prepare_for(request, slots).after(kept, present(slots), keeps)

@@ -54,10 +54,8 @@ def _is_beyond_kernels(tensors: Sequence[Tensor], order: int) -> bool:
     return order + derivatives > CURVATURE or _functorch.TransformType.Functionalize in kinds
 
 
-def find_route(
-    slots: Sequence[Tensor | None], order: int, activations: int, backend: str, precision: str | None
-) -> Route:
-    """For a pass of this order over these tensors, which computes so many sines."""
+def find_route(slots: Sequence[Tensor | None], order: int, backend: str, precision: str | None) -> Route:
+    """For a pass of this order over these tensors."""
     tensors = [tensor for tensor in slots if tensor is not None]
     device, dtype = tensors[0].device, tensors[0].dtype
     for tensor in tensors:
@@ -74,6 +72,6 @@ def find_route(
         precision = precision or ("fp16" if half else "bf16")
     precision = precision or "fp32"
     asked = "reference" if backend == "auto" and _is_beyond_kernels(tensors, order) else backend
-    return Route(
-        backends.choose(asked, precision, device, dtype, activations), precision, dtype, autocast, backend == "auto"
-    )
+    chosen = backends.choose(asked, precision, device, dtype)
+    is_empty = not all(tensor.numel() for tensor in tensors)  # then there is nothing to fuse
+    return Route("reference" if is_empty else chosen, precision, dtype, autocast, backend == "auto")

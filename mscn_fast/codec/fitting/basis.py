@@ -20,7 +20,10 @@ def _gauss_newton(space: CodeSpace, data: Dataset, numbers: Tensor, step: Step) 
     nudges = numbers.std(0, correction=0).clamp_min(1e-3 * float(numbers.abs().mean()) + 1e-12) / 2
     values = (data.modality.config.patch**2 or math.prod(data.items[0].grid)) * data.modality.config.channels
     for probe in range(_PROBES):
-        task, code = data.draw(step, [probe])[0].to(learner.device), numbers[probe * len(numbers) // _PROBES]
+        task, code = (
+            data.draw(step, range(probe, probe + 1))[0].to(learner.device),
+            numbers[probe * len(numbers) // _PROBES],
+        )
 
         def outputs(codes: Tensor) -> Tensor:
             coords = task.coords.squeeze(0) if task.coords.ndim == 3 else task.coords  # noqa: B023

@@ -19,29 +19,31 @@ from mscn_fast.ops.cpu import NOTHING_KEPT, Kept
 from mscn_fast.ops.edges import will_be_used
 
 
-class Work(NamedTuple):
+class PendingPass(NamedTuple):
     """A pass that is yet to run."""
 
     request: Request
     slots: Sequence[Any]
     kept: Kept = NOTHING_KEPT
 
-    def wanting(self, slots: set[int]) -> "Work":
+    def wanting(self, slots: set[int]) -> "PendingPass":
         return self._replace(request=self.request._replace(wanted=tuple(sorted(slots))))
 
     def run(self, keeps: bool = False) -> tuple[dict[int, Tensor], Kept]:
-        results, kept = passes.prepare_for(self.request, self.slots).after(self.kept, passes.present(self.slots), keeps)
+        results, kept = passes.compute(self.request, self.slots, self.kept, keeps)
         return dict(zip(self.request.wanted, results, strict=True)), kept
 
 
-class Meeting:
+class JointBackward:
     """Shared by the node of a forward pass and the nodes of its gradients."""
 
     def __init__(self, forward_node: Any) -> None:
         self._forward_node = weakref.ref(forward_node)
-        self._postponed: dict[int, Work | None] = {}  # by backward run; None once the forward node has had its turn
+        self._postponed: dict[
+            int, PendingPass | None
+        ] = {}  # by backward run; None once the forward node has had its turn
 
-    def postpone(self, curvature: Work) -> dict[int, Tensor] | None:
+    def postpone(self, curvature: PendingPass) -> dict[int, Tensor] | None:
         """At a gradient's node. Gives the results that cannot wait, or None if none can."""
         run, node = torch._C._current_graph_task_id(), self._forward_node()
         later = set(curvature.request.wanted) - {COTANGENT}
@@ -55,7 +57,7 @@ class Meeting:
         self._postponed[run] = curvature.wanting(later)._replace(kept=kept)
         return now
 
-    def catch_up(self, gradient: Work | None) -> tuple[Work | None, dict[int, Tensor]]:
+    def run_postponed(self, gradient: PendingPass | None) -> tuple[PendingPass | None, dict[int, Tensor]]:
         """At the forward node. Does what was postponed, and returns its own work too if that could not be joined."""
         run = torch._C._current_graph_task_id()
         curvature, self._postponed[run] = self._postponed.get(run), None
