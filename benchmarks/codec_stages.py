@@ -15,19 +15,19 @@ import torch
 from torch import Tensor
 
 import mscn_fast as mf
-from mscn_fast.codec.context import DEAD_ZONE, SEARCHES, step_size, with_costs
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.fitting.entropy import ContextNetwork, ContextStage
-from mscn_fast.codec.fitting.predictor import Predictor
-from mscn_fast.codec.fitting.samples import Samples, random_settings
-from mscn_fast.codec.goal import Goal
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.quantisers.context import DEAD_ZONE, SEARCHES, step_size, with_costs
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.evaluation import curves
 from mscn_fast.evaluation.classical import JPEG_2000
 from mscn_fast.evaluation.metrics import bd_rate
-from mscn_fast.meta.data import load_items, split_items
-from mscn_fast.meta.run import Run
 from mscn_fast.signals import Signal
+from mscn_fast.training.data import load_items, split_items
+from mscn_fast.training.loop import Run
+from mscn_fast.training.stages.context import ContextNetwork, ContextStage
+from mscn_fast.training.stages.predictor import Predictor
+from mscn_fast.training.stages.samples import Samples, random_settings
 
 QUALITIES, LARGEST = (10, 24, 38, 52), 400
 Curve = list[tuple[float, float]]
@@ -65,11 +65,11 @@ def ideal_curve(model: mf.Model, items: list[Signal], parts: list, training: Ten
         places = (symbols(training) + LARGEST).long()
         counts = torch.full((2 * LARGEST + 1, model.space.size), 0.02).scatter_add_(0, places, torch.ones(places.shape))
         bits, points = -(counts / counts.sum(0)).log2(), []
-        for item, [(piece, codes)] in zip(items, parts, strict=True):
+        for item, [(tiles, codes)] in zip(items, parts, strict=True):
             own = symbols(codes.numbers)
             numbers = coder.mean + own * size @ rotation.T @ coder.synthesis.T
             unit = join_patches(
-                model.learner.outputs(model.space.unpack(codes._replace(numbers=numbers)), coords), *piece.tile[2:], 16
+                model.learner.outputs(model.space.unpack(codes._replace(numbers=numbers)), coords), *tiles.tile[2:], 16
             )
             decoded = Signal(model.modality.from_unit(unit[:, : item.grid[0], : item.grid[1]], item.values.dtype, 3))
             points.append(
@@ -84,14 +84,18 @@ def ideal_curve(model: mf.Model, items: list[Signal], parts: list, training: Ten
 
 def main(photos: str, test: str) -> None:
     model = mf.load_model()
-    items, plain, analyse = load_items(model.modality, Path(test)), variant(model, {}), Encoder(model, Goal()).analyse
+    items, plain, analyse = (
+        load_items(model.modality, Path(test)),
+        variant(model, {}),
+        Encoder(model, EncodeOptions()).analyse,
+    )
     parts = [analyse([item]) for item in items]
     known = {id(item): own for item, own in zip(items, parts, strict=True)}
     sources = split_items(load_items(model.modality, Path(photos)), model.config.signal.holdout)[0]
     training = torch.cat([analyse([Signal(item.values[:, 96:416, 96:416])])[0][1].numbers for item in sources])
 
     def real(used: mf.Model, effort: int, quantiser: str = "context", qualities: tuple[int, ...] = QUALITIES) -> Curve:
-        encoder = Encoder(used, Goal(effort=effort, quantiser=quantiser))
+        encoder = Encoder(used, EncodeOptions(effort=effort, quantiser=quantiser))
         reuse = quantiser == "context" and effort <= 2  # the same inner steps
         with mock.patch.object(
             encoder, "analyse", (lambda signals: known[id(signals[0])]) if reuse else encoder.analyse

@@ -22,16 +22,16 @@ import torch
 
 import mscn_fast as mf
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import Goal
-from mscn_fast.codec.uniform import BITS, UniformCoder, fit_uniform_tables
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.quantisers.uniform import BITS, UniformCoder, fit_uniform_tables
 from mscn_fast.evaluation.curves import OURS, evaluate
 from mscn_fast.files import write_bytes
-from mscn_fast.meta.baselines import BASELINES
-from mscn_fast.meta.data import load_items
 from mscn_fast.meta.inner import fit
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.signals.sdf import mask_distances
+from mscn_fast.training.baselines import BASELINES
+from mscn_fast.training.data import load_items
 
 BUDGETS = (32, 64, 128)
 SPARSE_BUDGETS = (128, 512, 2048)  # of 4,995 weights
@@ -178,7 +178,7 @@ def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict
     }
     result |= {"metrics": unquantised(model, test), "trivial": trivial(model, train, test)}
     if not config.adapts_weights:
-        result["file"] = evaluate(Encoder(model, Goal()), test, [50], perceptual=False)["curves"][OURS][0]
+        result["file"] = evaluate(Encoder(model, EncodeOptions()), test, [50], perceptual=False)["curves"][OURS][0]
     if experiment.method == "mscn":
         gate = model.learner.slot_gates()
         assert gate is not None

@@ -1,7 +1,7 @@
 """What the kernels are given: sizes that are fixed at compile time, and pointers in named groups.
 
 A pointer is None where a pass has no use for it, and the code that would use it is not compiled.
-A name that ends in `_dir` is a direction, or a tangent: the derivative along the directions.
+A name that io in `_dir` is a direction, or a tangent: the derivative along the directions.
 """
 
 from dataclasses import dataclass
@@ -85,7 +85,7 @@ class Sums(NamedTuple):
     scales: Any
 
 
-class Ends(NamedTuple):
+class InputsAndOutputs(NamedTuple):
     """The caller's inputs, and the streams at the network's two ends."""
 
     coords: Any

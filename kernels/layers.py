@@ -7,7 +7,7 @@ cache then holds. `streams` points at the layer that a kernel writes, and `packe
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
+from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import add_streamed_product, add_streamed_products, remainder
 from mscn_fast.kernels.steps import (
     add_offsets,
@@ -19,7 +19,7 @@ from mscn_fast.kernels.steps import (
     narrow_products,
     places,
     read_inputs,
-    turn_round,
+    start_backward,
     up_through_sine,
     write,
 )
@@ -63,17 +63,17 @@ def _products(
 
 
 @triton.jit
-def inputs_kernel(ends: Ends, chunk: Chunk, BLOCK: tl.constexpr, NET: tl.constexpr) -> None:
+def inputs_kernel(io: InputsAndOutputs, chunk: Chunk, BLOCK: tl.constexpr, NET: tl.constexpr) -> None:
     """Turns the caller's coordinates into a stream."""
     tile, column = _locate_block(chunk, NET.padded_inputs, BLOCK, NET)
-    read_inputs(ends, tile, column + tl.arange(0, BLOCK), NET)
+    read_inputs(io, tile, column + tl.arange(0, BLOCK), NET)
 
 
 @triton.jit
 def layer_up_kernel(
     x: tl.tensor,
     x_dir: tl.tensor,
-    ends: Ends,
+    io: InputsAndOutputs,
     packed: Packed,
     packed_dir: Packed,
     streams: Streams,
@@ -91,7 +91,7 @@ def layer_up_kernel(
     tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
     if x is None:
-        z, z_dir = narrow_products(ends, packed, packed_dir, tile, columns, NET)
+        z, z_dir = narrow_products(io, packed, packed_dir, tile, columns, NET)
     else:
         z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, INNER, BLOCK, NET)
     h, h_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, columns, NET)
@@ -100,7 +100,7 @@ def layer_up_kernel(
         if NET.order == 0:
             finish_outputs(h, objective, tile, columns, NET)
         else:
-            a, a_dir = turn_round(h, h_dir, objective, tile, columns, NET)
+            a, a_dir = start_backward(h, h_dir, objective, tile, columns, NET)
             tl.debug_barrier()  # a cosine may be read by another thread than wrote it
             down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
 
@@ -110,7 +110,7 @@ def head_kernel(
     x: tl.tensor,
     x_dir: tl.tensor,
     remainders: tl.tensor,
-    ends: Ends,
+    io: InputsAndOutputs,
     packed: Packed,
     packed_dir: Packed,
     objective: Objective,
@@ -132,8 +132,8 @@ def head_kernel(
     if NET.order == 0:
         finish_outputs(y, objective, tile, columns, NET)
     else:
-        a, a_dir = turn_round(y, y_dir, objective, tile, columns, NET)
-        enter_head(a, a_dir, ends, sums, tile, columns, NET)
+        a, a_dir = start_backward(y, y_dir, objective, tile, columns, NET)
+        enter_head(a, a_dir, io, sums, tile, columns, NET)
 
 
 @triton.jit

@@ -7,7 +7,7 @@ result is the next product's left factor as it lies in the registers.
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
+from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import add_product, add_streamed_product, remainder, rounded
 from mscn_fast.kernels.steps import (
     add_offsets,
@@ -18,7 +18,7 @@ from mscn_fast.kernels.steps import (
     narrow_products,
     places,
     read_inputs,
-    turn_round,
+    start_backward,
     up_through_sine,
     write,
 )
@@ -75,7 +75,7 @@ def _row(tile: Tile, chunk: Chunk, layer: tl.tensor, NET: tl.constexpr) -> tl.te
 
 @triton.jit
 def _go_up(
-    ends: Ends,
+    io: InputsAndOutputs,
     packed: Packed,
     packed_dir: Packed,
     streams: Streams,
@@ -88,11 +88,11 @@ def _go_up(
     WIDTH: tl.constexpr = NET.padded_width
     TANGENTS: tl.constexpr = NET.order == 2
     units = tl.arange(0, WIDTH)
-    x, x_dir = read_inputs(ends, tile, tl.arange(0, NET.padded_inputs), NET)
+    x, x_dir = read_inputs(io, tile, tl.arange(0, NET.padded_inputs), NET)
     if NET.narrow_inputs:
-        z, z_dir = narrow_products(ends, packed, packed_dir, tile, units, NET)
+        z, z_dir = narrow_products(io, packed, packed_dir, tile, units, NET)
     else:
-        MOVES: tl.constexpr = ends.coords_dir is not None
+        MOVES: tl.constexpr = io.coords_dir is not None
         z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile.matrices_at, stage, WIDTH, MOVES, NET)
     for layer in range(NET.depth - 1):
         row, at = _row(tile, chunk, layer, NET), _hidden_at(tile, layer + 1, NET)
@@ -130,7 +130,7 @@ def _apply_head(
 def _go_down(
     a: tl.tensor,
     a_dir: tl.tensor,
-    ends: Ends,
+    io: InputsAndOutputs,
     packed: Packed,
     packed_dir: Packed,
     streams: Streams,
@@ -146,7 +146,7 @@ def _go_down(
     units = tl.arange(0, WIDTH)
     tl.debug_barrier()  # a cosine may be read by another thread than wrote it
     if NET.has_head:
-        e, e_dir = enter_head(a, a_dir, ends, sums, tile, tl.arange(0, NET.padded_channels), NET)
+        e, e_dir = enter_head(a, a_dir, io, sums, tile, tl.arange(0, NET.padded_channels), NET)
         head_at = tile.matrices_at + NET.head_at
         a, a_dir = _products(e, e_dir, packed.down, packed_dir.down, head_at, stage, WIDTH, TANGENTS, NET)
     for above in range(1, NET.depth):
@@ -156,15 +156,15 @@ def _go_down(
         a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, at, stage, WIDTH, TANGENTS, NET)
     first_row = _row(tile, chunk, 0, NET)
     d, d_dir = down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, 0, first_row, units, NET)
-    if ends.coords_grad is not None:
+    if io.coords_grad is not None:
         INPUTS: tl.constexpr = NET.padded_inputs
         x, x_dir = _products(d, d_dir, packed.down, packed_dir.down, tile.matrices_at, stage, INPUTS, TANGENTS, NET)
-        write(ends.coords_grad, x_dir if TANGENTS else x, tile, tl.arange(0, INPUTS), NET.inputs, NET)
+        write(io.coords_grad, x_dir if TANGENTS else x, tile, tl.arange(0, INPUTS), NET.inputs, NET)
 
 
 @triton.jit
 def forward_kernel(
-    ends: Ends,
+    io: InputsAndOutputs,
     objective: Objective,
     packed: Packed,
     stage: tl.tensor,
@@ -177,13 +177,13 @@ def forward_kernel(
         Packed(None, None, None, None, None, None),
         Streams(None, None, None, None, None, None, None, None),
     )
-    y, _ = _go_up(ends, packed, no_direction, no_streams, stage, tile, chunk, NET)
+    y, _ = _go_up(io, packed, no_direction, no_streams, stage, tile, chunk, NET)
     finish_outputs(y, objective, tile, tl.arange(0, NET.padded_channels), NET)
 
 
 @triton.jit
 def gradient_kernel(
-    ends: Ends,
+    io: InputsAndOutputs,
     objective: Objective,
     packed: Packed,
     streams: Streams,
@@ -195,14 +195,14 @@ def gradient_kernel(
     """The gradient by the shifts and the caller's tensors, and the factors of the weights' gradients."""
     tile = locate(tl.program_id(0), chunk, NET)
     no_direction = Packed(None, None, None, None, None, None)
-    y, _ = _go_up(ends, packed, no_direction, streams, stage, tile, chunk, NET)
-    a, _ = turn_round(y, y, objective, tile, tl.arange(0, NET.padded_channels), NET)
-    _go_down(a, a, ends, packed, no_direction, streams, sums, stage, tile, chunk, NET)
+    y, _ = _go_up(io, packed, no_direction, streams, stage, tile, chunk, NET)
+    a, _ = start_backward(y, y, objective, tile, tl.arange(0, NET.padded_channels), NET)
+    _go_down(a, a, io, packed, no_direction, streams, sums, stage, tile, chunk, NET)
 
 
 @triton.jit
 def curvature_kernel(
-    ends: Ends,
+    io: InputsAndOutputs,
     objective: Objective,
     packed: Packed,
     packed_dir: Packed,
@@ -214,6 +214,6 @@ def curvature_kernel(
 ) -> None:
     """The derivative of all that `gradient_kernel` gives, along the directions."""
     tile = locate(tl.program_id(0), chunk, NET)
-    y, y_dir = _go_up(ends, packed, packed_dir, streams, stage, tile, chunk, NET)
-    a, a_dir = turn_round(y, y_dir, objective, tile, tl.arange(0, NET.padded_channels), NET)
-    _go_down(a, a_dir, ends, packed, packed_dir, streams, sums, stage, tile, chunk, NET)
+    y, y_dir = _go_up(io, packed, packed_dir, streams, stage, tile, chunk, NET)
+    a, a_dir = start_backward(y, y_dir, objective, tile, tl.arange(0, NET.padded_channels), NET)
+    _go_down(a, a_dir, io, packed, packed_dir, streams, sums, stage, tile, chunk, NET)

@@ -51,7 +51,7 @@ class Buffer:
         return 0 if self.aligned else self.dtype.itemsize
 
 
-class Start(enum.Enum):
+class ChunkStart(enum.Enum):
     """Stands for a chunk's first signal or point, so that chunks of one size share their launches."""
 
     SIGNAL = "first_signal"
@@ -104,7 +104,7 @@ class Launch(NamedTuple):
     def compile(self) -> Any:
         """For the current device. One binary serves every size: Triton sees no 1 and no multiple of 16."""
         arguments = map(
-            _with_constant_fields, self.mapped(lambda value: 3 if isinstance(value, int | Start) else value)
+            _with_constant_fields, self.mapped(lambda value: 3 if isinstance(value, int | ChunkStart) else value)
         )
         return self.kernel.warmup(*arguments, grid=(1,), num_warps=self.warps, num_stages=self.stages, **_OPTIONS)
 
@@ -122,8 +122,8 @@ def _interpreted(schedule: Schedule) -> Plan:
         # 255 is NaN in every floating-point type, so that a read of what was never written shows.
         workspace = tensors[0].new_full((schedule.workspace_bytes,), 255, dtype=torch.uint8)
 
-        def resolve(start: dict[Start, int], value: Any) -> Any:
-            if isinstance(value, Start):
+        def resolve(start: dict[ChunkStart, int], value: Any) -> Any:
+            if isinstance(value, ChunkStart):
                 return start[value]
             if not isinstance(value, Buffer):
                 return value
@@ -132,7 +132,7 @@ def _interpreted(schedule: Schedule) -> Plan:
             return workspace[value.offset : value.offset + value.nbytes].view(value.dtype)
 
         for signal, point, launches in schedule.chunks:
-            in_chunk = functools.partial(resolve, {Start.SIGNAL: signal, Start.POINT: point})
+            in_chunk = functools.partial(resolve, {ChunkStart.SIGNAL: signal, ChunkStart.POINT: point})
             for launch in launches:
                 launch.kernel[(launch.programs,)](*launch.mapped(in_chunk))
 
@@ -159,7 +159,7 @@ def _launcher(launches: Sequence[Launch]) -> Callable[[int, list[int], int, int]
     def expression(value: Any) -> str:
         if isinstance(value, Buffer):
             return f"addresses[{value.source}] + {value.offset}"
-        if isinstance(value, Start):
+        if isinstance(value, ChunkStart):
             return value.value
         if value is _STREAM:
             return "stream"

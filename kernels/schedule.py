@@ -11,8 +11,8 @@ import torch
 from triton import cdiv, next_power_of_2
 
 from mscn_fast.kernels import layers, network, packing, sums
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums
-from mscn_fast.kernels.plan import Buffer, Launch, Schedule, Start, Workspace
+from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Packed, Streams, Sums
+from mscn_fast.kernels.plan import Buffer, ChunkStart, Launch, Schedule, Workspace
 from mscn_fast.kernels.problem import Problem, layer_table
 from mscn_fast.kernels.tiling import Tiling
 from mscn_fast.operands import CURVATURE, FORWARD, Operands
@@ -56,7 +56,7 @@ class _ChunkLaunches:
     ) -> None:
         self.problem, self.tiling, self.processors, self.signals = problem, tiling, processors, signals
         self.net = net = problem.geometry(tiling)
-        self.chunk = Chunk(Start.SIGNAL, Start.POINT, tiles, signals * tiles * net.tile, problem.points)
+        self.chunk = Chunk(ChunkStart.SIGNAL, ChunkStart.POINT, tiles, signals * tiles * net.tile, problem.points)
         self.packs_matrices = is_first or net.own_weights
         self.tiles, self.copies = signals * tiles, signals if net.own_weights else 1
         self.factor = torch.bfloat16 if net.precision == "bf16" else torch.float32
@@ -68,7 +68,11 @@ class _ChunkLaunches:
         self.packed = self._pack(self.packed, values)
         if net.order == CURVATURE:
             self.packed_dir = self._pack(self.packed_dir, directions)
-        self.streams, self.ends, self.objective = self._take_streams(), self._take_ends(), self._take_objective()
+        self.streams, self.io, self.objective = (
+            self._take_streams(),
+            self._take_inputs_and_outputs(),
+            self._take_objective(),
+        )
         wanted = problem.gradients.shifts or problem.gradients.head_bias, problem.gradients.scales
         self.sums = Sums(*(self._take(needed, torch.float32, self.tiles, net.offset_numbers) for needed in wanted))
         self._by_layers() if tiling.columns else self._whole_network()
@@ -120,7 +124,7 @@ class _ChunkLaunches:
             biases=_or_any(biases, stand_in),
             shifts=shifts,
             packed=packed,
-            first_signal=Start.SIGNAL,
+            first_signal=ChunkStart.SIGNAL,
             offset_jobs=offset_jobs,
             omega0=omega0,
             LAYERS=table,
@@ -148,12 +152,12 @@ class _ChunkLaunches:
             products_dir=take(bool(gradients.scales) and tangents, self.factor, net.depth),
         )
 
-    def _take_ends(self) -> Ends:
+    def _take_inputs_and_outputs(self) -> InputsAndOutputs:
         net, problem, rows = self.net, self.problem, self.chunk.rows
         by_layers, tangents = bool(self.tiling.columns), net.order == CURVATURE
         inputs = problem.gradients.weights[0] or (by_layers and not net.narrow_inputs)
         adjoints = problem.gradients.head or (by_layers and net.has_head and net.order != FORWARD)
-        return Ends(
+        return InputsAndOutputs(
             coords=problem.values.coords,
             coords_dir=problem.directions.coords,
             coords_grad=problem.gradients.coords,
@@ -206,11 +210,11 @@ class _ChunkLaunches:
         return Streams(*(_of_layer(stream, layer) for stream in self.streams))
 
     def _by_layers(self) -> None:
-        net, ends = self.net, self.ends
-        if ends.inputs:
+        net, io = self.net, self.io
+        if io.inputs:
             self._launch_blocks(layers.inputs_kernel, net.padded_inputs)
         remainders = self._take(self.packed.head_remainder, self.factor, self.chunk.rows, net.padded_width)
-        x, x_dir = (None, None) if net.narrow_inputs else (ends.inputs, ends.inputs_dir)
+        x, x_dir = (None, None) if net.narrow_inputs else (io.inputs, io.inputs_dir)
         for layer in range(net.depth):
             is_last, streams = layer == net.depth - 1, self._layer_streams(layer)
             is_output = is_last and not net.has_head
@@ -244,20 +248,20 @@ class _ChunkLaunches:
         for above in reversed(range(net.depth + net.has_head)):
             is_head, streams, matrices = above == net.depth, self._layer_streams(above), self._layer_matrices(above)
             factors = {
-                "d": self.ends.output_adjoints if is_head else streams.adjoints,
-                "d_dir": self.ends.output_adjoints_dir if is_head else streams.adjoints_dir,
+                "d": self.io.output_adjoints if is_head else streams.adjoints,
+                "d_dir": self.io.output_adjoints_dir if is_head else streams.adjoints_dir,
                 **matrices,
             }
             if above:
                 below = self._layer_streams(above - 1)._replace(sines=None, sines_dir=None)
-                if above == 1 and not (self.ends.coords_grad or self.problem.gradients.weights[0]):
+                if above == 1 and not (self.io.coords_grad or self.problem.gradients.weights[0]):
                     below = below._replace(adjoints=None, adjoints_dir=None)
                 inner = net.padded_channels if is_head else net.padded_width
                 kernel = layers.layer_down_kernel
                 self._launch_blocks(kernel, net.padded_width, **factors, streams=below, layer=above - 1, INNER=inner)
-            elif self.ends.coords_grad:
+            elif self.io.coords_grad:
                 kernel = layers.coords_gradient_kernel
-                self._launch_blocks(kernel, net.padded_inputs, **factors, coords_grad=self.ends.coords_grad)
+                self._launch_blocks(kernel, net.padded_inputs, **factors, coords_grad=self.io.coords_grad)
 
     def _add_up_offsets_and_losses(self) -> None:
         net, problem = self.net, self.problem
@@ -284,10 +288,10 @@ class _ChunkLaunches:
             self._launch(sums.loss_sums_kernel, self.signals, warps=1, **arguments)
 
     def _add_up_weights(self) -> None:
-        net, streams, ends, gradients = self.net, self.streams, self.ends, self.problem.gradients
+        net, streams, io, gradients = self.net, self.streams, self.io, self.problem.gradients
         if gradients.weights[0]:
             adjoints = _part(streams.adjoints, 0), _part(streams.adjoints_dir, 0)
-            self._weight_gradients(gradients.weights[:1], *adjoints, ends.inputs, ends.inputs_dir, self.problem.omega0)
+            self._weight_gradients(gradients.weights[:1], *adjoints, io.inputs, io.inputs_dir, self.problem.omega0)
         if any(gradients.weights[1:]):
             count = net.depth - 1
             adjoints = _part(streams.adjoints, 1, count), _part(streams.adjoints_dir, 1, count)
@@ -295,7 +299,7 @@ class _ChunkLaunches:
             self._weight_gradients(gradients.weights[1:], *adjoints, *sines, self.problem.omega0)
         if gradients.head:
             sines = _part(streams.sines, net.depth - 1), _part(streams.sines_dir, net.depth - 1)
-            self._weight_gradients([gradients.head], ends.output_adjoints, ends.output_adjoints_dir, *sines, 1.0)
+            self._weight_gradients([gradients.head], io.output_adjoints, io.output_adjoints_dir, *sines, 1.0)
 
     def _weight_gradients(
         self, gradients: Sequence[Buffer | None], d: Any, d_dir: Any, x: Any, x_dir: Any, scale: float

@@ -12,7 +12,7 @@ Rows past a signal's end get zero adjoints at the top, so no sum below needs a m
 import triton
 import triton.language as tl
 
-from mscn_fast.kernels.arguments import Chunk, Ends, Objective, Packed, Streams, Sums, Tile
+from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Packed, Streams, Sums, Tile
 from mscn_fast.kernels.arithmetic import rounded, sincos
 
 
@@ -64,15 +64,15 @@ def keep(stream: tl.tensor, row: tl.tensor, at: tl.tensor, block: tl.tensor, WID
 
 
 @triton.jit
-def read_inputs(ends: Ends, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def read_inputs(io: InputsAndOutputs, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """The coordinates and their direction as factors, which are also kept if a later step wants them."""
     row, at = tile.number * NET.tile, places(columns, NET.padded_inputs, NET)
-    x = rounded(_read(ends.coords + tile.coords_at, tile, columns, NET.inputs, NET), NET)
-    keep(ends.inputs, row, at, x, NET.padded_inputs)
+    x = rounded(_read(io.coords + tile.coords_at, tile, columns, NET.inputs, NET), NET)
+    keep(io.inputs, row, at, x, NET.padded_inputs)
     x_dir = x
-    if ends.coords_dir is not None:
-        x_dir = rounded(_read(ends.coords_dir + tile.position * NET.inputs, tile, columns, NET.inputs, NET), NET)
-        keep(ends.inputs_dir, row, at, x_dir, NET.padded_inputs)
+    if io.coords_dir is not None:
+        x_dir = rounded(_read(io.coords_dir + tile.position * NET.inputs, tile, columns, NET.inputs, NET), NET)
+        keep(io.inputs_dir, row, at, x_dir, NET.padded_inputs)
     return x, x_dir
 
 
@@ -94,7 +94,7 @@ def _add_outer_products(
 
 @triton.jit
 def narrow_products(
-    ends: Ends,
+    io: InputsAndOutputs,
     packed: Packed,
     packed_dir: Packed,
     tile: Tile,
@@ -102,10 +102,10 @@ def narrow_products(
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The first layer's product in fp32: a reduced precision cannot tell neighbouring coordinates apart."""
-    coords, zeros = ends.coords + tile.coords_at, tl.zeros((NET.tile, columns.shape[0]), tl.float32)
+    coords, zeros = io.coords + tile.coords_at, tl.zeros((NET.tile, columns.shape[0]), tl.float32)
     z, z_dir = _add_outer_products(zeros, coords, packed.exact_first, tile, columns, NET), zeros
-    if ends.coords_dir is not None:
-        coords_dir = ends.coords_dir + tile.position * NET.inputs
+    if io.coords_dir is not None:
+        coords_dir = io.coords_dir + tile.position * NET.inputs
         z_dir = _add_outer_products(z_dir, coords_dir, packed.exact_first, tile, columns, NET)
     if packed_dir.exact_first is not None:
         z_dir = _add_outer_products(z_dir, coords, packed_dir.exact_first, tile, columns, NET)
@@ -236,7 +236,7 @@ def finish_outputs(y: tl.tensor, objective: Objective, tile: Tile, columns: tl.t
 
 
 @triton.jit
-def turn_round(
+def start_backward(
     y: tl.tensor,
     y_dir: tl.tensor,
     objective: Objective,
@@ -270,7 +270,7 @@ def turn_round(
 def enter_head(
     a: tl.tensor,
     a_dir: tl.tensor,
-    ends: Ends,
+    io: InputsAndOutputs,
     sums: Sums,
     tile: Tile,
     columns: tl.tensor,
@@ -280,6 +280,6 @@ def enter_head(
     _add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, NET.depth * NET.padded_width + columns, NET)
     row, at = tile.number * NET.tile, places(columns, NET.padded_channels, NET)
     d, d_dir = rounded(a, NET), rounded(a_dir, NET)
-    keep(ends.output_adjoints, row, at, d, NET.padded_channels)
-    keep(ends.output_adjoints_dir, row, at, d_dir, NET.padded_channels)
+    keep(io.output_adjoints, row, at, d, NET.padded_channels)
+    keep(io.output_adjoints_dir, row, at, d_dir, NET.padded_channels)
     return d, d_dir

@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     from mscn_fast import nn, ops, signals
     from mscn_fast.codec.api import decode, decode_batch, decode_to_file, encode, encode_batch
     from mscn_fast.codec.model import Model, load_model
-    from mscn_fast.codec.training import train
     from mscn_fast.config import Config
-    from mscn_fast.meta.presets import load_preset
     from mscn_fast.nn.dropin import accelerate, explain, restore
+    from mscn_fast.training.api import train
+    from mscn_fast.training.presets import load_preset
 
 # Run from a checkout, this folder hides the installed package, which alone has the native modules and kernels.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -61,8 +61,8 @@ __all__ = [
 _HOMES = {
     **dict.fromkeys(("accelerate", "explain", "restore"), "nn.dropin"),
     "Config": "config",
-    "load_preset": "meta.presets",
-    "train": "codec.training",
+    "load_preset": "training.presets",
+    "train": "training.api",
     **dict.fromkeys(("Model", "load_model"), "codec.model"),
     **dict.fromkeys(("decode", "decode_batch", "decode_to_file", "encode", "encode_batch"), "codec.api"),
 }

@@ -1,11 +1,17 @@
 """Everything that a preset can say. docs/training.md explains the keys."""
 
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
 
 from mscn_fast.errors import ConfigError
+from mscn_fast.meta.forms import FORMS, Form
+
+if TYPE_CHECKING:
+    FormName = str
+else:
+    FormName = Literal[tuple(FORMS)]
 
 Count = Annotated[int, Meta(ge=0, le=1 << 30)]
 Positive = Annotated[int, Meta(ge=1, le=1 << 30)]
@@ -53,7 +59,7 @@ class NetworkConfig(Section, frozen=True):
 
 
 class AdaptationConfig(Section, frozen=True):
-    form: Literal["modulations", "activations", "gradients", "sparse"] = "modulations"
+    form: FormName = "modulations"
     latents: Count = 0
     steps: Annotated[int, Meta(ge=1, le=100)] = 3
     first_order: bool = False
@@ -116,8 +122,14 @@ class Config(Section, frozen=True):
     coding: CodingConfig = CodingConfig()
 
     @property
+    def form(self) -> type[Form]:
+        """The class of the form of sparsity."""
+        return FORMS[self.adaptation.form]
+
+    @property
     def adapts_weights(self) -> bool:
-        return self.adaptation.form in ("gradients", "sparse")
+        """Whether a signal changes the network's weights, and not its shifts."""
+        return self.form.adapts_weights
 
     @property
     def has_patterns(self) -> bool:
@@ -130,37 +142,53 @@ class Config(Section, frozen=True):
         return parse_config(tree | {name: tree.get(name, {}) | keys for name, keys in sections.items()})
 
     def conflicts(self) -> list[str]:
-        signal, network, adaptation, sparsity = self.signal, self.network, self.adaptation, self.sparsity
-        modulations = adaptation.form == "modulations"
+        """A message for each rule between keys that this configuration breaks."""
+        signal, network, adaptation = self.signal, self.network, self.adaptation
+        sparsity, training, coding = self.sparsity, self.training, self.coding
         shifts = network.width * network.depth
-        context = self.coding.quantiser == "context"
-        rules = {
-            "the network is larger than 2^27 parameters": shifts * (network.width + adaptation.latents)
-            > MOST_PARAMETERS,
-            "adaptation.latents needs form = 'modulations'": adaptation.latents and not modulations,
-            "network.centred needs form = 'modulations'": network.centred and not modulations,
-            "sparsity.per_signal needs method = 'l0' and ungrouped modulations without latents": sparsity.per_signal
-            and (not modulations or adaptation.latents or sparsity.method != "l0" or sparsity.groups != "none"),
-            "pruning needs form = 'sparse', a budget, and every parameter gated on its own": sparsity.method
-            not in ("l0", "none")
-            and (
-                adaptation.form != "sparse" or not sparsity.budget or sparsity.groups != "none" or not sparsity.biases
+        parameters = shifts * (network.width + adaptation.latents)
+        modulations, context = self.form.gates_shifts, coding.quantiser == "context"
+        ungrouped = sparsity.groups == "none"
+        allows_own_gates = modulations and not adaptation.latents and sparsity.method == "l0" and ungrouped
+        prunes = sparsity.method not in ("l0", "none")
+        allows_pruning = self.form.can_be_pruned and sparsity.budget and ungrouped and sparsity.biases
+        allows_warm_start = 0 < adaptation.latents <= shifts and network.centred and not signal.points
+        allows_filter = context and signal.patch and signal.patch % 4 == 0
+        rules = [
+            (parameters > MOST_PARAMETERS, "the network is larger than 2^27 parameters"),
+            (adaptation.latents and not modulations, "adaptation.latents needs form = 'modulations'"),
+            (network.centred and not modulations, "network.centred needs form = 'modulations'"),
+            (
+                sparsity.per_signal and not allows_own_gates,
+                "sparsity.per_signal needs method = 'l0' and ungrouped modulations without latents",
             ),
-            "give sparsity.budget or sparsity.penalty, not both": sparsity.budget and sparsity.penalty,
-            "sparsity.budget needs gates, but method = 'none'": sparsity.budget and sparsity.method == "none",
-            "a warm start needs latents, a centred network, and shared coordinates": self.training.warm_start_steps
-            and not (0 < adaptation.latents <= shifts and network.centred and not signal.points),
-            "training.warm_start_between needs patches": self.training.warm_start_between and not signal.patch,
-            "signal.patch needs two dimensions and no signal.points": signal.patch
-            and (signal.dimensions != 2 or signal.points),
-            "the context quantiser needs modulations with shared gates": context
-            and (not modulations or self.has_patterns),
-            "the filter needs the context quantiser and a patch size that is a multiple of 4": self.coding.filter_steps
-            and not (context and signal.patch and signal.patch % 4 == 0),
-            "coding.step_range must rise": self.coding.step_range[0] >= self.coding.step_range[1],
-            "signal.value_range must rise": signal.value_range and signal.value_range[0] >= signal.value_range[1],
-        }
-        return [message for message, broken in rules.items() if broken]
+            (
+                prunes and not allows_pruning,
+                "pruning needs form = 'sparse', a budget, and every parameter gated on its own",
+            ),
+            (sparsity.budget and sparsity.penalty, "give sparsity.budget or sparsity.penalty, not both"),
+            (sparsity.budget and sparsity.method == "none", "sparsity.budget needs gates, but method = 'none'"),
+            (
+                training.warm_start_steps and not allows_warm_start,
+                "a warm start needs latents, a centred network, and shared coordinates",
+            ),
+            (training.warm_start_between and not signal.patch, "training.warm_start_between needs patches"),
+            (
+                signal.patch and (signal.dimensions != 2 or signal.points),
+                "signal.patch needs two dimensions and no signal.points",
+            ),
+            (
+                context and (not modulations or self.has_patterns),
+                "the context quantiser needs modulations with shared gates",
+            ),
+            (
+                coding.filter_steps and not allows_filter,
+                "the filter needs the context quantiser and a patch size that is a multiple of 4",
+            ),
+            (coding.step_range[0] >= coding.step_range[1], "coding.step_range must rise"),
+            (signal.value_range and signal.value_range[0] >= signal.value_range[1], "signal.value_range must rise"),
+        ]
+        return [message for is_broken, message in rules if is_broken]
 
 
 def parse_config(tree: Any) -> Config:

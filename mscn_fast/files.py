@@ -69,3 +69,10 @@ def visible_files(folder: Path) -> list[Path]:
     """Every file below a folder, sorted, except hidden ones and those in hidden folders."""
     found = (path for path in folder.rglob("*") if path.is_file())
     return sorted(path for path in found if not any(part.startswith(".") for part in path.relative_to(folder).parts))
+
+
+def files_at(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    """A folder's visible files with these suffixes, or else the path itself."""
+    if not path.is_dir():
+        return [path]
+    return [file for file in visible_files(path) if file.suffix.lower() in suffixes]

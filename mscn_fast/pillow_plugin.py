@@ -4,7 +4,7 @@ from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from mscn_fast.codec.container import MAGIC, Container
+from mscn_fast.codec.formats.container import MAGIC, Container
 from mscn_fast.errors import MscnError
 
 _OPTIONS = ("quality", "bpp", "psnr", "model", "effort", "device", "quantiser", "bits")

@@ -12,12 +12,13 @@ from skimage import data
 from tiny import PHOTO, psnr, thumbnails
 
 import mscn_fast as mf
-from mscn_fast.codec import model_file, synthesis
-from mscn_fast.codec.container import Container
-from mscn_fast.codec.context import step_size
-from mscn_fast.codec.decoder import decode_signals
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import Goal
+from mscn_fast.codec.decoder import synthesis
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.formats.container import Container
+from mscn_fast.codec.quantisers.context import step_size
 from mscn_fast.evaluation.classical import JPEG, JPEG_2000
 from mscn_fast.signals import Signal
 
@@ -52,10 +53,10 @@ def test_psnr_lands_just_above(target):
     assert target <= psnr(CAT, mf.decode(mf.encode(CAT, psnr=target))) <= target + 0.2
 
 
-@pytest.mark.parametrize("goal", [{"bpp": 1e-4}, {"bpp": 30}, {"psnr": 80}])
-def test_a_target_out_of_reach_is_said(goal):
+@pytest.mark.parametrize("options", [{"bpp": 1e-4}, {"bpp": 30}, {"psnr": 80}])
+def test_a_target_out_of_reach_is_said(options):
     with pytest.warns(mf.MscnWarning, match="out of reach"):
-        assert mf.decode(mf.encode(CAT[:32, :32], **goal)).shape == (32, 32, 3)
+        assert mf.decode(mf.encode(CAT[:32, :32], **options)).shape == (32, 32, 3)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +83,12 @@ def test_the_papers_quantiser_improves_with_bits():
 
 
 @settings(max_examples=15)
-@given(st.integers(1, 70), st.integers(1, 70), st.sampled_from([(), (1,), (2,), (3,), (4,)]),
-       st.sampled_from(["uint8", "uint16", "float16", "float32", "float64"]))  # fmt: skip
+@given(
+    st.integers(1, 70),
+    st.integers(1, 70),
+    st.sampled_from([(), (1,), (2,), (3,), (4,)]),
+    st.sampled_from(["uint8", "uint16", "float16", "float32", "float64"]),
+)
 def test_any_shape_and_dtype_comes_back(height, width, channels, dtype):
     peak = np.iinfo(dtype).max if dtype.startswith("u") else 1
     source = np.dstack([CAT, CAT[::-1, :, 0]])[:height, :width, : (*channels, 1)[0]].reshape(height, width, *channels)
@@ -210,11 +215,11 @@ def test_encoding_streams_and_overlaps():
             taken.append(index)
             yield Signal(PHOTO[None, index : index + 272, :256])
 
-    files = Encoder(model, Goal(effort=0)).encode(signals())
+    files = Encoder(model, EncodeOptions(effort=0)).encode(signals())
     first = next(files)
     assert len(taken) <= 2
     files = [first, *files]
-    assert list(Encoder(model, Goal(effort=0)).encode(signals(), overlap=True)) == files
+    assert list(Encoder(model, EncodeOptions(effort=0)).encode(signals(), overlap=True)) == files
     plain, overlapped = (
         [s.values for _, s in decode_signals(files[:3], None, 1.0, model.device, flag)] for flag in (False, True)
     )

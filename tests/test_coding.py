@@ -8,21 +8,21 @@ from hypothesis import strategies as st
 from tiny import PHOTO
 
 import mscn_fast as mf
-from mscn_fast.codec.container import Container
-from mscn_fast.codec.context import SEARCHES, quantise_grids, step_setting, step_size, with_costs
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.fitting.entropy import ContextNetwork, ContextStage
-from mscn_fast.codec.fitting.samples import Samples
-from mscn_fast.codec.goal import Goal
-from mscn_fast.codec.uniform import frequencies_of
-from mscn_fast.meta.run import Run
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.formats.container import Container
+from mscn_fast.codec.quantisers.context import SEARCHES, quantise_grids, step_setting, step_size, with_costs
+from mscn_fast.codec.quantisers.uniform import frequencies_of
 from mscn_fast.ops import coding
 from mscn_fast.signals import Signal
+from mscn_fast.training.loop import Run
+from mscn_fast.training.stages.context import ContextNetwork, ContextStage
+from mscn_fast.training.stages.samples import Samples
 
 
 @pytest.fixture(scope="module")
 def whitened():
-    [(_, codes)] = Encoder(mf.load_model(), Goal()).analyse([Signal(PHOTO[None, :160, 150:342])])
+    [(_, codes)] = Encoder(mf.load_model(), EncodeOptions()).analyse([Signal(PHOTO[None, :160, 150:342])])
     return codes.numbers
 
 
@@ -91,7 +91,7 @@ def test_context_streams_round_trip_near_their_estimate(whitened, search, size):
 
 def test_more_search_lowers_the_rate_distortion_cost():
     """On a whole photo. The search is greedy, so on a small crop the two highest efforts come in either order."""
-    [(_, codes)] = Encoder(mf.load_model(), Goal()).analyse([Signal(PHOTO[None])])
+    [(_, codes)] = Encoder(mf.load_model(), EncodeOptions()).analyse([Signal(PHOTO[None])])
     whitened = codes.numbers
     tables, setting, totals = mf.load_model().coders["context"].tables, step_setting(0.1), []
     for search in SEARCHES:
@@ -123,11 +123,11 @@ def test_the_integer_model_is_the_one_that_was_trained(whitened):
     )
 
 
-@pytest.mark.parametrize("goal", [Goal(quality=30), Goal(bits=4), Goal(bits=8)])
-def test_a_files_payload_is_its_estimate(goal):
-    encoder, signal = Encoder(mf.load_model(), goal), Signal(PHOTO[None, :128, :128])
+@pytest.mark.parametrize("options", [EncodeOptions(quality=30), EncodeOptions(bits=4), EncodeOptions(bits=8)])
+def test_a_files_payload_is_its_estimate(options):
+    encoder, signal = Encoder(mf.load_model(), options), Signal(PHOTO[None, :128, :128])
     [(_, codes)], [data] = encoder.analyse([signal]), encoder.encode([signal])
-    estimate = encoder.coder.estimate(codes, encoder.setting, goal.effort).item() / 8
+    estimate = encoder.coder.estimate(codes, encoder.setting, options.effort).item() / 8
     assert abs(len(Container(data).payload) - estimate) <= 0.01 * estimate + 5
 
 

@@ -36,8 +36,17 @@ def test_second_derivative_of_each_input_alone(operator):
         assert_matches_reference(operator, shape, "cpu", "fp32", only=index)
 
 
-@given(st.sampled_from(OPERATORS), st.integers(1, 4), st.integers(1, 110), st.integers(1, 18), st.integers(2, 70),
-       st.integers(1, 3), st.integers(1, 18), st.booleans(), st.booleans())  # fmt: skip
+@given(
+    st.sampled_from(OPERATORS),
+    st.integers(1, 4),
+    st.integers(1, 110),
+    st.integers(1, 18),
+    st.integers(2, 70),
+    st.integers(1, 3),
+    st.integers(1, 18),
+    st.booleans(),
+    st.booleans(),
+)
 def test_any_shape(operator, a, b, c, d, e, f, own_coords, own_weights):
     assert_matches_reference(operator, Shape(a, b, c, d, e, f, own_coords, own_weights), "cpu", "fp32")
 

@@ -18,8 +18,8 @@ from safetensors import safe_open
 from tiny import PHOTO, train
 
 import mscn_fast as mf
-from mscn_fast.codec import container, model_file
-from mscn_fast.codec.container import Container, Header
+from mscn_fast.codec.formats import container, model_file
+from mscn_fast.codec.formats.container import Container, Header
 from mscn_fast.codec.model import _digest
 from mscn_fast.ops import coding
 
@@ -131,8 +131,12 @@ def test_damage_behind_a_mended_checksum_decodes_or_is_refused(name, changes):
         assert mf.decode(damaged, model=model).size >= np.prod(Container(damaged).header.shape)
 
 
-@given(st.dictionaries(st.text(max_size=5), st.binary(max_size=200)), st.lists(st.binary(min_size=4), min_size=1),
-       st.lists(st.integers(1, 9), min_size=3, max_size=8), st.sampled_from(container.DTYPES))  # fmt: skip
+@given(
+    st.dictionaries(st.text(max_size=5), st.binary(max_size=200)),
+    st.lists(st.binary(min_size=4), min_size=1),
+    st.lists(st.integers(1, 9), min_size=3, max_size=8),
+    st.sampled_from(container.DTYPES),
+)
 def test_container_round_trip(side, streams, shape, dtype):
     header = Header(b"abcd", "uniform", 6, tuple(shape), dtype)
     opened = Container(container.pack(header, container.pack_side(side), streams))

@@ -11,7 +11,7 @@ from tiny import PHOTO, psnr, thumbnails, tiny, train
 from toolchain import ROOT
 
 import mscn_fast as mf
-from mscn_fast.codec.context import SEARCHES, quantise_grids
+from mscn_fast.codec.quantisers.context import SEARCHES, quantise_grids
 from mscn_fast.meta.inner import adapt
 from mscn_fast.meta.learner import Learner
 from mscn_fast.ops import coding
@@ -31,7 +31,7 @@ def test_meta_training_follows_the_reference():
     ]
     ours, theirs = ([event["loss"] for event in events if "loss" in event] for events in losses.values())
     assert len(ours) == 3 and ours == pytest.approx(theirs, rel=1e-3)
-    assert relative_error(*(model.learner.flat_weights() for model in models)) < 1e-3
+    assert relative_error(*(model.learner.siren.flat_weights() for model in models)) < 1e-3
 
 
 def test_a_real_crop_crosses_backends(monkeypatch):

@@ -7,13 +7,13 @@ from problems import relative_error
 from tiny import psnr, thumbnails, tiny, train
 
 import mscn_fast as mf
-from mscn_fast.meta.baselines import BASELINES
 from mscn_fast.meta.inner import adapt, fit
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.meta.outer import meta_loss
-from mscn_fast.meta.presets import preset_names, preset_text
 from mscn_fast.nn import HardConcreteGates
 from mscn_fast.signals import Signal, modality_for
+from mscn_fast.training.baselines import BASELINES
+from mscn_fast.training.presets import preset_names, preset_text
 
 FORMS = {
     "modulations": tiny(),
@@ -120,7 +120,7 @@ def test_layers_below_the_lowest_open_gate_run_once(engine_calls):
     learner.backend = "cpu"
     learner.gates.freeze_(torch.arange(48) >= 33)
     expected = adapt(learner, learner.objective(task), 1).code
-    learner.note_shut_layers()
+    learner.skip_shut_layers()
     engine_calls.clear()
     assert relative_error(adapt(learner, learner.objective(task), 1).code, expected) < 1e-5
     assert [order for order, *_ in engine_calls] == [0, 1]

@@ -14,8 +14,8 @@ from tiny import thumbnails, tiny
 from toolchain import ROOT
 
 import mscn_fast as mf
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import Goal
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.evaluation.curves import OURS, evaluate
 from mscn_fast.signals import detect, modality_for
 from mscn_fast.signals.scene_files import read_views, write_views
@@ -49,7 +49,7 @@ def round_trip(data, preset, source, target, steps=60, **signal):
     item = model.modality.items(model.modality.read(source))[-1]
     picture = model.modality.picture(item)
     assert picture.dtype == np.uint8 and picture.shape[2] == 3 and picture.std() > 0
-    return model, evaluate(Encoder(model, Goal()), [item], [100])["curves"][OURS][0]
+    return model, evaluate(Encoder(model, EncodeOptions()), [item], [100])["curves"][OURS][0]
 
 
 def test_fields_come_back_with_units_axes_and_gaps(tmp_path):

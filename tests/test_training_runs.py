@@ -18,9 +18,9 @@ from problems import relative_error
 from tiny import PHOTO, thumbnails, tiny, tiny_photo_codec, train
 
 import mscn_fast as mf
-from mscn_fast.codec.training import checkpoint_path
-from mscn_fast.meta import outer
-from mscn_fast.meta.checkpoint import load_checkpoint
+from mscn_fast.training.api import checkpoint_path
+from mscn_fast.training.checkpoint import load_checkpoint
+from mscn_fast.training.stages import meta
 
 
 def interrupt_at(stage, step):
@@ -80,9 +80,9 @@ def test_minutes_end_a_run_by_its_own_clock():
 
 
 def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
-    real, calls = outer.meta_loss, []
+    real, calls = meta.meta_loss, []
     monkeypatch.setattr(
-        outer, "meta_loss", lambda *a: calls.append(1) or real(*a) * (torch.nan if len(calls) == 4 else 1)
+        meta, "meta_loss", lambda *a: calls.append(1) or real(*a) * (torch.nan if len(calls) == 4 else 1)
     )
     with pytest.raises(mf.TrainingError, match="step 4"):
         train(tiny(), output=tmp_path / "model", checkpoint_seconds=0)
@@ -141,7 +141,7 @@ def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):
     assert torchrun(*arguments).wait(120) == 0
     assert json.loads(log.read_text().splitlines()[lines])["step"] == reached + 1 > 1
     resumed, alone = mf.load_model(tmp_path / "two"), mf.train(job[1], preset=job[3], steps=200)
-    assert relative_error(resumed.learner.flat_weights(), alone.learner.flat_weights()) < 1e-3
+    assert relative_error(resumed.learner.siren.flat_weights(), alone.learner.siren.flat_weights()) < 1e-3
 
 
 def test_encode_shares_a_folder_among_ranks(tmp_path):

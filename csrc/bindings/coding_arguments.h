@@ -93,15 +93,15 @@ struct Arguments {
   }
 
   static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding,
-                       int price, int modes, int leanings) {
+                       int price, int modes, int zero_bias_trials) {
     require(rounding >= 0 && rounding <= 128 && price >= 0 && price <= 1024, "rounding or price is out of range");
-    require(modes >= 1 && leanings >= 1 && leanings <= 16, "modes or leanings is out of range");
+    require(modes >= 1 && zero_bias_trials >= 1 && zero_bias_trials <= 16, "modes or zero_bias_trials is out of range");
     return {data<const float>(targets, "targets", {g.items, g.rows, g.columns, t.codes}),
             data<const float>(scales, "scales", {g.items}),
             rounding,
             price,
             modes,
-            leanings};
+            zero_bias_trials};
   }
 };
 
@@ -145,15 +145,15 @@ void define_twins(py::module_& module) {
     int64_t* out = A::template data<int64_t>(totals, "totals", {in.items});
     Device(where).estimate_static(table, in.values, in.items, in.codes, out);
   });
-  module.def("quantise_context",
-             [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle targets,
-                handle scales, int rounding, int price, int tried, int leanings, handle totals, Where where) {
-               const ContextTables tables = A::context_tables(named);
-               const Grids grids = A::grids(tables, steps, symbols, modes, values);
-               const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, leanings);
-               int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
-               Device(where).quantise_context(tables, grids, search, out);
-             });
+  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+                                    handle targets, handle scales, int rounding, int price, int tried,
+                                    int zero_bias_trials, handle totals, Where where) {
+    const ContextTables tables = A::context_tables(named);
+    const Grids grids = A::grids(tables, steps, symbols, modes, values);
+    const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, zero_bias_trials);
+    int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
+    Device(where).quantise_context(tables, grids, search, out);
+  });
   module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
                                   handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);

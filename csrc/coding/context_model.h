@@ -114,7 +114,8 @@ class PatchModel {
       x[7] = log2_q8(1 + k - end_);
       x[8] = log2_q8(1 + count_) - 3 * 256;
       x[9] = log2_q8(1 + latest_);
-      for (int side = 0; side < 2; ++side) x[10 + side] = log2_q8(1 + ends_[side] - least(k, ends_[side])) - 3 * 256;
+      for (int neighbour = 0; neighbour < 2; ++neighbour)
+        x[10 + neighbour] = log2_q8(1 + ends_[neighbour] - least(k, ends_[neighbour])) - 3 * 256;
       x[12] = log2_q8(1 + counts_[0] + counts_[1]) - 4 * 256;
       x[13] = log_step_;
       x[14] = (2 - sides_) * 256;
@@ -193,14 +194,15 @@ class PatchModel {
     for (int k = 0; k < codes; ++k) {
       if (!nearby[k]) continue;
       spread(kFilters - 1, k, nearby[k], 0);
-      for (int side = 0; side < 2; ++side) {
-        if (!of[side][k]) continue;
-        spread(kOwnFilters + side, k, size(side, k), 0);
-        ++counts_[side];
-        ends_[side] = k + 1;
+      for (int neighbour = 0; neighbour < 2; ++neighbour) {
+        if (!of[neighbour][k]) continue;
+        spread(kOwnFilters + neighbour, k, size(neighbour, k), 0);
+        ++counts_[neighbour];
+        ends_[neighbour] = k + 1;
       }
     }
-    for (int side = 0; side < 2; ++side) mode_rows_[side] = side * t.modes + grids_.modes[around[side]] % t.modes;
+    for (int neighbour = 0; neighbour < 2; ++neighbour)
+      mode_rows_[neighbour] = neighbour * t.modes + grids_.modes[around[neighbour]] % t.modes;
     mode_rows_[2] = 2 * t.modes + least(bit_length(counts_[0] + counts_[1]), kActivityClasses - 1);
   }
 

@@ -14,7 +14,7 @@ struct Search {
   int rounding;          // of 256: 128 rounds to nearest, less widens the dead zone
   int price;             // squared steps a bit, of 256; 0 turns rate-distortion optimisation off
   int modes;             // how many of the likeliest modes get a full trial
-  int leanings;          // trials a mode, each more or less eager for zeros
+  int zero_bias_trials;  // trials a mode, each more or less eager for zeros
 };
 
 // NaN becomes 0; ties go to the even integer.
@@ -42,9 +42,8 @@ class PatchSearch {
       int mode = 0;
       for (int other = 1; other < modes; ++other) mode = m_.mode_scores[other] < m_.mode_scores[mode] ? other : mode;
       m_.team.each(1, [&](int) { m_.mode_scores[mode] = INT32_MAX; });
-      for (int leaning = 0; leaning < s_.leanings; ++leaning) {
-        const Outcome outcome =
-            attempt(mode, (leaning + 1) / 2 * (leaning % 2 ? 1 : -1) * (int64_t{3} << (kCostBits - 2)));
+      for (int trial = 0; trial < s_.zero_bias_trials; ++trial) {
+        const Outcome outcome = attempt(mode, (trial + 1) / 2 * (trial % 2 ? 1 : -1) * (int64_t{3} << (kCostBits - 2)));
         if (outcome.total >= best.total) continue;
         best = outcome;
         best_mode = mode;

@@ -53,7 +53,7 @@ enum class Outcome {
   kDoneForAllAtOnce,  // every signal had the same network and coordinates; nothing was kept
 };
 
-// The objective is sum_b loss_weight[b] * MSE_b when `squared_error` is set, else <top, outputs>.
+// The objective is sum_b loss_weight[b] * MSE_b when `squared_error` is set, else <objective, outputs>.
 struct Problem {
   Pass pass = Pass::kForward;
   bool squared_error = false;
@@ -64,7 +64,7 @@ struct Problem {
   const Layer* layers = nullptr;
   int depth = 0;
   Operand coords;              // [points][inputs]; its direction and gradient are always one a signal
-  Operand top;                 // [points][channels]: targets, or the outputs' cotangent
+  Operand objective;           // [points][channels]: targets, or the outputs' cotangent
   Operand loss_weight;         // [signals], or absent for ones; the gradient is filled by the curvature pass
   float* result = nullptr;     // [signals][points][channels], or [signals] losses, which the gradient pass also gives
   Kept angles, adjoints;       // from the way up, and from the way down

@@ -58,7 +58,7 @@ struct AngleTable {
 struct SharedMemory {
   Rows errors;           // [signals][rows], and then a row for the outputs
   Rows output_tangents;  // [rows][signals]
-  Rows top;              // [rows][channels]: where the last way down starts
+  Rows output_adjoint;   // [rows][channels]: where the last way down starts
   double* loss_sums = nullptr;
 };
 
@@ -148,7 +148,7 @@ inline SharedMemory take_shared_memory(Arena& arena, const Problem& p, int tile)
   if (p.pass != Pass::kForward) all.errors = arena.rows(int(p.signals) + 1, tile);
   if (p.pass == Pass::kCurvature) {
     all.output_tangents = arena.rows(tile, int(p.signals));
-    all.top = arena.rows(tile, p.layers[p.depth - 1].outputs);
+    all.output_adjoint = arena.rows(tile, p.layers[p.depth - 1].outputs);
   }
   return all;
 }
@@ -160,9 +160,9 @@ inline ThreadMemory take_thread_memory(Arena& arena, const Layout& layout, const
   memory.layers = arena.take<LayerMemory>(p.depth);
   memory.coords = arena.rows(tile, p.layers[0].inputs);
   if (p.coords.direction) memory.coords_tangent = arena.rows(tile, p.layers[0].inputs);
-  for (int side = 0; side < 2; ++side) {
-    memory.adjoint[side] = arena.rows(tile, width);
-    if (p.pass == Pass::kCurvature || layout.starts_shared) memory.adjoint_tangent[side] = arena.rows(tile, width);
+  for (int buffer = 0; buffer < 2; ++buffer) {
+    memory.adjoint[buffer] = arena.rows(tile, width);
+    if (p.pass == Pass::kCurvature || layout.starts_shared) memory.adjoint_tangent[buffer] = arena.rows(tile, width);
   }
   if (kHasBf16 && p.bf16) memory.spare = arena.rows(tile + 1, width);
   if (layout.starts_shared) {

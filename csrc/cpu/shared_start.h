@@ -31,8 +31,8 @@ inline bool signals_are_alike(const Problem& p) {
 
 inline bool asks_only_what_is_shared(const Problem& p) {
   const bool curvature = p.pass == Pass::kCurvature;
-  if (p.coords.gradient || p.coords.direction || p.top.direction) return false;
-  if (p.pass == Pass::kGradient && (p.top.gradient || p.result)) return false;
+  if (p.coords.gradient || p.coords.direction || p.objective.direction) return false;
+  if (p.pass == Pass::kGradient && (p.objective.gradient || p.result)) return false;
   for (int l = 0; l < p.depth; ++l) {
     const Layer& layer = p.layers[l];
     if (layer.weight.direction || (layer.weight.gradient && !curvature)) return false;
@@ -88,7 +88,7 @@ class SharedTile {
     for (int l = 0; curvature && l < p_.depth; ++l) {
       if (p_.layers[l].sine) fill_rows(memory_.layers[l].bend, rows_, p_.layers[l].outputs);
     }
-    if (curvature) fill_rows(all_.top, rows_, channels());
+    if (curvature) fill_rows(all_.output_adjoint, rows_, channels());
     for (int channel = 0; channel < channels(); ++channel) {
       find_output_adjoints(channel);
       go_down(channel);
@@ -96,7 +96,7 @@ class SharedTile {
       follow_output_tangents(channel);
       go_up_with_tangents();
     }
-    if (curvature) tile.go_down_bent(all_.top);
+    if (curvature) tile.go_down_bent(all_.output_adjoint);
   }
 
  private:
@@ -107,7 +107,7 @@ class SharedTile {
   void finish_forward() const {
     for (int b = 0; b < signals_; ++b) {
       if (p_.squared_error) {
-        all_.loss_sums[b] += squared_error(outputs(), rows_, channels(), p_.top.value + position(b));
+        all_.loss_sums[b] += squared_error(outputs(), rows_, channels(), p_.objective.value + position(b));
       } else {
         write_rows(outputs(), rows_, channels(), p_.result + position(b));
       }
@@ -119,10 +119,10 @@ class SharedTile {
     float* y = all_.errors[signals_];
     for (int r = 0; r < rows_; ++r) y[r] = outputs()[r][channel];
     for (int b = 0; b < signals_; ++b) {
-      const float* top = p_.top.value + position(b) + channel;
+      const float* given = p_.objective.value + position(b) + channel;
       float* e = all_.errors[b];
       const float slope = loss_slope(p_, b);
-      for (int r = 0; r < rows_; ++r) e[r] = p_.squared_error ? (y[r] - top[r * step]) * slope : top[r * step];
+      for (int r = 0; r < rows_; ++r) e[r] = p_.squared_error ? (y[r] - given[r * step]) * slope : given[r * step];
     }
   }
 
@@ -139,9 +139,9 @@ class SharedTile {
 
   // One channel's part of J, layer by layer. Adds e J to the sums, or in the curvature pass finds J v.
   void go_down(int channel) const {
-    const Rows top = memory_.layers[p_.depth - 1].channel_adjoint;
-    fill_rows(top, rows_, channels());
-    for (int r = 0; r < rows_; ++r) top[r][channel] = 1;
+    const Rows one_hot = memory_.layers[p_.depth - 1].channel_adjoint;
+    fill_rows(one_hot, rows_, channels());
+    for (int r = 0; r < rows_; ++r) one_hot[r][channel] = 1;
     if (p_.pass == Pass::kCurvature) fill_rows(all_.output_tangents, rows_, signals_);
     for (int l = p_.depth - 1; l >= 0; --l) {
       const Layer& layer = p_.layers[l];
@@ -167,10 +167,10 @@ class SharedTile {
       float along = 0;
       for (int r = 0; r < rows_; ++r) {
         const float tangent = all_.output_tangents[r][b];
-        if (p_.top.gradient) p_.top.gradient[at + r * step] = p_.squared_error ? -slope * tangent : tangent;
+        if (p_.objective.gradient) p_.objective.gradient[at + r * step] = p_.squared_error ? -slope * tangent : tangent;
         if (!p_.squared_error) continue;
-        all_.top[r][channel] += slope * tangent;
-        along += (y[r] - p_.top.value[at + r * step]) * tangent;
+        all_.output_adjoint[r][channel] += slope * tangent;
+        along += (y[r] - p_.objective.value[at + r * step]) * tangent;
       }
       all_.loss_sums[b] += 2 * along;
     }

@@ -65,7 +65,7 @@ class Tile {
     go_up();
     const int width = channels(), inputs = p_.layers[0].inputs;
     if (p_.result && p_.squared_error) {
-      memory_.loss_sum += squared_error(last().h, rows_, width, p_.top.value + position(width));
+      memory_.loss_sum += squared_error(last().h, rows_, width, p_.objective.value + position(width));
     } else if (p_.result) {
       write(last().h, width, p_.result + position(width));
     }
@@ -86,9 +86,9 @@ class Tile {
     for (int l = 0; l < p_.depth; ++l) go_up(l);
   }
 
-  // The way down from `top`, for shared_start.h.
-  void go_down_bent(Rows top) {
-    a_ = top;
+  // The way down from `output_adjoint`, for shared_start.h.
+  void go_down_bent(Rows output_adjoint) {
+    a_ = output_adjoint;
     for (int l = p_.depth - 1; l >= 0; --l) go_down<Slope::kBent>(l);
   }
 
@@ -145,16 +145,16 @@ class Tile {
     const int64_t at = position(width);
     a_ = memory_.adjoint[0];
     a_tangent_ = memory_.adjoint_tangent[0];
-    read(p_.top.value + at, width, a_);
+    read(p_.objective.value + at, width, a_);
     if constexpr (kTangent) {
-      if (p_.top.direction) {
-        read(p_.top.direction + at, width, a_tangent_);
+      if (p_.objective.direction) {
+        read(p_.objective.direction + at, width, a_tangent_);
       } else {
         fill_rows(a_tangent_, rows_, width);
       }
     }
     if (!p_.squared_error) {
-      if (kTangent && p_.top.gradient) write(last().h_tangent, width, p_.top.gradient + at);
+      if (kTangent && p_.objective.gradient) write(last().h_tangent, width, p_.objective.gradient + at);
       return;
     }
     const float slope = loss_slope(p_, signal_);
@@ -171,9 +171,9 @@ class Tile {
       }
     }
     for (int i = 0; kTangent && i < kLanes; ++i) memory_.loss_sum += 2 * along[i];
-    if (p_.top.gradient) {
-      write(kTangent ? a_tangent_ : a_, width, p_.top.gradient + at);
-      for (int64_t i = 0; i < int64_t{rows_} * width; ++i) p_.top.gradient[at + i] *= -1;
+    if (p_.objective.gradient) {
+      write(kTangent ? a_tangent_ : a_, width, p_.objective.gradient + at);
+      for (int64_t i = 0; i < int64_t{rows_} * width; ++i) p_.objective.gradient[at + i] *= -1;
     }
   }
 
@@ -190,8 +190,8 @@ class Tile {
       if (kTangent && input_tangent(l)) add_to_weight_sum(p_, memory_, l, a_, input_tangent(l), rows_);
     }
     if (!passes_back(p_, l)) return;
-    const int side = a_.data == memory_.adjoint[0].data;
-    const Rows below = memory_.adjoint[side], below_tangent = memory_.adjoint_tangent[side];
+    const int buffer = a_.data == memory_.adjoint[0].data;
+    const Rows below = memory_.adjoint[buffer], below_tangent = memory_.adjoint_tangent[buffer];
     const auto apply = [&](Rows from, const float* weights, Rows addend, Rows to, const float* soon = nullptr) {
       apply_weights(from, rows_, layer.outputs, weights, layer.inputs, uses_pairs(p_, l), addend, to, memory_.spare,
                     soon);

@@ -11,13 +11,13 @@ from typer import Argument, Exit, Option
 from mscn_fast.cli import options
 from mscn_fast.cli.console import EXPECTED_ERRORS, say, showing_warnings
 from mscn_fast.cli.paths import Failures, Job, decoded_path, encoded_paths, plan_jobs
-from mscn_fast.codec.container import Container
-from mscn_fast.codec.goal import DEFAULT_EFFORT, Goal
+from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
+from mscn_fast.codec.formats.container import Container
 from mscn_fast.errors import InputError
-from mscn_fast.files import atomic, refuse_existing, visible_files, write_bytes
+from mscn_fast.files import atomic, files_at, refuse_existing, write_bytes
 
 if TYPE_CHECKING:
-    from mscn_fast.codec.encoder import Encoder
+    from mscn_fast.codec.encoder.pipeline import Encoder
     from mscn_fast.signals import Signal
 
 Inputs = Annotated[list[Path], Argument(metavar="INPUT...", help="Files or folders.")]
@@ -28,7 +28,7 @@ Output = Annotated[
 
 
 def _encode_jobs(encoder: "Encoder", jobs: list[Job], force: bool, failures: Failures) -> None:
-    from mscn_fast.codec.encoder import check_signal
+    from mscn_fast.codec.encoder.pipeline import check_signal
 
     waiting: deque[tuple[Job, int]] = deque()
 
@@ -72,16 +72,17 @@ def encode(
     force: options.Force = False,
 ) -> None:
     """Compress files or folders to .mscn. Under torchrun, the ranks share the files."""
-    goal = Goal(quality, bpp, psnr, bits, effort, quantiser)
-    from mscn_fast.codec.encoder import Encoder
+    wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser)
+    from mscn_fast.codec.encoder.pipeline import Encoder
     from mscn_fast.codec.model import load_model
-    from mscn_fast.meta.world import World, claim_device
+    from mscn_fast.devices import claim_device
+    from mscn_fast.training.distributed import World
 
-    encoder, failures = Encoder(load_model(model).on(claim_device(device)), goal), Failures()
+    encoder, failures = Encoder(load_model(model).on(claim_device(device)), wanted), Failures()
     jobs = encoded_paths(plan_jobs(inputs, output, encoder.model.modality.find, failures), failures)
     world = World.from_environment()
     jobs = jobs[world.rank :: world.size]
-    if goal.searches:  # one at a time, so that a missed target is told with its file's name
+    if wanted.searches:  # one at a time, so that a missed target is told with its file's name
         for job in jobs:
             with showing_warnings(job.source):
                 _encode_jobs(encoder, [job], force, failures)
@@ -91,7 +92,7 @@ def encode(
 
 
 def _coded_files(path: Path) -> list[Path]:
-    return [file for file in visible_files(path) if file.suffix.lower() == ".mscn"] if path.is_dir() else [path]
+    return files_at(path, (".mscn",))
 
 
 def _decode_job(job: Job, model: str | None, scale: float, device: str, force: bool, written: set[Path]) -> Path:
@@ -99,8 +100,8 @@ def _decode_job(job: Job, model: str | None, scale: float, device: str, force: b
     Container(data)  # a damaged file is refused before torch is loaded
     if job.named and not force:
         refuse_existing(job.target)
-    from mscn_fast.codec.decoder import decode_signals
-    from mscn_fast.meta.world import claim_device
+    from mscn_fast.codec.decoder.pipeline import decode_signals
+    from mscn_fast.devices import claim_device
 
     [(used, signal)] = decode_signals([data], model, scale, claim_device(device))
     target = decoded_path(job, used.modality.output_suffix(signal))

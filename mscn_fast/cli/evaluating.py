@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
-from mscn_fast.codec.goal import DEFAULT_EFFORT, Goal
+from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.errors import ConfigError, InputError
 from mscn_fast.extras import require
 from mscn_fast.files import refuse_existing, write_bytes
@@ -67,13 +67,13 @@ def evaluate(
     force: options.Force = False,
 ) -> None:
     """Measure rate and quality from real files, beside the classical codecs."""
-    from mscn_fast.codec.encoder import Encoder
+    from mscn_fast.codec.encoder.pipeline import Encoder
     from mscn_fast.codec.model import load_model
+    from mscn_fast.devices import claim_device
     from mscn_fast.evaluation import curves, plots
     from mscn_fast.evaluation.classical import available_codecs
     from mscn_fast.evaluation.published import PUBLISHED
-    from mscn_fast.meta.data import load_items, split_items
-    from mscn_fast.meta.world import claim_device
+    from mscn_fast.training.data import load_items, split_items
 
     if published is not None and published not in PUBLISHED:
         raise ConfigError(f"there are published curves for {' and '.join(PUBLISHED)}, not for {published!r}")
@@ -81,7 +81,7 @@ def evaluate(
         require("matplotlib", "plot")
         for name in () if force else _OUTPUTS:
             refuse_existing(output / name)
-    encoder = Encoder(load_model(model).on(claim_device(device)), Goal(effort=effort, quantiser=quantiser))
+    encoder = Encoder(load_model(model).on(claim_device(device)), EncodeOptions(effort=effort, quantiser=quantiser))
     modality = encoder.model.modality
     items = load_items(modality, data)
     items = (split_items(items, modality.config.holdout)[1] if validation else items)[:limit]

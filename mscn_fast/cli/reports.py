@@ -11,9 +11,9 @@ from typer import Argument, Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
-from mscn_fast.codec import container, model_file
+from mscn_fast.codec.formats import container, model_file
 from mscn_fast.errors import FormatError
-from mscn_fast.meta.presets import preset_names, preset_text
+from mscn_fast.training.presets import preset_names, preset_text
 
 
 def _file_facts(data: bytes) -> dict[str, Any]:
@@ -81,8 +81,8 @@ def info(
 
 def _check_backends() -> bool:
     """Prints a Markdown table, a row at a time, and says whether all was right."""
-    from mscn_fast.codec.context import ContextCoder
     from mscn_fast.codec.model import load_model
+    from mscn_fast.codec.quantisers.context import ContextCoder
     from mscn_fast.ops import diagnosis
 
     os.environ.setdefault("MSCN_AUTOTUNE", "0")  # the other tilings would double the time spent compiling

@@ -93,7 +93,7 @@ def train(
     force: options.Force = False,
 ) -> None:
     """Meta-train a model. Metrics go to MODEL.metrics.jsonl. Runs under torchrun too."""
-    from mscn_fast.codec import training
+    from mscn_fast.training import api
 
     with contextlib.ExitStack() as stack:
         show = stack.enter_context(_display())
@@ -103,10 +103,20 @@ def train(
             show(event)
             log(event)
 
-        model = training.train(
-            data, output, preset=preset, modulations=modulations, minutes=minutes, steps=steps, resume=resume,
-            baseline=baseline, force=force, device=device, backend=backend, report=report,
+        model = api.train(
+            data,
+            output,
+            preset=preset,
+            modulations=modulations,
+            minutes=minutes,
+            steps=steps,
+            resume=resume,
+            baseline=baseline,
+            force=force,
+            device=device,
+            backend=backend,
+            report=report,
             checkpoint_seconds=checkpoint_seconds,
-        )  # fmt: skip
+        )
     if model is not None:
         say(f"wrote {output}: model {model.identity.hex()}, {model.learner.open_gates()} open gates")

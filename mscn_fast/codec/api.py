@@ -7,14 +7,14 @@ from typing import Any
 
 import torch
 
-from mscn_fast.codec.decoder import decode_signals
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import DEFAULT_EFFORT, Goal
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.model import ModelLike, load_model
+from mscn_fast.devices import pick_device
 from mscn_fast.files import StrPath, atomic
-from mscn_fast.meta.world import pick_device
 from mscn_fast.signals import Modality, Signal
-from mscn_fast.signals.modality import Array
+from mscn_fast.signals.signal import Array
 
 Device = str | torch.device | None
 
@@ -40,7 +40,9 @@ def encode_batch(
     """`encode` for each image. Sizes may differ, and a generator is read only as far as it is needed."""
     if isinstance(images, str | bytes | os.PathLike):
         raise TypeError("encode_batch takes a sequence of images; use encode for one")
-    encoder = Encoder(load_model(model).on(pick_device(device)), Goal(quality, bpp, psnr, bits, effort, quantiser))
+    encoder = Encoder(
+        load_model(model).on(pick_device(device)), EncodeOptions(quality, bpp, psnr, bits, effort, quantiser)
+    )
     return list(encoder.encode(as_signal(encoder.model.modality, image) for image in images))
 
 

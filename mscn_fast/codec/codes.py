@@ -6,8 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.detail import Leftover
 from mscn_fast.meta.learner import Adapted, Learner
+
+
+class Leftover(NamedTuple):
+    """The large cosine coefficients of what one tile's codes cannot express."""
+
+    places: Tensor
+    values: Tensor
 
 
 class Codes(NamedTuple):

@@ -11,18 +11,17 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from mscn_fast.codec import model_file
 from mscn_fast.codec.codes import CodeSpace
-from mscn_fast.codec.context import ContextCoder
 from mscn_fast.codec.filter import BorderFilter
-from mscn_fast.codec.uniform import UniformCoder
+from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.quantisers import Coder
+from mscn_fast.codec.quantisers.context import ContextCoder
+from mscn_fast.codec.quantisers.uniform import UniformCoder
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError, ModelError
 from mscn_fast.files import StrPath, write_bytes
 from mscn_fast.meta.learner import Learner
 from mscn_fast.signals import modality_for
-
-Coder = UniformCoder | ContextCoder
 
 
 def _digest(config_text: str, tensors: Mapping[str, Tensor]) -> str:
@@ -52,7 +51,7 @@ class Model:
             raise ValueError("it holds NaN or infinity")
         self.learner = Learner(config, self.modality.inputs, self.modality.outputs).float()
         self.learner.load_state_dict(self._part("learner"))
-        self.learner.to(self.device).eval().requires_grad_(False).note_shut_layers()
+        self.learner.to(self.device).eval().requires_grad_(False).skip_shut_layers()
         self.space = CodeSpace(self.learner)
         self.coders: dict[str, Coder] = {
             "uniform": UniformCoder(config, self.space, self._part("uniform"), self.device)

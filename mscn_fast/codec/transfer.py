@@ -1,6 +1,7 @@
 """Moving data between the CPU and a GPU, and keeping both busy."""
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,6 +22,11 @@ def points_at_once(device: torch.device) -> int:
     if device.type != "cuda":
         return _CPU_POINTS
     return max(1 << 16, min(1 << 25, torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_A_POINT)))
+
+
+def batch_weight(shape: tuple[int, ...]) -> int:
+    """The points of a signal with values of this shape, and an allowance for being a signal at all."""
+    return math.prod(shape[:-1]) + 256
 
 
 def batches(items: Iterable[T], weight: Callable[[T], int], limit: int) -> Iterator[list[T]]:
@@ -85,7 +91,7 @@ def prefetched(items: Iterable[T], overlap: bool, device: torch.device) -> Itera
             yield made.pop()
 
 
-def finished(jobs: Iterable[Callable[[], U]], overlap: bool, device: torch.device) -> Iterator[U]:
+def results_in_order(jobs: Iterable[Callable[[], U]], overlap: bool, device: torch.device) -> Iterator[U]:
     """The jobs' results in order. With `overlap`, threads run them while the next jobs are being made."""
     if not overlap:
         yield from (job() for job in jobs)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, features
 
-from mscn_fast.signals.modality import Array
+from mscn_fast.signals.signal import Array
 
 
-class Classical(NamedTuple):
+class ClassicalCodec(NamedTuple):
     name: str
     format: str
     feature: str
@@ -28,20 +28,22 @@ class Classical(NamedTuple):
             return np.asarray(image if image.mode == "RGB" else image.convert("RGB"))
 
 
-JPEG = Classical("JPEG", "JPEG", "jpg", (4, 8, 15, 25, 45, 65, 80, 92), lambda q: {"quality": int(q), "optimize": True})
-WEBP = Classical("WebP", "WEBP", "webp", (0, 3, 12, 30, 55, 78, 90), lambda q: {"quality": int(q), "method": 6})
+JPEG = ClassicalCodec(
+    "JPEG", "JPEG", "jpg", (4, 8, 15, 25, 45, 65, 80, 92), lambda q: {"quality": int(q), "optimize": True}
+)
+WEBP = ClassicalCodec("WebP", "WEBP", "webp", (0, 3, 12, 30, 55, 78, 90), lambda q: {"quality": int(q), "method": 6})
 # Its setting is the rate in bits a pixel.
-JPEG_2000 = Classical(
+JPEG_2000 = ClassicalCodec(
     "JPEG 2000",
     "JPEG2000",
     "jpg_2000",
     (0.06, 0.12, 0.25, 0.5, 0.8, 1.3, 2.2),
     lambda bpp: {"quality_mode": "rates", "quality_layers": [24 / bpp], "irreversible": True, "mct": 1},
 )
-AVIF = Classical(
+AVIF = ClassicalCodec(
     "AVIF", "AVIF", "avif", (2, 12, 25, 38, 50, 65, 82), lambda q: {"quality": int(q), "subsampling": "4:4:4"}
 )
 
 
-def available_codecs() -> list[Classical]:
+def available_codecs() -> list[ClassicalCodec]:
     return [codec for codec in (JPEG, WEBP, JPEG_2000, AVIF) if features.check(codec.feature)]

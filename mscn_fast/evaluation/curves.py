@@ -9,15 +9,16 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
-from mscn_fast.codec.container import pack_side
-from mscn_fast.codec.decoder import decode_signals
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import Goal
-from mscn_fast.evaluation.classical import Classical
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.formats.container import pack_side
+from mscn_fast.evaluation.classical import ClassicalCodec
 from mscn_fast.evaluation.metrics import BD_RANGE, bd_rate, ms_ssim
 from mscn_fast.signals import Signal
 from mscn_fast.signals.image_files import to_8_bits
-from mscn_fast.signals.modality import Array, psnr
+from mscn_fast.signals.metrics import psnr
+from mscn_fast.signals.signal import Array
 
 OURS = "mscn_fast"
 QUALITIES = (8.0, 17.0, 26.0, 35.0, 44.0, 53.0, 65.0, 80.0)
@@ -62,7 +63,7 @@ def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perce
         yield point | {"encode_seconds": adapting + coding, "decode_seconds": decoding}
 
 
-def classical_points(codec: Classical, pixels: Array, perceptual: bool) -> Iterator[Point]:
+def classical_points(codec: ClassicalCodec, pixels: Array, perceptual: bool) -> Iterator[Point]:
     for setting in codec.settings:
         data, encoding = _timed(codec.encode, pixels, setting)
         decoded, decoding = _timed(codec.decode, data)
@@ -100,13 +101,13 @@ def evaluate(
     encoder: Encoder,
     items: Sequence[Signal],
     qualities: Sequence[float] = QUALITIES,
-    rivals: Sequence[Classical] = (),
+    rivals: Sequence[ClassicalCodec] = (),
     *,
     perceptual: bool = True,
     done: Callable[[], None] = lambda: None,
 ) -> dict[str, Any]:
     """Every codec's curve in one schema: at each setting, the mean over the items of each figure."""
-    by_setting = {encoder.coder.setting_for(quality): quality for quality in qualities if Goal(quality)}
+    by_setting = {encoder.coder.setting_for(quality): quality for quality in qualities if EncodeOptions(quality)}
     settings = {quality: setting for setting, quality in by_setting.items()}
     measured: dict[str, list[list[Point]]] = defaultdict(list)
     for item in items:
@@ -117,7 +118,7 @@ def evaluate(
     return {
         "model": encoder.model.identity.hex(),
         "quantiser": encoder.quantiser,
-        "effort": encoder.goal.effort,
+        "effort": encoder.options.effort,
         "items": len(items),
         "device": str(encoder.model.device),
         "threads": torch.get_num_threads(),

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from pytorch_msssim import ms_ssim as _ms_ssim
 
-from mscn_fast.signals.modality import Array
+from mscn_fast.signals.signal import Array
 
 BD_RANGE = (27.0, 33.0)
 _SMALLEST_SIDE = 161  # five scales of an 11-pixel window

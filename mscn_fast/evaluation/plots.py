@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from mscn_fast.codec.decoder import decode_signals
-from mscn_fast.codec.encoder import Encoder
-from mscn_fast.codec.goal import Goal
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.errors import MscnWarning
-from mscn_fast.evaluation.classical import Classical
+from mscn_fast.evaluation.classical import ClassicalCodec
 from mscn_fast.evaluation.curves import OURS, as_rgb
 from mscn_fast.evaluation.metrics import Curve
 from mscn_fast.extras import require
 from mscn_fast.files import atomic
 from mscn_fast.signals import Signal
-from mscn_fast.signals.modality import Array, psnr
+from mscn_fast.signals.metrics import psnr
+from mscn_fast.signals.signal import Array
 
 _CROP, _RESIDUAL_GAIN, _CROP_BPP = 192, 4, 0.25
 
@@ -53,7 +54,7 @@ def plot_curves(results: Mapping[str, Any], published: Mapping[str, Curve], titl
     save_figure(figure, path)
 
 
-def _at_rate(codec: Classical, pixels: Array, bpp: float) -> bytes:
+def _at_rate(codec: ClassicalCodec, pixels: Array, bpp: float) -> bytes:
     """The smallest file of at least this rate: a tie goes to the rival."""
     if isinstance(codec.settings[0], float):
         return codec.encode(pixels, bpp)
@@ -66,12 +67,14 @@ def _at_rate(codec: Classical, pixels: Array, bpp: float) -> bytes:
     return codec.encode(pixels, high)
 
 
-def _versions(encoder: Encoder, item: Signal, rivals: Sequence[Classical]) -> dict[str, Array]:
+def _versions(encoder: Encoder, item: Signal, rivals: Sequence[ClassicalCodec]) -> dict[str, Array]:
     model = encoder.model
     is_photo = model.modality.name == "image" and min(item.grid) >= _CROP
     with warnings.catch_warnings(action="ignore", category=MscnWarning):
-        goal = Goal(bpp=_CROP_BPP if is_photo else None, effort=encoder.goal.effort, quantiser=encoder.quantiser)
-        [data] = Encoder(model, goal).encode([item])
+        options = EncodeOptions(
+            bpp=_CROP_BPP if is_photo else None, effort=encoder.options.effort, quantiser=encoder.quantiser
+        )
+        [data] = Encoder(model, options).encode([item])
     [(_, decoded)] = decode_signals([data], model, 1.0, model.device)
     if not is_photo:
         return {"original": model.modality.picture(item), f"{OURS}\n{len(data)} bytes": model.modality.picture(decoded)}
@@ -79,14 +82,14 @@ def _versions(encoder: Encoder, item: Signal, rivals: Sequence[Classical]) -> di
     files = {codec.name: _at_rate(codec, pixels, 8 * len(data) / pixels[..., 0].size) for codec in rivals}
     versions = {"original": pixels}
     for name, file in ({OURS: data} | files).items():
-        result = as_rgb(decoded) if name == OURS else Classical.decode(file)
+        result = as_rgb(decoded) if name == OURS else ClassicalCodec.decode(file)
         quality = psnr(float(np.square(pixels.astype(np.float32) - result).mean()) / 255**2)
         versions[f"{name}\n{8 * len(file) / pixels[..., 0].size:.2f} bpp, {quality:.1f} dB"] = result
     top, left = ((length - _CROP) // 2 for length in item.grid)
     return {name: image[top : top + _CROP, left : left + _CROP] for name, image in versions.items()}
 
 
-def plot_examples(encoder: Encoder, items: Sequence[Signal], rivals: Sequence[Classical], path: Path) -> None:
+def plot_examples(encoder: Encoder, items: Sequence[Signal], rivals: Sequence[ClassicalCodec], path: Path) -> None:
     """For each item a row of decoded pictures, and a row of their residuals. Photos are cropped, at 0.25 bpp."""
     rows = [_versions(encoder, item, rivals) for item in items]
     columns = max(map(len, rows))

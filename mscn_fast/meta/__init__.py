@@ -1,1 +1,1 @@
-"""Meta-learning: the learner, its inner loops, the trainer, baselines and presets."""
+"""The paper's method: the learner, its forms of sparsity, the gates' schedule, the inner loop and the outer loss."""

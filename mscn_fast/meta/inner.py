@@ -16,7 +16,7 @@ def _slot_gradient(learner: Learner, adapted: Adapted, objective: Objective, at_
     second_order = torch.is_grad_enabled() and not learner.config.adaptation.first_order
     with torch.set_grad_enabled(second_order):
         values = learner.slot_values(adapted)
-        if objective.readout is None and not learner.config.adapts_weights:
+        if objective.readout is None and not learner.form.adapts_weights:
             network = learner.network(values, adapted.gate)
             gradient = network.mse_grad_at_zero if at_zero else network.mse_grad
             return gradient(objective.coords, objective.targets).flatten(1)
@@ -27,12 +27,17 @@ def _slot_gradient(learner: Learner, adapted: Adapted, objective: Objective, at_
 
 
 def _code_gradient(learner: Learner, by_slots: Tensor, gate: Tensor | None) -> Tensor:
-    # The paper's sparse gradients are z * gradient, and the forward pass already applies z. With gates of
-    # its own, a signal's shut slots must move too, or none could ever show that it is worth opening.
-    config = learner.config
-    if gate is not None and config.adaptation.form in ("modulations", "sparse") and not config.sparsity.per_signal:
+    # With gates of its own, a signal's shut slots must move too, or none could ever show that it is worth opening.
+    if gate is not None and learner.form.gates_gradient and not learner.config.sparsity.per_signal:
         by_slots = by_slots * gate
     return by_slots if learner.latent_map is None else by_slots @ learner.latent_map
+
+
+def _standardised(gradient: Tensor) -> Tensor:
+    """So that one learned rate suits any scale of loss."""
+    centred = gradient - gradient.mean(1, keepdim=True)
+    variance = gradient.var(1, keepdim=True, correction=0)
+    return centred * (variance + 1e-30).rsqrt().detach()
 
 
 def _own_gates(learner: Learner, log_alpha: Tensor, noise: Tensor | None, count: int) -> Tensor:
@@ -51,11 +56,12 @@ def adapt(
     noise: Tensor | None = None,
     *,
     ema: float = 1.0,
-    caution: float = 1.0,
+    rate_factor: float = 1.0,
 ) -> Adapted:
     """Gradient descent on the codes, from zero. Differentiable where autograd is on; it never waits for the device."""
     code = objective.targets.new_zeros(len(objective.targets), learner.code_size)
-    average, rate, gate = code, learner.inner_rate() * caution, learner.slot_gates(noise)
+    average = code
+    rate, gate = learner.inner_rate() * rate_factor, learner.slot_gates(noise)
     if learner.gates is not None and learner.gate_rate is not None:
         log_alpha = learner.gates.log_alpha.expand(len(code), -1)
         count = learner.config.sparsity.budget or learner.open_gates()
@@ -64,22 +70,18 @@ def adapt(
         code = code - rate * _code_gradient(learner, by_slots, gate)
         average = code if ema == 1 else average.lerp(code, ema)
         if learner.gate_rate is not None and step < max(1, steps - 1):
-            # dL/dz = code * gradient. Standardised, so that one learned rate suits any scale of loss.
             # The last step leaves the gates alone, and fits the code to them.
-            pull = code * by_slots
-            pull = (pull - pull.mean(1, keepdim=True)) * (
-                pull.var(1, keepdim=True, correction=0) + 1e-30
-            ).rsqrt().detach()
-            log_alpha = log_alpha - learner.gate_rate.exp() * pull
+            by_gates = _standardised(code * by_slots)
+            log_alpha = log_alpha - learner.gate_rate.exp() * by_gates
             gate = _own_gates(learner, log_alpha, noise, count)
     return Adapted(average, gate)
 
 
-def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, caution: float) -> Adapted:
+def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, rate_factor: float) -> Adapted:
     """The paper's test protocol for unstructured sparsity; the pruning baselines prune here."""
     config = learner.config
     code = objective.targets.new_zeros(len(objective.targets), learner.code_size)
-    optimiser = torch.optim.Adam([code], config.adaptation.test_adam_rate * caution, fused=True)
+    optimiser = torch.optim.Adam([code], config.adaptation.test_adam_rate * rate_factor, fused=True)
     gate = learner.slot_gates()
     rounds = {
         "one-shot": [steps],
@@ -101,12 +103,13 @@ def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, caution: 
 def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, _attempt: int = 0) -> Adapted:
     """Test-time adaptation. A signal that ends worse than it began is fitted again with smaller steps."""
     config = learner.config.adaptation
-    steps, caution = steps or config.test_steps or config.steps, 0.25**_attempt
+    steps = steps or config.test_steps or config.steps
+    rate_factor = 0.25**_attempt
     objective = learner.objective(task)
     if config.test_adam_rate:
-        adapted = _adapt_by_adam(learner, objective, steps, caution)
+        adapted = _adapt_by_adam(learner, objective, steps, rate_factor)
     else:
-        adapted = adapt(learner, objective, steps, ema=config.ema if ema is None else ema, caution=caution)
+        adapted = adapt(learner, objective, steps, ema=config.ema if ema is None else ema, rate_factor=rate_factor)
     start = Adapted(torch.zeros_like(adapted.code), adapted.gate)
     if learner.config.network.centred and task.readout is None:
         before = objective.targets.square().mean((1, 2))

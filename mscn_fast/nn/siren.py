@@ -119,7 +119,12 @@ class GatedSiren(nn.Module):
         count = depth * width if gates is None else gates
         self.gates = HardConcreteGates(count, log_alpha) if count else None
 
+    def flat_weights(self) -> Tensor:
+        """Every weight, layer by layer, and then every bias, as one vector."""
+        return torch.cat([tensor.flatten() for tensor in (*self.weights, *self.biases)])
+
     def network(self, shifts: Tensor) -> Network:
+        """This network with `shifts` [B, L, W] or [B, L * W], which are not gated again."""
         return Network(list(self.weights), list(self.biases), shifts.reshape(-1, self.depth, self.width), self.omega0)
 
     def forward(self, coords: Tensor, modulations: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ _WIDEST_RECOMPUTED = 160
 _KEPT_BYTES = 4 * 2 * 4  # for a sine: an angle and an adjoint, in each of a meta-step's four calls
 
 
-class Sketch(NamedTuple):
+class ChainSizes(NamedTuple):
     """A chain's sizes."""
 
     signals: int
@@ -36,12 +36,12 @@ class Sketch(NamedTuple):
         return self.sizes[1 : len(self.sizes) - self.has_head]
 
 
-def _why_plain_is_faster(sketch: Sketch, backend: str, activations: int, is_tracked: bool) -> str | None:
-    width = max(sketch.widths)
-    if sketch.points < (max(FEWEST_POINTS, width) if sketch.own_weights else FEWEST_POINTS):
+def _why_plain_is_faster(chain_sizes: ChainSizes, backend: str, activations: int, is_tracked: bool) -> str | None:
+    width = max(chain_sizes.widths)
+    if chain_sizes.points < (max(FEWEST_POINTS, width) if chain_sizes.own_weights else FEWEST_POINTS):
         return "its signals have too few points each"
-    weights = sum(inputs * outputs for inputs, outputs in itertools.pairwise(sketch.sizes))
-    fewest = _FEWEST_ACTIVATIONS[backend][is_tracked] * (len(sketch.widths) + 1) + _COPYING_A_WEIGHT * weights
+    weights = sum(inputs * outputs for inputs, outputs in itertools.pairwise(chain_sizes.sizes))
+    fewest = _FEWEST_ACTIVATIONS[backend][is_tracked] * (len(chain_sizes.widths) + 1) + _COPYING_A_WEIGHT * weights
     if activations < fewest * (2 if width < 64 else 1):  # narrower layers were measured to gain later
         return "it is too small to gain"
     if backend == "cpu" and is_tracked and width > _WIDEST_RECOMPUTED:
@@ -52,14 +52,18 @@ def _why_plain_is_faster(sketch: Sketch, backend: str, activations: int, is_trac
     return None
 
 
-def route_or_reason(tensors: Sequence[Tensor], sketch: Sketch, backend: str, precision: str | None) -> Route | str:
+def route_or_reason(
+    tensors: Sequence[Tensor], chain_sizes: ChainSizes, backend: str, precision: str | None
+) -> Route | str:
     """How to run a chain over these tensors fused, or else why not to."""
-    activations = sketch.signals * sketch.points * sum(sketch.widths)
+    activations = chain_sizes.signals * chain_sizes.points * sum(chain_sizes.widths)
     route = find_route(tensors, FORWARD, backend, precision)
     if backend == "auto":
         is_transformed = torch._C._are_functorch_transforms_active()
         is_tracked = torch.is_grad_enabled() and (is_transformed or any(x.requires_grad for x in tensors))
-        if reason := _why_plain_is_faster(sketch, "cpu" if tensors[0].is_cpu else "triton", activations, is_tracked):
+        if reason := _why_plain_is_faster(
+            chain_sizes, "cpu" if tensors[0].is_cpu else "triton", activations, is_tracked
+        ):
             return reason
     return "no kernel serves this device, precision or derivative" if route.backend == "reference" else route
 

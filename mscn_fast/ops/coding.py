@@ -28,7 +28,7 @@ class Search(NamedTuple):
     rounding: int
     price: int
     modes: int = 1
-    leanings: int = 1
+    zero_bias_trials: int = 1
 
 
 class Grids(NamedTuple):

@@ -109,8 +109,10 @@ class Formulas:
     @functools.cached_property
     def _adjoints(self) -> _Adjoints:
         operands = self.operands
-        top = operands.cotangent if operands.targets is None else self._loss_slope(self.outputs - operands.targets)
-        found = _Adjoints(top, [], [], [])
+        by_outputs = (
+            operands.cotangent if operands.targets is None else self._loss_slope(self.outputs - operands.targets)
+        )
+        found = _Adjoints(by_outputs, [], [], [])
         above, weight = found.outputs, operands.head
         for layer, cosine in zip(self.layers[::-1], self._cosines[::-1], strict=True):
             found.sines.insert(0, above if weight is None else above @ weight)
@@ -155,7 +157,7 @@ class Formulas:
     def gradient(self, wanted: Sequence[int]) -> list[Any]:
         return [self._from_adjoints(slot, self._adjoints) for slot in wanted]
 
-    def _top_tangents(self, sines_dir: Any, directions: Operands[Any]) -> tuple[Any, Any]:
+    def _output_tangents(self, sines_dir: Any, directions: Operands[Any]) -> tuple[Any, Any]:
         """That of the outputs' adjoint, and the curvature by the cotangent."""
         operands, outputs_dir = self.operands, sines_dir
         if operands.head is not None:
@@ -183,7 +185,7 @@ class Formulas:
             inputs_dir.append(_each(self._cosines[index], angles_dir[-1]))
         top_dir = by_cotangent = None
         if self.operands.targets is not None or COTANGENT in wanted:
-            top_dir, by_cotangent = self._top_tangents(inputs_dir[-1], directions)
+            top_dir, by_cotangent = self._output_tangents(inputs_dir[-1], directions)
 
         tangents = _Adjoints(top_dir, [], [None] * depth, [None] * depth)
         above, above_dir, weight, weight_dir = adjoints.outputs, top_dir, self.operands.head, directions.head

@@ -1,6 +1,7 @@
 """A module a modality: files <-> coordinates and values."""
 
-from mscn_fast.signals.modality import Modality, Signal, Task
+from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.registry import detect, modality_for, register
+from mscn_fast.signals.signal import Signal, Task
 
 __all__ = ["Modality", "Signal", "Task", "detect", "modality_for", "register"]

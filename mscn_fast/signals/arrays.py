@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from mscn_fast.errors import InputError, MscnWarning
-from mscn_fast.signals.modality import Array, Side
+from mscn_fast.signals.signal import Array, SideData
 
 ARRAY_SUFFIXES = (".npy", ".npz")
 
 
-def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array, Side]:
+def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array, SideData]:
     """The array, and what `write_array` needs to restore the file. Of several, the named or the largest one."""
     side = {"suffix": path.suffix.lower().encode()}
     try:
@@ -33,7 +33,7 @@ def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array
         raise InputError(f"not a readable NumPy file: {error}") from None
 
 
-def write_array(array: Array, side: Side, path: Path) -> None:
+def write_array(array: Array, side: SideData, path: Path) -> None:
     with path.open("wb") as file:
         if path.suffix.lower() == ".npz":
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -44,7 +44,7 @@ def write_array(array: Array, side: Side, path: Path) -> None:
             np.save(file, array)
 
 
-def as_stack(array: Array, dimensions: int, side: Side) -> tuple[Array, Side]:
+def as_stack(array: Array, dimensions: int, side: SideData) -> tuple[Array, SideData]:
     """[count, *grid, 1] from one scalar grid or a stack of them."""
     if array.ndim not in (dimensions, dimensions + 1) or not array.size:
         raise InputError(f"expected a {dimensions}-dimensional grid or a stack of them, not shape {list(array.shape)}")
@@ -53,5 +53,5 @@ def as_stack(array: Array, dimensions: int, side: Side) -> tuple[Array, Side]:
     return array[..., None], side | {"stack": b""}
 
 
-def from_stack(values: Array, side: Side) -> Array:
+def from_stack(values: Array, side: SideData) -> Array:
     return values[..., 0] if "stack" in side or len(values) > 1 else values[0, ..., 0]

@@ -17,7 +17,8 @@ from torch import Tensor
 from mscn_fast.errors import FormatError, InputError, MscnError, MscnWarning
 from mscn_fast.extras import require
 from mscn_fast.signals.arrays import write_array
-from mscn_fast.signals.modality import Array, Modality, Side, Signal
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.signal import Array, SideData, Signal
 
 _AXIS_NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
 _AXIS_UNITS = {"latitude": ("north", "_n", "en"), "longitude": ("east", "_e", "ee")}  # how CF's spellings end
@@ -68,7 +69,7 @@ def _from_a_file() -> Iterator[None]:
         raise FormatError(f"the field's axes or attributes are damaged: {error}") from None
 
 
-def _description(side: Side) -> _Description:
+def _description(side: SideData) -> _Description:
     with _from_a_file():
         return msgspec.convert(json.loads(side["netcdf"]), _Description)
 
@@ -89,7 +90,7 @@ def _sphere_points(text: bytes, grid: tuple[int, ...]) -> Tensor:
         return torch.from_numpy(np.stack(points, -1).reshape(-1, 3).astype(np.float32))
 
 
-def _missing(side: Side, shape: tuple[int, ...]) -> Array:
+def _missing(side: SideData, shape: tuple[int, ...]) -> Array:
     bits, count = np.frombuffer(side["missing"], np.uint8), int(np.prod(shape))
     if len(bits) != -(-count // 8):
         raise FormatError("the mask of missing values does not match the field's size")
@@ -106,7 +107,7 @@ def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
     return values[:, rows][:, :, columns]
 
 
-def _with_axes(side: Side, axes: list[Array]) -> Side:
+def _with_axes(side: SideData, axes: list[Array]) -> SideData:
     description = _description(side)
     for name, degrees in zip(description["axes"], axes, strict=True):
         description["coords"][name].update({"data": degrees.tolist(), "dtype": "float64"})
@@ -214,7 +215,7 @@ class SphereFields(Modality):
         )
         return [_with_gaps(item.values, text.encode()) for item in signal.items()]
 
-    def coordinates(self, grid: tuple[int, ...], side: Side) -> Tensor:
+    def coordinates(self, grid: tuple[int, ...], side: SideData) -> Tensor:
         return _sphere_points(side.get("netcdf", b""), grid)
 
     def restore(self, signal: Signal) -> Signal:
@@ -223,7 +224,9 @@ class SphereFields(Modality):
         return replace(signal, values=np.where(_missing(signal.side, signal.values.shape), np.nan, signal.values))
 
     @_from_a_file()
-    def scaled_side(self, side: Side, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]) -> Side:
+    def scaled_side(
+        self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]
+    ) -> SideData:
         axes = [
             np.interp(np.linspace(0, len(axis) - 1, length), np.arange(len(axis)), np.unwrap(axis, period=360))
             for axis, length in zip(_degrees(_description(side)), grid, strict=True)

@@ -11,7 +11,7 @@ from PIL import Image, ImageCms, ImageOps, PngImagePlugin
 from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.extras import require
 from mscn_fast.limits import MOST_POINTS
-from mscn_fast.signals.modality import Array, Side
+from mscn_fast.signals.signal import Array, SideData
 
 HEIC_SUFFIXES = (".heic", ".heif")
 FILE_SUFFIXES = (
@@ -33,7 +33,7 @@ def _enable_format(path: Path) -> None:
         require("pillow_heif", "heic").register_heif_opener()
 
 
-def read_image(path: Path) -> tuple[Array, Side]:
+def read_image(path: Path) -> tuple[Array, SideData]:
     _enable_format(path)
     with path.open("rb") as file:
         try:
@@ -54,7 +54,7 @@ def _stored_layout(image: Image.Image) -> str:
     return ""
 
 
-def _colour_side(image: Image.Image) -> Side:
+def _colour_side(image: Image.Image) -> SideData:
     info, side = image.info, {}
     if info.get("icc_profile"):
         return {"icc": bytes(info["icc_profile"])}
@@ -93,7 +93,7 @@ def _with_colour_key(pixels: Array, key: object, layout: str) -> Array:
     return np.concatenate([pixels, alpha], -1)
 
 
-def from_pillow(image: Image.Image) -> tuple[Array, Side]:
+def from_pillow(image: Image.Image) -> tuple[Array, SideData]:
     if image.width * image.height > MOST_POINTS:
         raise InputError(f"{image.width}x{image.height} is more than the limit of {MOST_POINTS:,} pixels")
     frames = getattr(image, "n_frames", 1)
@@ -145,7 +145,7 @@ def to_pillow(pixels: Array, *, deep: bool = True) -> Image.Image:
     return Image.fromarray(pixels)
 
 
-def write_image(pixels: Array, side: Side, path: Path) -> None:
+def write_image(pixels: Array, side: SideData, path: Path) -> None:
     suffix = path.suffix.lower()
     if suffix not in FILE_SUFFIXES:
         raise InputError(f"cannot write an image as {suffix or 'a file without a suffix'}; use .png, .tiff or .npy")

@@ -13,7 +13,8 @@ from torch import Tensor
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
 from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image, write_image
-from mscn_fast.signals.modality import Array, Modality, Side, Signal
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.signal import Array, SideData, Signal
 
 _CIFAR_PIXELS = 3 * 32 * 32
 
@@ -35,7 +36,7 @@ def _check_pixels(pixels: Array) -> None:
             raise InputError(f"float pixels must be in the range [0, 1], but these run from {low:g} to {high:g}")
 
 
-def _signal(pixels: Array, side: Side, stacked: bool = False) -> Signal:
+def _signal(pixels: Array, side: SideData, stacked: bool = False) -> Signal:
     _check_pixels(pixels)
     shape = pixels.shape[stacked:]
     if len(shape) not in (2, 3) or (len(shape) == 3 and shape[2] > 4):
@@ -52,13 +53,13 @@ def _signal(pixels: Array, side: Side, stacked: bool = False) -> Signal:
     return Signal(values, side)
 
 
-def _alpha(side: Side, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def _alpha(side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
     if len(side["alpha"]) != np.prod(shape[:-1]) * dtype.itemsize:
         raise FormatError("the alpha plane does not match the image's size")
     return np.frombuffer(side["alpha"], dtype.newbyteorder("<")).reshape(*shape[:-1], 1)
 
 
-def _read_cifar(path: Path) -> tuple[Array, Side]:
+def _read_cifar(path: Path) -> tuple[Array, SideData]:
     """Records of one label byte (CIFAR-10) or two (CIFAR-100), then three 32x32 planes."""
     content = np.fromfile(path, np.uint8)
     for labels in (1, 2):
@@ -156,7 +157,9 @@ class Images(Modality):
         scaled = (unit * _peak(dtype)).clamp_(0, _peak(dtype))
         return (scaled.round_() if dtype.kind == "u" else scaled).numpy().astype(dtype)
 
-    def scaled_side(self, side: Side, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]) -> Side:
+    def scaled_side(
+        self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]
+    ) -> SideData:
         if "alpha" not in side:
             return side
         return side | {"alpha": _resized(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}

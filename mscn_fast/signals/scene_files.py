@@ -10,7 +10,7 @@ from PIL import Image
 
 from mscn_fast.errors import InputError
 from mscn_fast.signals.image_files import read_image, to_8_bits
-from mscn_fast.signals.modality import Array
+from mscn_fast.signals.signal import Array
 
 NERF_SPLITS = ("train", "val")
 # NeRF-synthetic cameras look along -z with y up; SRN's, and ours, along +z with y down.

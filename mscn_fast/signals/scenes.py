@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from mscn_fast.errors import FormatError, InputError
-from mscn_fast.signals.modality import Array, Field, Modality, Side, Signal, Task, psnr
+from mscn_fast.signals.metrics import psnr
+from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.scene_files import Views, is_scene, read_views, write_views
+from mscn_fast.signals.signal import Array, Field, SideData, Signal, Task
 
 _CAMERA_DISTANCE = 1.3  # SRN's; other scenes are scaled to it, so that one `ray_range` serves all
 _FITTING_DRAWS = 8  # the encoder fits this many times a training step's rays
 
 
-def _cameras(side: Side, count: int) -> tuple[Array, Array, Array]:
+def _cameras(side: SideData, count: int) -> tuple[Array, Array, Array]:
     """Poses [V, 4, 4], the lens, and which views are held out."""
     if len(side.get("cameras", b"")) != 4 * (3 + 12 * count) or len(side.get("held out", b"")) != count:
         raise FormatError("the scene's cameras do not match its views")
@@ -107,7 +109,7 @@ class Scenes(Modality):
     def fitting_task(self, signal: Signal) -> Task:
         return self._draw([signal], [np.random.default_rng(0)], _FITTING_DRAWS)
 
-    def render(self, network: Field, grid: tuple[int, ...], side: Side) -> Tensor:
+    def render(self, network: Field, grid: tuple[int, ...], side: SideData) -> Tensor:
         count, *size = grid
         poses, lens, _ = _cameras(side, count)
         total, parts = int(np.prod(grid)), []

@@ -14,8 +14,10 @@ from mscn_fast.errors import FormatError, InputError
 from mscn_fast.extras import require
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
 from mscn_fast.signals.image_files import read_image, to_8_bits
-from mscn_fast.signals.modality import Array, Modality, Side, Signal
-from mscn_fast.signals.voxels import depth_picture, overlap_metrics
+from mscn_fast.signals.metrics import overlap_metrics
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.pictures import depth_picture
+from mscn_fast.signals.signal import Array, SideData, Signal
 
 _MESH_SUFFIXES = (".obj", ".off", ".ply", ".stl")
 _MESH_GRID = 32
@@ -31,7 +33,7 @@ def mask_distances(inside: Array) -> Array:
     return (cells * 2 / max(inside.shape)).astype(np.float32)
 
 
-def _read_mesh(path: Path, size: int) -> tuple[Array, Side]:
+def _read_mesh(path: Path, size: int) -> tuple[Array, SideData]:
     trimesh = require("trimesh", "shapes")
     try:
         mesh = trimesh.load(path, force="mesh")
@@ -56,7 +58,7 @@ def _read_mesh(path: Path, size: int) -> tuple[Array, Side]:
     return signed.astype(np.float32), {"suffix": path.suffix.lower().encode(), "frame": _FRAME.pack(*centre, half)}
 
 
-def _write_mesh(distances: Array, side: Side, path: Path) -> None:
+def _write_mesh(distances: Array, side: SideData, path: Path) -> None:
     if distances.ndim != 3 or distances.min() >= 0:
         raise InputError("a mesh needs one 3D grid with an inside; write this as .npy")
     if len(side.get("frame", bytes(_FRAME.size))) != _FRAME.size:
@@ -73,7 +75,7 @@ class DistanceFunctions(Modality):
     suffixes = (*ARRAY_SUFFIXES, *_MESH_SUFFIXES, ".png")
     preset = "sdf3d"
 
-    def _signal(self, array: Array, side: Side) -> Signal:
+    def _signal(self, array: Array, side: SideData) -> Signal:
         values, side = as_stack(array, self.config.dimensions, side)
         if values.dtype.kind == "f":
             return Signal(values, side)

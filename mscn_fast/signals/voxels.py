@@ -12,10 +12,13 @@ from mscn_fast.errors import InputError
 from mscn_fast.extras import require
 from mscn_fast.limits import MOST_POINTS
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
-from mscn_fast.signals.modality import Array, Modality, Side, Signal
+from mscn_fast.signals.metrics import overlap_metrics
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.pictures import depth_picture
+from mscn_fast.signals.signal import Array, SideData, Signal
 
 
-def _read_binvox(path: Path) -> tuple[Array, Side]:
+def _read_binvox(path: Path) -> tuple[Array, SideData]:
     """A text header, then (value, count) byte pairs in x, z, y order."""
     with path.open("rb") as file:
         if not file.readline(64).removeprefix(b"\xef\xbb\xbf").startswith(b"#binvox"):
@@ -42,7 +45,7 @@ def _read_binvox(path: Path) -> tuple[Array, Side]:
     return grid, {"suffix": b".binvox", "placement": placement}
 
 
-def _write_binvox(grid: Array, side: Side, path: Path) -> None:
+def _write_binvox(grid: Array, side: SideData, path: Path) -> None:
     if grid.ndim != 3:
         raise InputError("a binvox file holds one grid; write a stack as .npy or .npz")
     stored = grid.transpose(0, 2, 1)
@@ -54,28 +57,12 @@ def _write_binvox(grid: Array, side: Side, path: Path) -> None:
     path.write_bytes(header + b"data\n" + runs.tobytes())
 
 
-def overlap_metrics(original: Array, decoded: Array) -> dict[str, float]:
-    union = int((original | decoded).sum())
-    return {
-        "accuracy": float((original == decoded).mean()),
-        "iou": int((original & decoded).sum()) / union if union else 1.0,
-    }
-
-
-def depth_picture(inside: Array) -> Array:
-    """Three views along the axes, shaded by depth."""
-    size = max(inside.shape)
-    cube = np.pad(inside, [(0, size - length) for length in inside.shape])
-    views = [np.where(cube.any(axis), 220 - 190 * cube.argmax(axis) // size, 255) for axis in range(3)]
-    return np.repeat(np.hstack([np.rot90(view) for view in views]).astype(np.uint8)[..., None], 3, -1)
-
-
 class Voxels(Modality):
     name = "voxels"
     suffixes = (*ARRAY_SUFFIXES, ".binvox")
     preset = "voxels"
 
-    def _signal(self, array: Array, side: Side) -> Signal:
+    def _signal(self, array: Array, side: SideData) -> Signal:
         if not ((array == 0) | (array == 1)).all():
             raise InputError("a voxel grid must hold only 0 and 1")
         return Signal(*as_stack(array, 3, side))

@@ -20,8 +20,8 @@ with atheris.instrument_imports(include=["mscn_fast"]):
     import mscn_fast as mf
 
     mf._coding = sys.modules[spec.name]
-    from mscn_fast.codec import container
     from mscn_fast.codec.api import decode
+    from mscn_fast.codec.formats import container
 
 torch.set_num_threads(1)
 MODELS = {

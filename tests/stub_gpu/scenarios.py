@@ -96,7 +96,7 @@ def parameters_reach_the_driver():
     assert len({chunk[0] for chunk in made.chunks}) > 1 and len({chunk[1] for chunk in made.chunks}) > 1
     expected, seen, workspaces = [], [], set()
     for signal, point, launches in made.chunks:
-        start_of = {plan.Start.SIGNAL: signal, plan.Start.POINT: point}
+        start_of = {plan.ChunkStart.SIGNAL: signal, plan.ChunkStart.POINT: point}
         for launch in launches:
             named = zip(launch.kernel.arg_names, launch.mapped(lambda x, at=start_of: at.get(x, x)), strict=True)
             leaves = tree_leaves([value for name, value in named if not name.isupper()])
@@ -224,7 +224,9 @@ def photos():
     BorderFilter.forward = watched
     with driver.kernel_names() as names:
         files = mf.encode_batch(images, device="cuda:1")
-        others = [mf.encode(images[0], device="cuda:1", **goal) for goal in ({"psnr": 33}, {"bpp": 1}, {"bits": 6})]
+        others = [
+            mf.encode(images[0], device="cuda:1", **options) for options in ({"psnr": 33}, {"bpp": 1}, {"bits": 6})
+        ]
         decoded = mf.decode_batch(files + others, device="cuda:1")
         assert mf.decode(files[1], device="cuda:1", scale=2).shape == (80, 100, 3)
     assert {"forward_kernel", "gradient_kernel"} <= set(names)
@@ -244,7 +246,7 @@ def meta_training():
         models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
     theirs, ours = ([event["loss"] for event in each if "loss" in event] for each in events.values())
     assert len(ours) == 4 and ours == pytest.approx(theirs, rel=1e-3)
-    assert relative_error(*(model.learner.flat_weights() for model in models)) < 1e-3
+    assert relative_error(*(model.learner.siren.flat_weights() for model in models)) < 1e-3
     assert {"curvature_kernel", "weight_products_kernel"} <= set(names)
 
 

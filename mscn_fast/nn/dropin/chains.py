@@ -197,8 +197,8 @@ def _run_chain(x: Tensor, steps: Sequence[Step], chain: _Chain, ending: str, fus
         x,
         *(operand for step in steps for operand in step.operands if isinstance(operand, Tensor) and operand.ndim),
     ]
-    sketch = chains.Sketch(chain.signals, chain.points, chain.sizes, chain.has_head, chain.own_weights)
-    route = chains.route_or_reason(tensors, sketch, fusion.backend, fusion.precision)
+    chain_sizes = chains.ChainSizes(chain.signals, chain.points, chain.sizes, chain.has_head, chain.own_weights)
+    route = chains.route_or_reason(tensors, chain_sizes, fusion.backend, fusion.precision)
     what = f"{' -> '.join(map(str, chain.sizes))}, for {chain.signals} x {chain.points} points"
     if isinstance(route, str):
         fusion.report.note(f"Not fused: {what}, because {route}. It ends at {ending}.")

@@ -1,0 +1,1 @@
+"""Files -> signals. It never imports the encoder."""

@@ -1,0 +1,78 @@
+"""A file's container -> its codes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.formats.container import Container, Header, why_too_large
+from mscn_fast.codec.model import Model
+from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.detail import read_detail
+from mscn_fast.codec.tiles import TileBatch, patch_counts, tile_batches, tiles_of
+from mscn_fast.codec.transfer import batches, points_at_once
+from mscn_fast.errors import FormatError
+from mscn_fast.signals.signal import SideData
+
+
+class ParsedFile(NamedTuple):
+    """A file, checked against its model and split into streams."""
+
+    header: Header
+    side: SideData
+    parts: list[tuple[TileBatch, list[bytes]]]
+
+    @classmethod
+    def open(cls, container: Container, model: Model) -> "ParsedFile":
+        header, signal = container.header, model.config.signal
+        if header.quantiser not in model.coders:
+            raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
+        if len(header.shape) != signal.dimensions + 2 or header.shape[-1] not in model.modality.channel_counts:
+            raise FormatError(f"the file's shape {list(header.shape)} does not suit its model")
+        if header.detail and not (header.quantiser == "context" and signal.patch):
+            raise FormatError("the file has detail streams, which need the context quantiser and patches")
+        each = model.coders[header.quantiser].streams_a_tile + header.detail
+        rows, columns = patch_counts(header.shape[1:-1], signal.patch)
+        if reason := why_too_large((header.shape[0], rows * columns, model.space.size)):
+            raise FormatError(f"the file is refused: as codes, {reason}")
+        streams = container.streams(header.shape[0] * each * len(tiles_of(header.shape[1:-1], signal.patch)))
+        parts, start = [], 0
+        limit = points_at_once(model.device)
+        for tiles in tile_batches(0, header.shape, signal.patch, model.space.slots, limit):
+            parts.append((tiles, streams[start : start + tiles.item_count * each]))
+            start += tiles.item_count * each
+        return cls(header, container.side(), parts)
+
+    def codes(self, model: Model) -> Iterable[tuple[TileBatch, Codes]]:
+        header, signal = self.header, model.config.signal
+        for tiles, streams in self.parts:
+            rows, columns = tiles.tile.rows, tiles.tile.columns
+            codes = model.coders[header.quantiser].read(streams[:: 1 + header.detail], header.setting, rows, columns)
+            if header.detail and any(streams[1::2]):
+                layout = step_size(header.setting), rows * columns, signal.patch, signal.channels
+                codes = codes._replace(detail=torch.cat([read_detail(stream, *layout) for stream in streams[1::2]]))
+            yield tiles, codes
+
+
+def stack_alike(files: Sequence[ParsedFile], model: Model) -> list[tuple[ParsedFile, int]]:
+    """Joins neighbouring small files that differ only in their streams. Gives each stack, and its number of files."""
+    stacks, limit = [], points_at_once(model.device)
+    start = 0
+    while start < len(files):
+        first, end = files[start], start + 1
+        if len(first.parts) == 1 and first.header.shape[0] == 1 and not first.side:
+            while end < len(files) and files[end].header == first.header and not files[end].side:
+                end += 1
+        for group in batches(files[start:end], lambda file: file.parts[0][0].points, limit):
+            stacks.append((_stacked(group) if len(group) > 1 else group[0], len(group)))
+        start = end
+    return stacks
+
+
+def _stacked(files: Sequence[ParsedFile]) -> ParsedFile:
+    header, tiles = files[0].header, files[0].parts[0][0]
+    header = replace(header, shape=(len(files), *header.shape[1:]))
+    streams = [stream for file in files for stream in file.parts[0][1]]
+    return ParsedFile(header, {}, [(tiles._replace(items=slice(0, len(files))), streams)])

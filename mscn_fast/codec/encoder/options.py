@@ -1,0 +1,37 @@
+"""What the caller asks of the encoder."""
+
+import math
+from dataclasses import dataclass
+
+from mscn_fast.errors import ConfigError
+
+DEFAULT_QUALITY, DEFAULT_EFFORT, HIGHEST_EFFORT = 50, 2, 4
+
+
+@dataclass(frozen=True)
+class EncodeOptions:
+    quality: float | None = None
+    bpp: float | None = None
+    psnr: float | None = None
+    bits: int | None = None  # the paper's quantiser at this many bits
+    effort: int = DEFAULT_EFFORT
+    quantiser: str | None = None
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("quality", "bpp", "psnr", "bits") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ConfigError(f"give only one of {' and '.join(given)}")
+        rules = {
+            "quality must be from 0 to 100": self.quality is None or 0 <= self.quality <= 100,
+            "bpp must be a positive number": self.bpp is None or 0 < self.bpp < math.inf,
+            "psnr must be a positive number": self.psnr is None or 0 < self.psnr < math.inf,
+            "bits must be from 3 to 8": self.bits is None or self.bits in range(3, 9),
+            "bits belongs to the uniform quantiser": self.bits is None or self.quantiser in (None, "uniform"),
+            f"effort must be a whole number from 0 to {HIGHEST_EFFORT}": self.effort in range(HIGHEST_EFFORT + 1),
+        }
+        if broken := [message for message, holds in rules.items() if not holds]:
+            raise ConfigError("; ".join(broken))
+
+    @property
+    def searches(self) -> bool:
+        return self.bpp is not None or self.psnr is not None

@@ -1,0 +1,135 @@
+"""Signals -> files, as a stream."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.decoder.parsing import ParsedFile
+from mscn_fast.codec.decoder.synthesis import synthesise
+from mscn_fast.codec.encoder.analysis import adapt_signals
+from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
+from mscn_fast.codec.encoder.rate_control import search_setting
+from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, pack_side, why_too_large
+from mscn_fast.codec.model import Model
+from mscn_fast.codec.precision import full_precision
+from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.detail import write_detail
+from mscn_fast.codec.tiles import TileBatch, patch_counts
+from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched, results_in_order
+from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.signals import Signal
+from mscn_fast.signals.metrics import psnr
+
+Parts = Sequence[tuple[TileBatch, Codes]]
+_PATCHES_AT_ONCE = 1 << 14
+_EXTRA_STEPS = (0, 0, 0, 1, 2)  # inner steps beyond the model's own, by effort
+
+
+def check_signal(model: Model, signal: Signal) -> None:
+    model.modality.check(signal)
+    codes = (len(signal.values), math.prod(patch_counts(signal.grid, model.config.signal.patch)), model.space.size)
+    if reason := why_too_large(signal.values.shape) or why_too_large(codes):
+        raise InputError(f"the signal cannot be coded: {reason}")
+    if signal.values.dtype.name not in DTYPES:
+        raise InputError(f"values of type {signal.values.dtype} cannot be coded")
+
+
+class Encoder:
+    def __init__(self, model: Model, options: EncodeOptions) -> None:
+        self.model, self.options = model, options
+        self.quantiser = options.quantiser or ("uniform" if options.bits else model.config.coding.quantiser)
+        if self.quantiser not in model.coders:
+            raise ConfigError(f"the model's quantisers are {' and '.join(model.coders)}, not {self.quantiser!r}")
+        self.coder = model.coders[self.quantiser]
+        quality = DEFAULT_QUALITY if options.quality is None else options.quality
+        self.setting = int(options.bits or self.coder.setting_for(quality))
+        self._has_detail = self.quantiser == "context" and bool(model.config.signal.patch)
+
+    def analyse(self, signals: Sequence[Signal], any_setting: bool = True) -> Parts:
+        """The inner loop. Its result is smaller if it need only serve the encoder's own setting."""
+        model, adaptation = self.model, self.model.config.adaptation
+        for signal in signals:
+            check_signal(model, signal)
+        # More steps than were trained for only help where the inner loop is nearly a projection.
+        extra = _EXTRA_STEPS[int(self.options.effort)] if model.config.training.warm_start_steps else 0
+        steps = (adaptation.test_steps or adaptation.steps) + extra
+        finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
+        with full_precision(model.device):
+            return [
+                (tiles, self.coder.analyse(codes)._replace(leftovers=codes.leftovers))
+                for tiles, codes in adapt_signals(model.space, model.modality, signals, steps, finest)
+            ]
+
+    def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
+        """Does the device's part; the function that it returns gives each signal's streams."""
+        jobs: list[tuple[list[int], Callable[[], list[list[bytes]]]]] = []
+        on_cpu = self.model.device.type == "cpu"
+        limit = _PATCHES_AT_ONCE if on_cpu else 16 * _PATCHES_AT_ONCE
+        for _, alike in itertools.groupby(parts, lambda part: part[0].tile[2:]):
+            for batch in batches(alike, lambda part: part[1].numbers[..., 0].numel(), limit):
+                write = self.coder.quantise(
+                    Codes.joined([codes for _, codes in batch]), setting, int(self.options.effort)
+                )
+                if on_cpu:  # nothing to overlap with, and streams are far smaller than symbols
+                    write = functools.partial(list, write())
+                jobs.append(([tiles.signal for tiles, _ in batch for _ in range(tiles.item_count)], write))
+
+        def collect() -> list[list[bytes]]:
+            streams: dict[int, list[bytes]] = {}
+            details = (write_detail(each, step_size(setting)) for _, codes in parts for each in codes.leftovers)
+            for owners, write in jobs:
+                for owner, own in zip(owners, write(), strict=True):
+                    streams.setdefault(owner, []).extend([*own, next(details)] if self._has_detail else own)
+            return list(streams.values())
+
+        return collect
+
+    def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
+        detail, values = self._has_detail and any(streams[1::2]), signal.values
+        header = Header(self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail)
+        return pack(header, side, streams[::2] if self._has_detail and not detail else streams)
+
+    def _search(self, signal: Signal, parts: Parts) -> bytes:
+        side = pack_side(signal.side)
+
+        @functools.cache
+        def file_at(setting: int) -> bytes:
+            return self.file(signal, side, setting, self.quantise(parts, setting)()[0])
+
+        @functools.cache
+        def psnr_at(setting: int) -> float:
+            parsed = ParsedFile.open(Container(file_at(setting)), self.model)
+            with full_precision(self.model.device):
+                decoded = synthesise(self.model, parsed, parsed.codes(self.model))
+            return psnr(self.model.modality.mean_squared_error(signal.values, decoded.values))
+
+        def bpp_at(setting: int) -> float:
+            return 8 * len(file_at(setting)) / math.prod(signal.values.shape[:-1])
+
+        return file_at(
+            search_setting(self.options, self.coder.coarsest, self.coder.finest, self.setting, bpp_at, psnr_at)
+        )
+
+    def _job(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+        parts = self.analyse(signals, any_setting=self.options.searches)
+        if self.options.searches:
+            grouped = itertools.groupby(parts, lambda part: part[0].signal)
+            return functools.partial(list, [self._search(signals[owner], list(own)) for owner, own in grouped])
+        streams = self.quantise(parts, self.setting)
+        return lambda: [
+            self.file(signal, pack_side(signal.side), self.setting, own)
+            for signal, own in zip(signals, streams(), strict=True)
+        ]
+
+    def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:
+        """With `overlap`, the default on a GPU, threads read the next batch and entropy-code the last meanwhile."""
+        device = self.model.device
+        overlap = device.type == "cuda" if overlap is None else overlap
+        # On the CPU only small signals gain from sharing a batch.
+        limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
+        groups = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
+        groups = prefetched(groups, overlap, device)
+        for files in results_in_order(map(self._job, groups), overlap, device):
+            yield from files

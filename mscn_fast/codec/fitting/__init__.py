@@ -1,1 +1,0 @@
-"""Fitting the coding tables and the filter to a meta-trained learner."""

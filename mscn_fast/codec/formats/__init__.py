@@ -1,0 +1,1 @@
+"""The bytes of `.mscn` files and model files. Needs no torch."""

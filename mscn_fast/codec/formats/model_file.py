@@ -1,0 +1,71 @@
+"""Finding model files and reading their description, without torch."""
+
+import functools
+import json
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from safetensors import SafetensorError, safe_open
+
+from mscn_fast.config import Config, parse_config
+from mscn_fast.errors import ConfigError, ModelError
+from mscn_fast.files import StrPath
+from mscn_fast.limits import MOST_MODEL_BYTES
+
+VERSION = 1
+KEY = "mscn_model"
+DEFAULT_MODEL = "photos-v1"
+# A released model stays here for good: files that it wrote cannot be decoded without it.
+_BUNDLED = Path(__file__).parents[1] / "models"
+
+
+class Description(NamedTuple):
+    config: Config
+    config_text: str  # as hashed
+    digest: str
+    open_gates: int | None
+
+    @property
+    def identity(self) -> bytes:
+        return bytes.fromhex(self.digest[:8])
+
+
+@functools.cache
+def bundled_models() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUNDLED.glob("*.safetensors"))}
+
+
+def locate(model: StrPath) -> Path:
+    """A bundled model's name, or a path."""
+    path = bundled_models().get(model, Path(model)) if isinstance(model, str) else Path(model)
+    if not path.is_file():
+        raise ModelError(f"no model {os.fspath(model)!r}: give a file, or one of {', '.join(bundled_models())}")
+    return path
+
+
+def describe(path: Path) -> Description:
+    if path.stat().st_size > MOST_MODEL_BYTES:
+        raise ModelError(f"{path} is over the limit of {MOST_MODEL_BYTES:,} bytes for a model")
+    try:
+        with safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+        if KEY not in metadata:
+            raise ValueError(
+                "it is a training checkpoint" if "mscn_checkpoint" in metadata else "it has no description"
+            )
+        content = json.loads(metadata[KEY])
+        if content["version"] != VERSION:
+            raise ValueError(f"it has format version {content['version']}; upgrade mscn_fast")
+        if len(bytes.fromhex(content["digest"])) != 32:
+            raise ValueError("its digest is damaged")
+        return Description(
+            parse_config(json.loads(content["config"])), content["config"], content["digest"], content.get("open_gates")
+        )
+    except (SafetensorError, ConfigError, KeyError, TypeError, ValueError, RecursionError) as error:
+        raise ModelError(f"{path} is not a usable mscn_fast model: {error}") from None
+
+
+@functools.cache
+def bundled_identities() -> dict[bytes, str]:
+    return {describe(path).identity: name for name, path in bundled_models().items()}

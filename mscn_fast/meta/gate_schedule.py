@@ -1,0 +1,84 @@
+"""How the gates move during training: a fixed penalty, an exact budget, or pruning."""
+
+import torch
+from torch import Tensor, nn
+
+from mscn_fast.meta.learner import Learner
+from mscn_fast.nn.gates import LOG_ALPHA_LIMIT, top_k_mask
+
+
+class GateSchedule(nn.Module):
+    """With a budget, lambda is solved at every step and not tuned.
+
+    A gate opens while the loss that it saves, per unit of P(open), is above lambda. So lambda is
+    set to the K-th largest of those savings, with K falling to the budget. At `freeze_at` the best
+    gates are fixed, and the rest of training adapts the weights to them.
+    """
+
+    saving: Tensor
+    settled: Tensor
+
+    def __init__(self, learner: Learner) -> None:
+        super().__init__()
+        self.learner, self.config = learner, learner.config.sparsity
+        count = 0 if learner.gates is None else len(learner.gates)
+        self.register_buffer("saving", torch.zeros(count, device=learner.device))
+        self.register_buffer("settled", torch.tensor(False))
+
+    def _count(self, progress: float, begin: float, end: float) -> int:
+        """How many gates may be open: all of them before `begin`, the budget after `end`, shares of `freeze_at`."""
+        share = min(max((progress / self.config.freeze_at - begin) / (end - begin), 0.0), 1.0)
+        return round(len(self.saving) * float((self.config.budget / len(self.saving)) ** share))
+
+    @torch.no_grad()
+    def before_step(self, progress: float) -> None:
+        gates, method = self.learner.gates, self.config.method
+        if gates is None or (gates.frozen and self.settled):
+            return
+        settling = bool(self.settled) or progress >= self.config.freeze_at
+        if method == "l0":
+            if settling and self.config.per_signal:
+                gates.frozen = True  # no noise from here on; log_alpha remains each signal's starting point
+            elif settling:
+                count = self.config.budget or max(1, int(gates.is_open().sum()))
+                order = self.saving.argsort(descending=True, stable=True)  # decides among gates at the clamp
+                keep = torch.empty_like(order, dtype=torch.bool)
+                keep[order] = top_k_mask(gates.log_alpha[order], count)
+                gates.freeze_(keep)
+        else:
+            keep = gates.is_open()
+            if method in ("magnitude", "random"):
+                scores = self.learner.siren.flat_weights().abs()
+                if method == "random":
+                    generator = torch.Generator().manual_seed(self.learner.config.training.seed)
+                    scores = torch.rand(len(keep), generator=generator).to(keep.device)
+                count = self.config.budget if settling else self._count(progress, 0.25, 1.0)
+                keep = top_k_mask(torch.where(keep, scores, -1), count)
+            gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
+            gates.freeze_(keep)
+        if settling:
+            self.settled.fill_(True)
+            self.learner.skip_shut_layers()
+
+    @torch.no_grad()
+    def after_gradient(self, progress: float) -> None:
+        """Adds the L0 term's gradient: lambda times the mean of P(open)."""
+        gates = self.learner.gates
+        if gates is None or gates.log_alpha.grad is None:
+            return
+        probability = gates.open_probability()
+        slope = probability * (1 - probability)
+        price: Tensor | float = self.config.penalty / len(gates)
+        if self.config.budget:
+            self.saving.lerp_(-gates.log_alpha.grad / slope, 0.05)
+            shut = len(gates) - self._count(progress, 0.0, 0.6)
+            price = self.saving.kthvalue(shut).values if shut else 0.0
+        gates.log_alpha.grad += price * slope
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        learner = self.learner
+        if learner.gates is not None:
+            learner.gates.clamp_()
+        if learner.rate is not None and learner.config.adaptation.meta_sgd == "clamped":
+            learner.rate.clamp_(*learner.config.adaptation.rate_range)

@@ -1,0 +1,48 @@
+"""A signal as a file holds it, and a batch of signals as the network fits it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+Array = NDArray[Any]
+SideData = dict[str, bytes]
+Field = Callable[[Tensor], Tensor]  # coordinates [N, D] -> outputs [B, N, C]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What one file holds: `values` [count, *grid, channels] in their own units, and bytes to keep exactly."""
+
+    values: Array
+    side: SideData = field(default_factory=dict)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(self.values.shape[1:-1])
+
+    def items(self) -> list["Signal"]:
+        return [replace(self, values=self.values[index : index + 1]) for index in range(len(self.values))]
+
+
+class Task(NamedTuple):
+    """A batch to fit. `readout` turns the network's outputs into predictions of `targets`, where they differ."""
+
+    coords: Tensor  # [N, D] or [B, N, D]
+    targets: Tensor  # [B, M, C]
+    readout: Callable[[Tensor], Tensor] | None = None
+
+    def to(self, device: torch.device) -> "Task":
+        def move(tensor: Tensor) -> Tensor:
+            if device.type == "cuda" and tensor.is_cpu:
+                with torch.cuda.device(device):  # memory is pinned through the current device's context
+                    tensor = tensor.contiguous().pin_memory()
+            return tensor.to(device, non_blocking=device.type == "cuda")
+
+        return Task(move(self.coords), move(self.targets), self.readout)
+
+    def select(self, chosen: Tensor | slice) -> "Task":
+        return Task(self.coords if self.coords.ndim == 2 else self.coords[chosen], self.targets[chosen], self.readout)

@@ -1,0 +1,59 @@
+"""The processes of a `torchrun` job, or the one process outside it."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, distributed
+
+
+class World(NamedTuple):
+    rank: int = 0
+    size: int = 1
+
+    @classmethod
+    def from_environment(cls) -> "World":
+        return cls(int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1")))
+
+    def shard(self, count: int) -> range:
+        """This process's places among `count`."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def all_reduce(self, tensors: Sequence[Tensor]) -> None:
+        """Sums each tensor over the processes, in place, with one message."""
+        if self.size > 1:
+            flat = torch.cat([tensor.flatten() for tensor in tensors])
+            distributed.all_reduce(flat)
+            for tensor, part in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
+                tensor.copy_(part.view_as(tensor))
+
+    def broadcast(self, value: Any) -> Any:
+        """Rank 0's value, on every process."""
+        box = [value]
+        if self.size > 1:
+            distributed.broadcast_object_list(box)
+        return box[0]
+
+
+@contextlib.contextmanager
+def process_group(device: torch.device) -> Iterator[World]:
+    """Joins the caller's group, or torchrun's, if there is one."""
+    if distributed.is_available() and distributed.is_initialized():
+        yield World(distributed.get_rank(), distributed.get_world_size())
+        return
+    world = World.from_environment()
+    if world.size == 1:
+        yield world
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    # torchrun keeps its store across restarts, and a dead attempt's addresses are still in it.
+    store, rank, size = next(distributed.rendezvous("env://"))
+    store = distributed.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
+    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", store=store, rank=rank, world_size=size)
+    try:
+        yield world
+    finally:
+        distributed.destroy_process_group()

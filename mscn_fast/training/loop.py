@@ -1,0 +1,235 @@
+"""The one optimisation loop: budgets, schedules, checkpoints and reports for every stage of training."""
+
+import math
+import time
+import zlib
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mscn_fast.errors import TrainingError
+from mscn_fast.training.checkpoint import save_checkpoint
+from mscn_fast.training.distributed import World
+from mscn_fast.training.soap import Soap
+
+T = TypeVar("T")
+Report = Callable[[dict[str, Any]], None]
+
+META = "meta"  # the one stage that a larger budget takes up again
+_WARM_UP = 0.03
+_CLIP = 3.0  # times the running mean of the gradient's norm
+
+
+class _HashedSeed(np.random.bit_generator.ISeedSequence):
+    """Words that are random already. Hashing a seed takes ten times as long as making its generator."""
+
+    def __init__(self, words: Any) -> None:
+        self._words = words
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        return self._words.view(dtype)[:n_words]
+
+
+class Step(NamedTuple):
+    seed: tuple[int, ...]  # depends on the run, the stage and the step alone, so a resumed run draws the same
+    progress: float
+
+    def random(self, *more: int) -> np.random.Generator:
+        return np.random.default_rng([*self.seed, *more])
+
+    def streams(self, places: range) -> list[np.random.Generator]:
+        """One for each place of a batch. A place gets the same stream whichever range it is asked for in."""
+        seeds = np.random.PCG64([*self.seed, 1]).advance(4 * places.start).random_raw((len(places), 4))
+        return [np.random.Generator(np.random.PCG64(_HashedSeed(words))) for words in seeds]  # type: ignore[arg-type]
+
+
+class Stage:
+    """Something to optimise. `module` holds all that the stage changes."""
+
+    module: nn.Module
+    optimiser = "adam"
+    rate = 1e-3
+    decays = True
+    clips = True
+
+    def groups(self) -> list[tuple[Iterable[Tensor], float]]:
+        """Parameters with their multiples of `rate`."""
+        return [(self.module.parameters(), 1.0)]
+
+    def prepare(self, fresh: bool) -> None:
+        """Costly set-up, which a resumed run skips for finished stages. `fresh`: no step has been taken."""
+
+    def loss(self, step: Step) -> Tensor:
+        """This process's part of the loss."""
+        raise NotImplementedError
+
+    def after_gradient(self, step: Step) -> None:
+        pass
+
+    def after_step(self) -> None:
+        pass
+
+    def finish(self) -> None:
+        pass
+
+    def describe(self, loss: float) -> dict[str, float]:
+        return {}
+
+
+def _make_optimiser(stage: Stage) -> torch.optim.Optimizer:
+    groups = [{"params": list(parameters), "factor": factor} for parameters, factor in stage.groups()]
+    groups = [group for group in groups if group["params"]]
+    if stage.optimiser == "adam":
+        return torch.optim.Adam(groups, stage.rate, eps=1e-12, fused=True)
+    return Soap(groups, stage.rate)
+
+
+@dataclass
+class Run:
+    """A sequence of named stages that share a budget and a checkpoint.
+
+    `plan` gives each stage its share of `minutes`. Without minutes, stages take their own number
+    of steps times `scale`.
+    """
+
+    plan: dict[str, float]
+    seed: int = 0
+    minutes: float | None = None
+    scale: float = 1.0
+    checkpoint: Path | None = None
+    checkpoint_seconds: float = 30.0
+    report: Report = lambda event: None
+    world: World = field(default_factory=World)
+    state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
+    _saved_at: float = field(default_factory=time.monotonic)
+
+    def scaled(self, steps: int) -> int:
+        return math.ceil(round(steps * self.scale, 6))
+
+    def _spent(self, names: Iterable[str]) -> float:
+        records = [self.state["stages"].get(name, {}) for name in names]
+        return float(sum(record.get("seconds", 0.0) + record.get("preparing", 0.0) for record in records))
+
+    def _allowance(self, name: str) -> float:
+        """Seconds for a stage: its share of what the stages before it have left."""
+        assert self.minutes is not None
+        names = list(self.plan)
+        earlier, rest = names[: names.index(name)], names[names.index(name) :]
+        spent = self._spent(earlier)
+        return max(1e-3, float((self.minutes * 60 - spent) * self.plan[name] / sum(self.plan[other] for other in rest)))
+
+    def _emit(self, name: str, record: dict[str, Any], progress: float, figures: dict[str, float]) -> None:
+        seconds = record["seconds"]
+        left = seconds / max(progress, 1e-9) * (1 - progress)
+        if self.minutes is not None:
+            left = self.minutes * 60 - self._spent(self.plan)
+        event = {
+            "stage": name,
+            "step": record["step"],
+            "progress": progress,
+            "seconds": seconds,
+            "seconds_left": max(0, left),
+        }
+        if self.world.rank == 0:
+            self.report(event | figures)
+
+    def save(self) -> None:
+        if self.checkpoint and self.world.rank == 0:
+            save_checkpoint(self.checkpoint, self.state)
+        self._saved_at = time.monotonic()
+
+    def _record(self, name: str) -> dict[str, Any]:
+        record: dict[str, Any] = self.state["stages"].setdefault(name, {"step": 0, "seconds": 0.0, "done": False})
+        return record
+
+    def _progress(self, name: str, record: dict[str, Any], steps: int) -> float:
+        if self.minutes is not None and steps:
+            return min(1.0, float(record["seconds"] / self._allowance(name)))
+        return min(1.0, float(record["step"] / self.scaled(steps))) if self.scaled(steps) else 1.0
+
+    def step_for(self, name: str, index: int = 0, progress: float = 0.0) -> Step:
+        return Step((self.seed, zlib.crc32(name.encode()), index), progress)
+
+    def collect(self, name: str, most: int, fewest: int, make: Callable[[Step], T]) -> list[T]:
+        """Data for later stages: as many pieces as the budget allows. A resumed run makes the same ones again."""
+        record = self._record(name)
+        planned = record["planned"] = record.get("planned") or max(fewest, min(most, self.scaled(most)), 1)
+        if record["done"]:
+            return [make(self.step_for(name, index, index / planned)) for index in range(record["step"])]
+        record.update(step=0, seconds=0.0)
+        pieces: list[T] = []
+        began = time.monotonic()
+        while len(pieces) < fewest or (len(pieces) < planned and self._progress(name, record, most) < 1):
+            pieces.append(make(self.step_for(name, len(pieces), len(pieces) / planned)))
+            record.update(step=len(pieces), seconds=time.monotonic() - began)
+            self._emit(name, record, self._progress(name, record, most), {})
+        record["done"] = True
+        return pieces
+
+    def optimise(self, name: str, stage: Stage, steps: int) -> None:
+        record = self._record(name)
+        if "module" in record:
+            stage.module.load_state_dict(record["module"])
+        budget = [self.minutes, self.scaled(steps)]
+        if record["done"] and (name != META or record["budget"] == budget or self._progress(name, record, steps) >= 1):
+            return
+        for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
+            self.state["stages"].pop(later, None)
+        began = time.monotonic()
+        stage.prepare(fresh="module" not in record)
+        optimiser = _make_optimiser(stage)
+        record["preparing"] = time.monotonic() - began
+        if "optimiser" in record:
+            optimiser.load_state_dict(record["optimiser"])
+        record.update(done=False, budget=budget)
+
+        def save() -> None:
+            record.update(module=stage.module.state_dict(), optimiser=optimiser.state_dict())
+            self.save()
+
+        if "module" not in record:
+            save()
+        began = time.monotonic() - record["seconds"]
+        while (progress := self._progress(name, record, steps)) < 1:
+            loss = self._take_step(stage, optimiser, self.step_for(name, record["step"], progress), record, began)
+            record["step"] += 1
+            if time.monotonic() - self._saved_at >= self.checkpoint_seconds:
+                save()
+            self._emit(name, record, self._progress(name, record, steps), {"loss": loss} | stage.describe(loss))
+        stage.finish()
+        record.update(done=True, module={key: value.clone() for key, value in stage.module.state_dict().items()})
+        record["optimiser"] = optimiser.state_dict()
+        if name != META:
+            del record["optimiser"]
+        self.save()
+
+    def _take_step(
+        self, stage: Stage, optimiser: torch.optim.Optimizer, step: Step, record: dict[str, Any], began: float
+    ) -> float:
+        optimiser.zero_grad()
+        part = stage.loss(step)
+        part.backward()
+        gradients = [p.grad for group in optimiser.param_groups for p in group["params"] if p.grad is not None]
+        # Every process follows rank 0's clock, so that all of them stop at the same step.
+        totals = torch.stack([part.detach(), part.new_tensor((time.monotonic() - began) * (self.world.rank == 0))])
+        self.world.all_reduce([totals, *gradients])
+        loss, seconds, norm = torch.cat([totals, nn.utils.get_total_norm(gradients).view(1)]).tolist()
+        if not math.isfinite(loss + norm):
+            kept = f"; the last good checkpoint is {self.checkpoint}" if self.checkpoint else ""
+            raise TrainingError(f"the loss or its gradient became NaN or infinite at step {record['step'] + 1}{kept}")
+        usual = record.get("norm") or norm
+        if stage.clips and norm > _CLIP * usual:
+            torch._foreach_mul_(gradients, _CLIP * usual / norm)
+        record.update(seconds=seconds, norm=0.9 * usual + 0.1 * min(norm, _CLIP * usual))
+        stage.after_gradient(step)
+        shape = min(1.0, 0.1 + step.progress / _WARM_UP) * (1 - step.progress) if stage.decays else 1.0
+        for group in optimiser.param_groups:
+            group["lr"] = stage.rate * group["factor"] * shape
+        optimiser.step()
+        stage.after_step()
+        return float(loss)

@@ -1,0 +1,79 @@
+"""The basis that codes are quantised in: equal error in every direction, and few large coefficients."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.training.data import Dataset
+from mscn_fast.training.loop import Run, Step
+
+BASIS = "basis"
+_PROBES = 8
+_BATCH = 8192
+
+
+def _gauss_newton(space: CodeSpace, data: Dataset, numbers: Tensor, step: Step) -> Tensor:
+    """The mean J^T J of a signal's values by its code, from central differences."""
+    learner, total = space.learner, numbers.new_zeros((space.size,) * 2, dtype=torch.float64)
+    nudges = numbers.std(0, correction=0).clamp_min(1e-3 * float(numbers.abs().mean()) + 1e-12) / 2
+    values = (data.modality.config.patch**2 or math.prod(data.items[0].grid)) * data.modality.config.channels
+    for probe in range(_PROBES):
+        task, code = (
+            data.draw(step, range(probe, probe + 1))[0].to(learner.device),
+            numbers[probe * len(numbers) // _PROBES],
+        )
+
+        def outputs(codes: Tensor) -> Tensor:
+            coords = task.coords.squeeze(0) if task.coords.ndim == 3 else task.coords  # noqa: B023
+            raw = learner.outputs(space.unpack(Codes(codes)), coords)
+            return (task.readout(raw) if task.readout else raw).flatten(1).cpu().double()  # noqa: B023
+
+        rows = [outputs(code + part) - outputs(code - part) for part in nudges.diag().split(32)]
+        jacobian = torch.cat(rows) / (2 * nudges[:, None])
+        total += jacobian @ jacobian.T * (values / jacobian.shape[1] / _PROBES)
+    return total
+
+
+def _sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run) -> Tensor:
+    """Minimises sum log(y^2 + (0.4 step)^2), a stand-in for bits, by Newton steps in each plane of two axes.
+
+    Principal components mix edges of equal variance and different direction. This separates them.
+    """
+    rotation, velocity = torch.eye(samples.shape[1]), torch.zeros(samples.shape[1], samples.shape[1])
+
+    def turn(step: Step) -> None:
+        y = samples[step.random().integers(len(samples), size=min(_BATCH, len(samples)))] @ rotation
+        inverse = 1 / (y.square() + (0.4 * step_size) ** 2)
+        slope, bend = y.T @ (y * inverse) / len(y), y.square().T @ inverse / len(y)
+        curvature = (bend + bend.T - slope.diag()[:, None] - slope.diag()).clamp_min(0.02)
+        velocity.mul_(0.8).add_((slope - slope.T) / curvature)
+        rotation.copy_(rotation @ torch.linalg.matrix_exp(-0.8 * min(1.0, 2 * (1 - step.progress)) * velocity))
+
+    run.collect(BASIS, steps, 0, turn)
+    return rotation
+
+
+def fit_basis(space: CodeSpace, data: Dataset, numbers: Tensor, run: Run) -> dict[str, Tensor]:
+    """numbers [items, K] -> `mean` and `synthesis`: code = mean + synthesis @ coefficients, likeliest first."""
+    config = space.learner.config.coding
+    gains, axes = torch.linalg.eigh(_gauss_newton(space, data, numbers, run.step_for("probes")))
+    roots = gains.clamp_min(1e-6 * float(gains[-1]) + 1e-20).sqrt()
+    mean = numbers.mean(0)
+    whitened = (numbers - mean) @ (axes * roots).float()
+    basis = torch.linalg.eigh((whitened.T @ whitened).double())[1].flip(1).float()
+    typical = math.sqrt(math.prod(config.step_range))
+    # A rotation has K^2 / 2 free numbers, and would learn a small data set by heart.
+    enough = len(numbers) >= 16 * space.size
+    basis = basis @ _sparse_rotation(whitened @ basis, typical, config.basis_steps * enough, run)
+    order = (
+        ((whitened[:: 1 + len(whitened) // 100_000] @ basis / typical).square() + 1)
+        .log()
+        .mean(0)
+        .argsort(descending=True)
+    )
+    synthesis = (axes / roots).float() @ basis[:, order]
+    # Half precision keeps the model small. The encoder inverts the rounded matrix, so nothing is lost.
+    narrow = roots[-1] < 30 * roots[0] and 1e-2 < synthesis.abs().max() < 1e3
+    return {"mean": mean, "synthesis": synthesis.half() if narrow else synthesis}

@@ -1,0 +1,73 @@
+"""Quantised training grids, flattened to patches that know their neighbours."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mscn_fast.codec.quantisers.context import quantise_grids, step_setting, step_size
+from mscn_fast.ops.coding import Search, Tables
+from mscn_fast.training.loop import Stage, Step
+
+
+def random_settings(step_range: Sequence[float], step: Step, count: int) -> list[int]:
+    """Across the model's range, and most often a little coarser than its middle."""
+    low, high = map(math.log, step_range)
+    sizes = np.exp(step.random().triangular(low - 0.2, 0.4 * low + 0.6 * high, high + 0.4, count))
+    return [step_setting(size) for size in sizes]
+
+
+def _neighbours(rows: int, columns: int) -> tuple[Tensor, Tensor]:
+    """Each patch's left, upper, upper-left and upper-right neighbour, and its kind, as the native model has them.
+
+    Kinds: 0 inner, 1 top row, 2 left column, 3 the first patch.
+    """
+    index = torch.arange(rows * columns)
+    row, column = index // columns, index % columns
+    left, up = torch.where(column > 0, index - 1, index - columns), torch.where(row > 0, index - columns, index - 1)
+    up_left = torch.where((row > 0) & (column > 0), up - 1, up)
+    up_right = torch.where((row > 0) & (column + 1 < columns), up + 1, up)
+    return torch.stack([left, up, up_left, up_right], 1).clamp_min(0), (row == 0) + 2 * (column == 0)
+
+
+class Samples:
+    def __init__(self, tables: Tables, whitened: Tensor, settings: Sequence[int], search: Search) -> None:
+        """whitened [grids, rows, columns, K]."""
+        grids, _ = quantise_grids(tables, whitened, settings, search)
+        count, rows, columns = grids.modes.shape
+        around, kinds = _neighbours(rows, columns)
+        self.grids, self.targets = grids, whitened.flatten(0, 2)
+        self.symbols, self.values, self.modes = (
+            grids.symbols.flatten(0, 2),
+            grids.values.flatten(0, 2),
+            grids.modes.flatten(),
+        )
+        self.around = (around + rows * columns * torch.arange(count)[:, None, None]).flatten(0, 1)
+        self.kinds = kinds.repeat(count)
+        self.settings = grids.steps.repeat_interleave(rows * columns)
+        self.step_sizes = torch.tensor([step_size(s) for s in settings]).repeat_interleave(rows * columns)
+        # A bit saved counts for more in a small file.
+        busy = torch.stack([grid.count_nonzero() for grid in grids.symbols]) / (rows * columns)
+        chances = (busy.double() + 3).pow(-0.75).repeat_interleave(rows * columns)
+        self._bounds = (chances.cumsum(0) / chances.sum()).numpy()
+
+    def pick(self, step: Step, count: int) -> Tensor:
+        return torch.from_numpy(np.searchsorted(self._bounds[:-1], step.random().random(count)))
+
+
+class SampleStage(Stage):
+    """Trains a module on grids that are quantised only if the stage has work left. `start` sets its first weights."""
+
+    samples: Samples
+
+    def __init__(
+        self, module: nn.Module, quantise: Callable[[], Samples], start: Callable[[Samples], None] | None
+    ) -> None:
+        self.module, self._quantise, self._start = module, quantise, start
+
+    def prepare(self, fresh: bool) -> None:
+        self.samples = self._quantise()
+        if fresh and self._start:
+            self._start(self.samples)
