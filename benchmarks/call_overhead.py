@@ -11,7 +11,7 @@ import timeit
 from pathlib import Path
 from unittest import mock
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 os.environ.pop("TRITON_INTERPRET", None)
 os.environ["MSCN_AUTOTUNE"] = "0"
 

@@ -118,7 +118,8 @@ def _apply_head(
 ) -> tuple[tl.tensor, tl.tensor]:
     """Two more products put back what rounding took from the two factors."""
     CHANNELS: tl.constexpr = NET.padded_channels
-    h, h_dir, at = rounded(sine, NET), rounded(sine_dir, NET), tile.matrices_at + NET.head_at
+    h, h_dir = rounded(sine, NET), rounded(sine_dir, NET)
+    at = tile.matrices_at + NET.head_at
     y, y_dir = _products(h, h_dir, packed.up, packed_dir.up, at, stage, CHANNELS, NET.order == 2, NET)
     if packed.head_remainder is not None:
         y = _times(y, h, packed.head_remainder + tile.matrices_at, stage, NET)

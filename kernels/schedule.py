@@ -58,7 +58,8 @@ class _ChunkLaunches:
         self.net = net = problem.geometry(tiling)
         self.chunk = Chunk(ChunkStart.SIGNAL, ChunkStart.POINT, tiles, signals * tiles * net.tile, problem.points)
         self.packs_matrices = is_first or net.own_weights
-        self.tiles, self.copies = signals * tiles, signals if net.own_weights else 1
+        self.tiles = signals * tiles
+        self.copies = signals if net.own_weights else 1
         self.factor = torch.bfloat16 if net.precision == "bf16" else torch.float32
         self.workspace, self.launches = Workspace(), list[Launch]()
         values, directions = problem.values, problem.directions
@@ -68,11 +69,9 @@ class _ChunkLaunches:
         self.packed = self._pack(self.packed, values)
         if net.order == CURVATURE:
             self.packed_dir = self._pack(self.packed_dir, directions)
-        self.streams, self.io, self.objective = (
-            self._take_streams(),
-            self._take_inputs_and_outputs(),
-            self._take_objective(),
-        )
+        self.streams = self._take_streams()
+        self.io = self._take_inputs_and_outputs()
+        self.objective = self._take_objective()
         wanted = problem.gradients.shifts or problem.gradients.head_bias, problem.gradients.scales
         self.sums = Sums(*(self._take(needed, torch.float32, self.tiles, net.offset_numbers) for needed in wanted))
         self._by_layers() if tiling.columns else self._whole_network()
@@ -134,7 +133,8 @@ class _ChunkLaunches:
         net, gradients = self.net, self.problem.gradients
         backward, tangents = net.order != FORWARD, net.order == CURVATURE
         for_weights = any(self.problem.matrices(gradients))
-        factor_layers = net.depth if for_weights else min(2, net.depth) if self.tiling.columns else 0
+        handed_on = min(2, net.depth) if self.tiling.columns else 0  # from one layer's kernel to the next
+        factor_layers = net.depth if for_weights else handed_on
         # A cosine lies within 1, where fp16 is as fine as tf32.
         cosine = torch.float32 if net.precision == "fp32" else torch.float16
 
@@ -198,7 +198,7 @@ class _ChunkLaunches:
     def _layer_matrices(self, layer: int) -> dict[str, Packed]:
         net = self.net
         start = (net.padded_inputs + (layer - 1) * net.padded_width) * net.padded_width if layer else 0
-        other_side = net.padded_channels if layer == net.depth else net.padded_width if layer else net.padded_inputs
+        other_side = {0: net.padded_inputs, net.depth: net.padded_channels}.get(layer, net.padded_width)
         count = (self.copies - 1) * net.matrix_numbers + other_side * net.padded_width
 
         def advanced(packed: Packed) -> Packed:
@@ -246,7 +246,8 @@ class _ChunkLaunches:
     def _down_by_layers(self) -> None:
         net = self.net
         for above in reversed(range(net.depth + net.has_head)):
-            is_head, streams, matrices = above == net.depth, self._layer_streams(above), self._layer_matrices(above)
+            is_head = above == net.depth
+            streams, matrices = self._layer_streams(above), self._layer_matrices(above)
             factors = {
                 "d": self.io.output_adjoints if is_head else streams.adjoints,
                 "d_dir": self.io.output_adjoints_dir if is_head else streams.adjoints_dir,

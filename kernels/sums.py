@@ -122,7 +122,9 @@ def unit_sums_kernel(
     BLOCKS: tl.constexpr = (NET.offset_numbers + BLOCK - 1) // BLOCK
     in_chunk, place = (tl.program_id(0) // BLOCKS).to(tl.int64), tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)
     layer = tl.minimum(place // NET.padded_width, NET.depth)
-    unit, signal, adds = place - layer * NET.padded_width, chunk.first_signal + in_chunk, chunk.first_point > 0
+    unit = place - layer * NET.padded_width
+    signal = chunk.first_signal + in_chunk
+    adds = chunk.first_point > 0
     inside = (place < NET.offset_numbers) & (unit < pick(LAYERS.widths, layer))
     columns = tile_sums + in_chunk * chunk.tiles * NET.offset_numbers + place
     total = _column_sums(columns, inside, chunk.tiles, NET.offset_numbers, STEP)

@@ -114,6 +114,8 @@ class CodingConfig(Section, frozen=True):
 
 
 class Config(Section, frozen=True):
+    """A preset, in its sections `signal`, `network`, `adaptation`, `sparsity`, `training` and `coding`."""
+
     signal: SignalConfig = SignalConfig()
     network: NetworkConfig = NetworkConfig()
     adaptation: AdaptationConfig = AdaptationConfig()
@@ -137,7 +139,14 @@ class Config(Section, frozen=True):
         return self.sparsity.per_signal or self.sparsity.method in ("one-shot", "iterative")
 
     def changed(self, **sections: dict[str, Any]) -> "Config":
-        """A checked copy with some keys replaced: `config.changed(sparsity={"budget": 64})`."""
+        """A copy with some keys replaced: `config.changed(sparsity={"budget": 64})`.
+
+        Args:
+            sections: For each section that changes, its new keys.
+
+        Raises:
+            ConfigError: A key is unknown, out of range or in conflict with another.
+        """
         tree = msgspec.to_builtins(self)
         return parse_config(tree | {name: tree.get(name, {}) | keys for name, keys in sections.items()})
 

@@ -1,5 +1,6 @@
 """The manual's code runs, and what it lists is what exists."""
 
+import inspect
 import re
 import runpy
 import sys
@@ -63,3 +64,29 @@ def test_render_example(monkeypatch, tmp_path):
     np.save("cubes.npy", np.ones((2, 4, 4, 4), bool))
     run_example(monkeypatch, "render_shapes.py", "cubes.npy", "scenes")
     assert detect(tmp_path / "scenes") == "scenes" and len(list(tmp_path.glob("scenes/*/rgb/*.png"))) == 40
+
+
+def public_callables():
+    for module in (mf, mf.ops, mf.nn, mf.signals):
+        for owner in filter(callable, (getattr(module, name) for name in module.__all__)):
+            if not (inspect.isclass(owner) and issubclass(owner, Exception)):
+                yield owner
+                names = [name for name in vars(owner) if not name.startswith("_")]
+                yield from filter(inspect.isroutine, (getattr(owner, name) for name in names))
+
+
+def test_public_docstrings_name_every_argument():
+    functions = [each for each in public_callables() if not inspect.ismethoddescriptor(each)]
+    assert len(functions) > 60
+    for function in functions:
+        words = set(re.findall(r"\w+", function.__doc__ or ""))
+        missing = set(inspect.signature(function).parameters) - {"self"} - words
+        assert words and not missing, (function.__qualname__, missing)
+
+
+def test_the_architecture_page_names_code_that_exists():
+    named = re.findall(r"`([\w/]+\.(?:py|h|cpp))(?:: ([\w.]+))?`", (ROOT / "docs/architecture.md").read_text())
+    assert len(named) > 20
+    for file, name in named:
+        path = ROOT / file if (ROOT / file).exists() else ROOT / "mscn_fast" / file
+        assert all(re.search(rf"\b{part}\b", path.read_text()) for part in name.split(".")), (file, name)

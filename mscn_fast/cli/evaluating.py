@@ -27,10 +27,15 @@ _HEADINGS = {
 _OUTPUTS = ("results.json", "rate_distortion.png", "examples.png")
 
 
+def _cell(key: str, value: float | None) -> str:
+    digits = 6 if key == "bytes" else 4
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
 def _show(results: dict[str, Any]) -> None:
     keys = [key for key in next(iter(results["curves"].values()))[0] if key != "side_bytes"]
     rows = [
-        [name, *("-" if point[key] is None else f"{point[key]:.{6 if key == 'bytes' else 4}g}" for key in keys)]
+        [name, *(_cell(key, point[key]) for key in keys)]
         for name, points in results["curves"].items()
         for point in points
     ]

@@ -38,9 +38,10 @@ def plan_jobs(
         elif sources == [given]:
             named = len(inputs) == 1 and not (output is None or output.endswith(os.sep) or Path(output).is_dir())
             given = given.resolve() if given.name in ("", "..") else given
-            jobs.append(
-                Job(given, given if output is None else Path(output) if named else Path(output, given.name), named)
-            )
+            target = given
+            if output is not None:
+                target = Path(output) if named else Path(output, given.name)
+            jobs.append(Job(given, target, named))
         else:
             root = given if output is None else Path(output, given.resolve().name if len(inputs) > 1 else "")
             jobs += [Job(source, root / source.relative_to(given)) for source in sources]
@@ -60,13 +61,12 @@ def encoded_paths(jobs: Sequence[Job], failures: Failures) -> list[Job]:
     uses = Counter(str(short(job)).casefold() for job in jobs if not job.named)
     taken: dict[Path, Job] = {}
     for job in jobs:
-        target = (
-            job.target
-            if job.named
-            else short(job)
-            if uses[str(short(job)).casefold()] == 1
-            else Path(f"{job.target}.mscn")
-        )
+        if job.named:
+            target = job.target
+        elif uses[str(short(job)).casefold()] == 1:
+            target = short(job)
+        else:
+            target = Path(f"{job.target}.mscn")
         if target in taken:
             failures.add(f"would overwrite the output of {taken[target].source}", job.source)
         else:

@@ -37,7 +37,16 @@ def encode_batch(
     quantiser: str | None = None,
     bits: int | None = None,
 ) -> list[bytes]:
-    """`encode` for each image. Sizes may differ, and a generator is read only as far as it is needed."""
+    """Compresses many signals, faster than one at a time, and returns their files in order.
+
+    Args:
+        images: What `encode` takes, for each. Sizes may differ. A generator is read only as far as it is needed.
+        quality, bpp, psnr, model, effort, device, quantiser, bits: As for `encode`.
+
+    Raises:
+        TypeError: `images` is a single path.
+        MscnError: As for `encode`.
+    """
     if isinstance(images, str | bytes | os.PathLike):
         raise TypeError("encode_batch takes a sequence of images; use encode for one")
     encoder = Encoder(
@@ -58,11 +67,24 @@ def encode(
     quantiser: str | None = None,
     bits: int | None = None,
 ) -> bytes:
-    """A path, Pillow image, or HW or HWC array or tensor -> the bytes of a `.mscn` file.
+    """Compresses one signal to the bytes of a `.mscn` file. Give at most one of `quality`, `bpp`, `psnr` and `bits`.
 
-    Give one of `quality` (0 to 100, by default 50), `bpp`, `psnr`, or `bits` (3 to 8, for the paper's
-    quantiser). A target that is out of reach gives the nearest file and an `MscnWarning`. `effort`
-    (0 to 4) trades time for bytes. With a `model` of another modality, `image` is that kind of signal.
+    Args:
+        image: A path, a Pillow image, or an array or tensor [H, W] or [H, W, C] with 1 to 4 channels, in uint8,
+            uint16, or float within [0, 1]. With a `model` of another modality, that kind of signal.
+        quality: From 0 to 100; by default 50.
+        bpp: Bits a pixel, met from below. A target out of reach gives the nearest file and an `MscnWarning`.
+        psnr: In dB, met from above, likewise.
+        model: A `Model`, a path or a bundled name; by default the bundled photo model.
+        effort: From 0 to 4: more time for fewer bytes.
+        device: "cpu", "cuda" or "cuda:N".
+        quantiser: "context", or the paper's "uniform"; by default the model's own.
+        bits: From 3 to 8: the paper's quantiser at this many bits.
+
+    Raises:
+        InputError: The signal cannot be read, or does not suit the model.
+        ConfigError: An option is out of range, or two conflict.
+        ModelError: The model is missing or damaged.
     """
     return encode_batch(
         [image], quality, bpp=bpp, psnr=psnr, model=model, effort=effort, device=device, quantiser=quantiser, bits=bits
@@ -72,7 +94,16 @@ def encode(
 def decode_batch(
     blobs: Iterable[bytes], *, model: ModelLike = None, scale: float = 1.0, device: Device = None
 ) -> list[Array]:
-    """`decode` for each file."""
+    """Decodes many files, faster than one at a time, and returns their arrays in order.
+
+    Args:
+        blobs: Each file's bytes.
+        model, scale, device: As for `decode`.
+
+    Raises:
+        TypeError: `blobs` is a single file.
+        MscnError: As for `decode`.
+    """
     if isinstance(blobs, bytes | bytearray | memoryview):
         raise TypeError("decode_batch takes a sequence of files' bytes; use decode for one")
     return [
@@ -81,7 +112,19 @@ def decode_batch(
 
 
 def decode(data: bytes, *, model: ModelLike = None, scale: float = 1.0, device: Device = None) -> Array:
-    """The bytes of a `.mscn` file -> a NumPy array in the input's shape and dtype, or `scale` times its size."""
+    """Turns the bytes of a `.mscn` file into a NumPy array, in the original's shape and dtype.
+
+    Args:
+        data: The file's bytes.
+        model: The model that wrote it, as a `Model` or a path. A bundled one is found without this.
+        scale: The result's size, as a multiple of the original's.
+        device: "cpu", "cuda" or "cuda:N".
+
+    Raises:
+        FormatError: The file is damaged, too large, or from a later version.
+        ModelError: The model is missing, or is another one.
+        ConfigError: The scale or the device is wrong.
+    """
     return decode_batch([data], model=model, scale=scale, device=device)[0]
 
 
@@ -94,7 +137,18 @@ def decode_to_file(
     device: Device = None,
     force: bool = False,
 ) -> None:
-    """Decodes to the signal's own kind of file, with what an array cannot hold: a profile, axes, cameras."""
+    """Decodes to the signal's own kind of file, with what an array cannot hold: a profile, axes, cameras.
+
+    Args:
+        data, model, scale, device: As for `decode`.
+        path: Its suffix picks the format. The file appears whole or not at all.
+        force: Whether to replace an existing file.
+
+    Raises:
+        FileExistsError: `path` exists, and `force` is off.
+        InputError: That format cannot hold the signal.
+        MscnError: As for `decode`.
+    """
     [(used, signal)] = decode_signals([data], model, scale, pick_device(device))
     with atomic(path, force=force) as draft:
         used.modality.write(signal, draft)

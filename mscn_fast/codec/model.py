@@ -32,7 +32,17 @@ def _digest(config_text: str, tensors: Mapping[str, Tensor]) -> str:
 
 
 class Model:
-    """Read-only once made, so threads may share it."""
+    """A trained network with its coding tables. Get one from `load_model` or `train`. Threads may share it.
+
+    Args:
+        config: The configuration that it was trained with.
+        tensors: Those of a model file, by name; docs/formats.md lists them.
+        config_text: The configuration as it is hashed; by default `config` as JSON.
+        device: Where it computes; by default the CPU.
+
+    Raises:
+        ValueError, KeyError, RuntimeError: The tensors do not fit the configuration.
+    """
 
     def __init__(
         self, config: Config, tensors: Mapping[str, Tensor], config_text: str = "", device: torch.device | None = None
@@ -71,11 +81,13 @@ class Model:
         }
 
     def on(self, device: torch.device) -> "Model":
+        """The same model on this `device`. The copy is made once."""
         if device not in self._copies:
             self._copies[device] = Model(self.config, self.tensors, self.config_text, device)
         return self._copies[device]
 
     def save(self, path: StrPath, *, force: bool = False) -> None:
+        """Writes the model to `path`. Raises FileExistsError if that exists, unless `force` is on."""
         description = {
             "version": model_file.VERSION,
             "config": self.config_text,
@@ -105,7 +117,14 @@ def _load(path: Path, stamp: tuple[int, ...]) -> Model:
 
 
 def load_model(model: ModelLike = None) -> Model:
-    """A model from a path or a bundled name; by default the bundled photo model. Loaded files are cached."""
+    """Loads a model. Loaded files are cached.
+
+    Args:
+        model: A path or a bundled name; by default the bundled photo model. A `Model` is returned as it is.
+
+    Raises:
+        ModelError: The file is missing, damaged, or from a later version.
+    """
     if isinstance(model, Model):
         return model
     path = model_file.locate(model_file.DEFAULT_MODEL if model is None else model).resolve()

@@ -42,7 +42,15 @@ class _LatentMap(nn.Module):
 
 
 class CoinSiren(nn.Module):
-    """A COIN++ model on the fused operators, with the original's state_dict keys and `modulated_forward`."""
+    """A COIN++ model on the fused operators, with the original's state_dict keys and `modulated_forward`.
+
+    Args:
+        state: The original's state_dict.
+        args: Its training flags: `w0`, and perhaps `modulate_scale` and `modulate_shift`.
+
+    Raises:
+        KeyError, ValueError, RuntimeError: The tensors do not fit the flags.
+    """
 
     def __init__(self, state: Mapping[str, Tensor], args: argparse.Namespace) -> None:
         super().__init__()
@@ -61,7 +69,7 @@ class CoinSiren(nn.Module):
             raise ValueError(f"its flags call for {expected} modulations, but it has {len(parameters[-1])}")
 
     def modulated_forward(self, x: Tensor, latent: Tensor) -> Tensor:
-        """x [B, *, D] and latent [B, K] -> [B, *, C]."""
+        """[B, *, C], from coordinates `x` [B, *, D] and a `latent` [B, K]."""
         layers: list[Any] = [block["linear"] for block in (*self.net, self.last_layer)]
         weights = [layer.weight for layer in layers]
         biases = [layer.weight.new_zeros(layer.out_features) if layer.bias is None else layer.bias for layer in layers]
@@ -77,7 +85,14 @@ class CoinSiren(nn.Module):
 
 
 def load_coinpp(path: StrPath) -> CoinSiren:
-    """Reads `{"args": Namespace, "state_dict": ...}`. A file that names any other class is refused."""
+    """Reads a COIN++ checkpoint, without running any pickled code.
+
+    Args:
+        path: A file that holds `{"args": Namespace, "state_dict": ...}`.
+
+    Raises:
+        ModelError: The file is damaged, is no such checkpoint, or names any other class.
+    """
     try:
         with torch.serialization.safe_globals([argparse.Namespace]):
             content: Any = torch.load(path, map_location="cpu", weights_only=True)

@@ -20,7 +20,12 @@ def top_k_mask(scores: Tensor, count: int) -> Tensor:
 
 
 class HardConcreteGates(nn.Module):
-    """Random while training, and fixed in evaluation mode or once `frozen`."""
+    """Gates that are random while training, and fixed in evaluation mode or once `frozen`.
+
+    Args:
+        count: Their number.
+        log_alpha: Each one's start. At 0 a gate is half open; below -2.4 it is shut at test time.
+    """
 
     def __init__(self, count: int, log_alpha: float = 0.1) -> None:
         super().__init__()
@@ -35,7 +40,7 @@ class HardConcreteGates(nn.Module):
         return self.training and not self.frozen
 
     def forward(self, noise: Tensor | None = None, log_alpha: Tensor | None = None) -> Tensor:
-        """Gates in [0, 1]. `noise` is uniform in (0, 1); `log_alpha` stands in for the module's own."""
+        """Gates [count] in [0, 1]. `noise` [count] is uniform in (0, 1); `log_alpha` stands in for the module's own."""
         if log_alpha is None:
             log_alpha = self.log_alpha.detach() if self.frozen else self.log_alpha
         if not self.stochastic:
@@ -44,6 +49,7 @@ class HardConcreteGates(nn.Module):
         return _stretched((noise.logit(1e-6) + log_alpha) / BETA)
 
     def open_probability(self) -> Tensor:
+        """[count]: the chance that a gate is not zero while training, which the L0 penalty sums."""
         return (self.log_alpha - BETA * math.log(-GAMMA / ZETA)).sigmoid()
 
     def is_open(self) -> Tensor:
@@ -52,10 +58,11 @@ class HardConcreteGates(nn.Module):
 
     @torch.no_grad()
     def clamp_(self) -> None:
+        """Keeps `log_alpha` within log 100 of zero, so that every gate can still move."""
         self.log_alpha.clamp_(-LOG_ALPHA_LIMIT, LOG_ALPHA_LIMIT)
 
     @torch.no_grad()
     def freeze_(self, keep: Tensor) -> None:
-        """Shuts every gate outside `keep`, and holds those inside at least half open."""
+        """Shuts every gate outside the mask `keep` [count], and holds those inside at least half open."""
         self.log_alpha.copy_(torch.where(keep, self.log_alpha.clamp_min(0), -LOG_ALPHA_LIMIT))
         self.frozen = True

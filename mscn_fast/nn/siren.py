@@ -16,7 +16,12 @@ _SHARED_FLOATS = 1 << 22
 
 
 class Network(NamedTuple):
-    """A batch of signals' networks: the operators' arguments, bound together."""
+    """A batch of signals' networks: the operators' arguments, bound together. Its methods raise what `ops.siren` does.
+
+    Args:
+        weights, biases, shifts, omega0, backend, precision: As for `ops.siren`.
+        first_open: The shifts below this layer are exact zeros, so signals can share those layers.
+    """
 
     weights: Sequence[Tensor]
     biases: Sequence[Tensor]
@@ -41,22 +46,24 @@ class Network(NamedTuple):
         return coords, (self.weights[skipped:], self.biases[skipped:], self.shifts[:, skipped:], self.omega0)
 
     def outputs(self, coords: Tensor) -> Tensor:
+        """[B, N, C] at `coords` [N, D] or [B, N, D]."""
         inputs, rest = self._upper(coords)
         return ops.siren(inputs, *rest, **self._options())
 
     def mse(self, coords: Tensor, targets: Tensor) -> Tensor:
+        """Each signal's mean squared error [B] at `coords`, against `targets` [B, N, C]."""
         inputs, rest = self._upper(coords)
         return ops.siren_mse(inputs, targets, *rest, **self._options())
 
     def mse_grad(self, coords: Tensor, targets: Tensor) -> Tensor:
-        """By the shifts; those below `first_open` may be given as zero."""
+        """The gradient [B, L, W] of `mse(coords, targets)` by the shifts. Below `first_open` it may be zero."""
         inputs, rest = self._upper(coords)
         gradient = ops.siren_mse_grad(inputs, targets, *rest, **self._options())
         skipped = self.shifts.shape[1] - gradient.shape[1]
         return nn.functional.pad(gradient, (0, 0, skipped, 0)) if skipped else gradient
 
     def linearised(self, coords: Tensor) -> tuple[Tensor, list[Tensor]]:
-        """The outputs [N * C] at zero shifts, and their Jacobian [N * C, W] by each layer's shifts."""
+        """The outputs [N * C] at `coords` and zero shifts, and their Jacobian [N * C, W] by each layer's shifts."""
         h, slopes = coords, []
         for weight, bias in zip(self.weights[:-1], self.biases[:-1], strict=True):
             angle = self.omega0 * nn.functional.linear(h, weight, bias)
@@ -69,7 +76,7 @@ class Network(NamedTuple):
         return outputs.flatten(), [block.flatten(0, 1) for block in blocks[::-1]]
 
     def mse_grad_at_zero(self, coords: Tensor, targets: Tensor) -> Tensor:
-        """`mse_grad` where every shift is zero. On the CPU all signals then share one Jacobian."""
+        """`mse_grad(coords, targets)` where every shift is zero. On the CPU all signals then share one Jacobian."""
         return self._replace(shifts=torch.zeros_like(self.shifts)).mse_grad(coords, targets)
 
 
@@ -78,11 +85,20 @@ def uniform_parameter(bound: float, shape: Sequence[int], generator: torch.Gener
 
 
 class GatedSiren(nn.Module):
-    """`depth` layers of sin(omega0 (W x + b + gate * modulation)) and a linear one.
+    """Layers of sin(omega0 (W x + b + gate * modulation)), and a linear one.
 
-    init="siren" is that of Sitzmann et al. init="compact" suits narrow networks with omega0 = 1;
-    its first layer starts with frequencies up to `frequency`.
-    `gates` is their number: by default one a unit, and 0 for none.
+    Args:
+        inputs, outputs: The numbers of coordinates D and of channels C.
+        width, depth: The units W of a sine layer, and the number L of such layers.
+        omega0: The factor inside each sine.
+        init: "siren" is that of Sitzmann et al. "compact" suits narrow networks with omega0 = 1.
+        frequency: With "compact", the first layer starts with frequencies up to this.
+        gates: Their number: by default one a unit, and 0 for none.
+        log_alpha: Where the gates start; see `HardConcreteGates`.
+        generator: Draws the first weights.
+
+    Raises:
+        ValueError: `init` is unknown.
     """
 
     def __init__(
@@ -128,6 +144,6 @@ class GatedSiren(nn.Module):
         return Network(list(self.weights), list(self.biases), shifts.reshape(-1, self.depth, self.width), self.omega0)
 
     def forward(self, coords: Tensor, modulations: Tensor) -> Tensor:
-        """coords [N, D] or [B, N, D] and modulations [B, L, W] -> [B, N, C]."""
+        """[B, N, C], from `coords` [N, D] or [B, N, D] and `modulations` [B, L, W]."""
         flat = modulations.flatten(1)
         return self.network(flat if self.gates is None else flat * self.gates()).outputs(coords)

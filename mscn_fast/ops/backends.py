@@ -12,6 +12,8 @@ MATMUL_DTYPES = {"fp32": None, "tf32": None, "bf16": torch.bfloat16, "fp16": tor
 
 
 class BackendStatus(NamedTuple):
+    """A backend's `name`, whether it is `available`, and as `detail` what it runs on or why it cannot."""
+
     name: str
     available: bool
     detail: str
@@ -49,7 +51,8 @@ def choose(backend: str, precision: str, device: torch.device, dtype: torch.dtyp
     check_names(backend, precision)
     if backend == "reference":
         return backend
-    fused = backend if backend != "auto" else "triton" if device.type == "cuda" else "cpu"
+    usual = "triton" if device.type == "cuda" else "cpu"
+    fused = usual if backend == "auto" else backend
     reason = _why_not_cpu(device, precision) if fused == "cpu" else _why_not_triton(device)
     if dtype == torch.float64:
         reason = "it does not compute in float64"

@@ -94,7 +94,12 @@ def set_memory_budget(megabytes: float) -> None:
 
     What does not fit is computed again, so the budget changes the speed and never a result. The
     engine holds on to the memory between steps; this call gives it back, once no graph needs it.
-    Raises TypeError or ValueError for anything but a number from 0 up, or `math.inf`.
+
+    Args:
+        megabytes: For the whole process: a number from 0 up, or `math.inf`.
+
+    Raises:
+        TypeError, ValueError: It is anything else.
     """
     global _pool
     _pool = _Pool(_checked(megabytes))

@@ -91,9 +91,8 @@ def _network_pass(
     network = list(weights), list(biases), shifts, omega0
     if targets is None:
         return _by_reference(route, reference.siren, scales, coords, *network)
-    return _by_reference(
-        route, (reference.siren_mse, reference.siren_mse_grad)[order], scales, coords, targets, *network
-    )
+    function = reference.siren_mse if order == FORWARD else reference.siren_mse_grad
+    return _by_reference(route, function, scales, coords, targets, *network)
 
 
 def gated_siren_layer(
@@ -108,17 +107,27 @@ def gated_siren_layer(
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """sin(omega0 * (x @ weight.T + bias + gate * modulation)).
+    """sin(omega0 * (scale * (x @ weight.T + bias) + gate * modulation)), of shape [B, N, O].
 
-    x [B, N, I], weight [O, I], bias [O], modulation [B, O], gate [O] or [B, O] -> [B, N, O].
-    `scales` [B, O] multiply x @ weight.T + bias.
+    Args:
+        x: [B, N, I].
+        weight: [O, I].
+        bias: [O].
+        modulation: [B, O].
+        gate: [O] or [B, O].
+        scales: [B, O]; by default 1.
+        omega0, backend, precision: As for `siren`.
+
+    Raises:
+        ValueError, TypeError, BackendError: As for `siren`.
     """
     tensors = [x, weight, bias, modulation, gate]
     check_layer(x, weight, bias, modulation, gate, scales)
     route = find_route([*tensors, scales], FORWARD, backend, precision)
     if route.backend == "reference":
         return _by_reference(route, reference.gated_siren_layer, scales, *tensors, omega0)
-    shifts, scales = torch.mul(*cast([gate, modulation]))[:, None], None if scales is None else scales[:, None]
+    shifts = torch.mul(*cast([gate, modulation]))[:, None]
+    scales = None if scales is None else scales[:, None]
     return _fused(route, FORWARD, omega0, Operands(x, shifts, scales, None, None, None, None, [weight], [bias]).flat())
 
 
@@ -151,12 +160,23 @@ def siren(
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """A SIREN's outputs [B, N, C].
+    """A SIREN's outputs [B, N, C], for B signals at N points. It has L sine layers of width W, and a linear one.
 
-    coords [N, D] or [B, N, D]; shifts [B, L, W], already gated. `weights` and `biases` are those of
-    L sine layers and a last linear one, shaped as in `torch.nn.Linear`; any of them may have a
-    leading axis B, to give each signal its own. With `scales` [B, L, W], a layer computes
-    sin(omega0 * (scale * (x @ weight.T + bias) + shift)), which is FiLM.
+    Args:
+        coords: [N, D], or [B, N, D] to give each signal its own.
+        weights: The L + 1 matrices, shaped as in `torch.nn.Linear`. A leading axis B gives each signal its own.
+        biases: The L + 1 vectors, likewise.
+        shifts: [B, L, W], already gated.
+        omega0: A layer computes sin(omega0 * (scale * (x @ weight.T + bias) + shift)).
+        scales: [B, L, W], for FiLM; by default 1.
+        backend: "auto", "reference", "cpu" or "triton".
+        precision: Of the products' factors: "fp32" or "bf16", and on GPUs also "tf32" or "fp16". By default
+            autocast decides.
+
+    Raises:
+        ValueError: The shapes or devices do not agree, or a name is unknown.
+        TypeError: A tensor is not floating-point.
+        BackendError: The backend that was named cannot serve the call.
     """
     return _network_pass(FORWARD, coords, None, weights, biases, shifts, scales, omega0, backend, precision)
 
@@ -173,7 +193,15 @@ def siren_mse(
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """Each signal's mean squared error [B] against targets [B, N, C]."""
+    """Each signal's mean squared error [B], without storing the network's outputs.
+
+    Args:
+        targets: [B, N, C].
+        coords, weights, biases, shifts, omega0, scales, backend, precision: As for `siren`.
+
+    Raises:
+        ValueError, TypeError, BackendError: As for `siren`.
+    """
     return _network_pass(FORWARD, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)
 
 
@@ -189,5 +217,13 @@ def siren_mse_grad(
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
-    """The gradient [B, L, W] of `siren_mse` by the shifts, itself differentiable."""
+    """The gradient [B, L, W] of `siren_mse` by the shifts, itself differentiable.
+
+    Args:
+        targets: [B, N, C].
+        coords, weights, biases, shifts, omega0, scales, backend, precision: As for `siren`.
+
+    Raises:
+        ValueError, TypeError, BackendError: As for `siren`.
+    """
     return _network_pass(GRADIENT, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)

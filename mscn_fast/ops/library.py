@@ -69,7 +69,8 @@ def _run_mapped(info: Any, dims: Sequence[Any], *arguments: Any) -> tuple[list[T
     def folded(index: int, x: Tensor) -> Tensor:
         """The mapped axis is just more signals."""
         slot = index % len(values)
-        shared_axes = 2 if slot == COORDS or slot in matrices else 1 if slot == HEAD_BIAS or slot >= first_bias else 0
+        is_bias = slot == HEAD_BIAS or slot >= first_bias
+        shared_axes = 2 if slot == COORDS or slot in matrices else int(is_bias)
         is_shared = x.ndim - is_mapped[index] == shared_axes
         if is_shared and not is_mapped[index] and slot not in matrices & varying:
             return x

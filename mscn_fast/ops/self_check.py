@@ -39,7 +39,9 @@ def shrunk(values: Sequence[Any], directions: Sequence[Any], points: int) -> tup
     def shrink(slot: int, shape: Sequence[int]) -> tuple[int, ...]:
         if slot in (COORDS, TARGETS, COTANGENT) and len(shape) > 1:
             return (_SIGNALS, points, shape[-1])[-len(shape) :]
-        shared_axes = 0 if slot in (SHIFTS, SCALES, COTANGENT) else 1 if slot == HEAD_BIAS or slot >= first_bias else 2
+        if slot in (SHIFTS, SCALES, COTANGENT):
+            return (_SIGNALS, *shape[1:])
+        shared_axes = 1 if slot == HEAD_BIAS or slot >= first_bias else 2
         return (_SIGNALS, *shape[1:]) if len(shape) > shared_axes else tuple(shape)
 
     def each(shapes: Sequence[Any]) -> Shapes:

@@ -41,6 +41,12 @@ def _attributes(owner: Any) -> dict[str, Any]:
     return {str(k): np.asarray(v).tolist() for k, v in owner.attrs.items() if k not in _DROPPED_ATTRIBUTES}
 
 
+def _described(coord: Any) -> dict[str, Any]:
+    values = coord.values.astype(str) if coord.dtype.kind in "MOS" else coord.values
+    dtype = "str" if coord.dtype.kind in "OSU" else coord.dtype.name
+    return {"dims": list(coord.dims), "data": values.tolist(), "dtype": dtype, "attrs": _attributes(coord)}
+
+
 class _Coordinate(TypedDict):
     dims: list[str]
     data: Any
@@ -165,12 +171,7 @@ class SphereFields(Modality):
             "attrs": _attributes(variable),
             "file_attrs": _attributes(dataset),
             "coords": {
-                str(key): {
-                    "dims": list(coord.dims),
-                    "data": (coord.values.astype(str) if coord.dtype.kind in "MOS" else coord.values).tolist(),
-                    "dtype": "str" if coord.dtype.kind in "OSU" else coord.dtype.name,
-                    "attrs": _attributes(coord),
-                }
+                str(key): _described(coord)
                 for key, coord in variable.coords.items()
                 if key in axes or not set(coord.dims) & set(plane)
             },

@@ -19,7 +19,10 @@ _KNOWN: dict[str, type[Modality]] = {
 
 
 def register(kind: type[Modality]) -> type[Modality]:
-    """Makes a modality known in this process. For the command line, use a `mscn_fast.modalities` entry point."""
+    """Makes a `kind` of signal known in this process, and returns it, so that it can be a class decorator.
+
+    For the command line, list the class under the entry-point group `mscn_fast.modalities`.
+    """
     _KNOWN[kind.name] = kind
     return kind
 
@@ -30,6 +33,7 @@ def _load_plugins() -> None:
 
 
 def modality_for(config: SignalConfig) -> Modality:
+    """The modality that a `config`'s `[signal]` section names. Raises ConfigError for an unknown one."""
     if config.modality not in _KNOWN:
         _load_plugins()
     if config.modality not in _KNOWN:
@@ -48,7 +52,10 @@ def _array_preset(path: Path) -> str:
 
 
 def detect(path: Path) -> str:
-    """The name of the small preset for the kind of signal that a file or folder mostly holds."""
+    """The name of the small preset for the kind of signal that `path`, a file or folder, mostly holds.
+
+    Raises InputError if it does not exist, or holds no known kind.
+    """
     if not path.exists():
         raise InputError(f"{path} does not exist")
     if path.is_dir() and Scenes.find(path):

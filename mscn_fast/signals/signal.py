@@ -15,27 +15,42 @@ Field = Callable[[Tensor], Tensor]  # coordinates [N, D] -> outputs [B, N, C]
 
 @dataclass(frozen=True)
 class Signal:
-    """What one file holds: `values` [count, *grid, channels] in their own units, and bytes to keep exactly."""
+    """What one file holds.
+
+    Args:
+        values: [count, *grid, channels], in their own units and dtype. Each of the `count` is an *item*.
+        side: Side data: bytes by name, which are kept exactly.
+    """
 
     values: Array
     side: SideData = field(default_factory=dict)
 
     @property
     def grid(self) -> tuple[int, ...]:
+        """The lengths of an item's axes."""
         return tuple(self.values.shape[1:-1])
 
     def items(self) -> list["Signal"]:
+        """Each item as a signal of its own, with the same side data."""
         return [replace(self, values=self.values[index : index + 1]) for index in range(len(self.values))]
 
 
 class Task(NamedTuple):
-    """A batch to fit. `readout` turns the network's outputs into predictions of `targets`, where they differ."""
+    """A batch of signals to fit.
+
+    Args:
+        coords: [N, D] or [B, N, D].
+        targets: [B, M, C], in unit values. Without a readout, M is N.
+        readout: Turns the network's outputs [B, N, *] into predictions of the targets, where they differ.
+    """
 
     coords: Tensor  # [N, D] or [B, N, D]
     targets: Tensor  # [B, M, C]
     readout: Callable[[Tensor], Tensor] | None = None
 
     def to(self, device: torch.device) -> "Task":
+        """The same task on this `device`. The copy to a GPU does not wait."""
+
         def move(tensor: Tensor) -> Tensor:
             if device.type == "cuda" and tensor.is_cpu:
                 with torch.cuda.device(device):  # memory is pinned through the current device's context
@@ -45,4 +60,5 @@ class Task(NamedTuple):
         return Task(move(self.coords), move(self.targets), self.readout)
 
     def select(self, chosen: Tensor | slice) -> "Task":
+        """The signals that are `chosen` by a mask [B], by indices or by a slice."""
         return Task(self.coords if self.coords.ndim == 2 else self.coords[chosen], self.targets[chosen], self.readout)

@@ -105,11 +105,28 @@ def train(
     report: Report | None = None,
     checkpoint_seconds: float = 30.0,
 ) -> Model | None:
-    """Meta-trains on a file, a folder or signals, fits the coding tables, and writes the model to `output`.
+    """Meta-trains a network, fits its coding tables, and returns the model. Under torchrun, only rank 0 does.
 
-    Without a preset, the data's modality picks a small one. `steps` counts meta-steps, and the other
-    stages scale with it; `minutes` is shared among all stages. Under torchrun, rank 0 returns the
-    model and the others None.
+    Args:
+        data: A file or a folder, or signals with values [count, *grid, channels].
+        output: Where to write the model. Its checkpoint lies beside it.
+        preset: A `Config`, a name or a file. By default the data's modality picks a small one.
+        modulations: The numbers that a signal's code has in the end.
+        baseline: The name of one of the paper's baselines, to train at the same budget instead.
+        minutes: The time for all stages together.
+        steps: The number of meta-steps, instead of `minutes`. The other stages scale with it.
+        resume: Whether to go on from the checkpoint, if there is one.
+        force: Whether to replace an existing model or checkpoint.
+        device: "cpu", "cuda" or "cuda:N".
+        backend: The operators': "auto", "reference", "cpu" or "triton".
+        report: Is called after each step with a dictionary: `stage`, `step`, `progress`, `loss` and more.
+        checkpoint_seconds: The time between checkpoints.
+
+    Raises:
+        ConfigError: The preset or an option is wrong.
+        InputError: The data cannot be read, or does not suit the preset.
+        FileExistsError, ModelError: The output or its checkpoint is in the way, or is from another run.
+        TrainingError: The loss became NaN or infinite.
     """
     if minutes is not None and steps is not None:
         raise ConfigError("give minutes or steps, not both")

@@ -22,10 +22,11 @@ def _rotated(x: Tensor, bases: Sequence[Any], back: bool = False) -> Tensor:
     for axis, basis in enumerate(bases):
         if not isinstance(basis, Tensor):
             continue
-        if x.ndim > 2:
-            x = (x.movedim(axis, -1) @ (basis.T if back else basis)).movedim(-1, axis)
+        matrix = basis.T if back else basis
+        if x.ndim == 2 and axis == 0:
+            x = matrix.T @ x
         else:
-            x = x @ (basis.T if back else basis) if axis else (basis if back else basis.T) @ x
+            x = x @ matrix if axis == x.ndim - 1 else (x.movedim(axis, -1) @ matrix).movedim(-1, axis)
     return x
 
 

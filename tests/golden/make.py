@@ -1,6 +1,6 @@
 """Writes the golden files that are missing. Existing ones are never replaced: every later version must read them.
 
-PYTHONPATH=tests python tests/golden/make.py
+PYTHONPATH=tests/support python tests/golden/make.py
 """
 
 import shutil
@@ -9,8 +9,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from test_modalities import balls, climate
-from tiny import PHOTO, thumbnails, tiny, train
+from tiny import PHOTO, balls, climate, thumbnails, tiny, train
 
 import mscn_fast as mf
 from mscn_fast.signals import modality_for

@@ -83,11 +83,12 @@ class UniformCoder:
         parts = {f"frequencies{setting}": self._symbols(codes, setting).view(len(codes.numbers), -1, self.space.size)}
         if codes.pattern is not None:
             parts = {"pattern": codes.pattern.flatten(1, 2).byte()} | parts
-        wait, names = download(*parts.values()), list(parts)
-        return lambda: [
-            [coding.write_static(symbols, self.tables[name]) for name, symbols in zip(names, grid, strict=True)]
-            for grid in zip(*wait(), strict=True)
-        ]
+        wait, tables = download(*parts.values()), [self.tables[name] for name in parts]
+
+        def write() -> list[list[bytes]]:
+            return [list(map(coding.write_static, grid, tables)) for grid in zip(*wait(), strict=True)]
+
+        return write
 
     def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
         if setting not in BITS:

@@ -29,9 +29,17 @@ def _require_module(function: str, model: object) -> None:
 def accelerate(model: M, *, backend: str = "auto", precision: str | None = None) -> M:
     """Makes a module's sine layers run on the fused operators, and returns the same module.
 
-    It does all that it did before, with the same values and gradients up to rounding. `backend` and
-    `precision` are the operators'. With "auto", layers fuse only where that is faster. If a call of
-    the module holds no sine layer at all, an `MscnWarning` says so, once.
+    It does all that it did before, with the same values and gradients up to rounding. If a call of the
+    module holds no sine layer at all, an `MscnWarning` says so, once.
+
+    Args:
+        model: Any `torch.nn.Module`. It is changed in place.
+        backend: As for `ops.siren`. With "auto", layers fuse only where that is faster.
+        precision: As for `ops.siren`.
+
+    Raises:
+        TypeError: `model` is no module.
+        ValueError: The backend or the precision is unknown.
     """
     _require_module("accelerate", model)
     check_names(backend, precision or "fp32")
@@ -40,16 +48,21 @@ def accelerate(model: M, *, backend: str = "auto", precision: str | None = None)
 
 
 def restore(model: M) -> M:
-    """Undoes `accelerate`, and returns the same module."""
+    """Undoes `accelerate` on a `model`, and returns the same module. Raises TypeError if it is no module."""
     _require_module("restore", model)
     methods.uninstall(model)
     return model
 
 
 def explain(model: Callable[..., Any], *inputs: Any, **keywords: Any) -> str:
-    """Calls a module, or one of its methods, and says what was fused and what ended each chain of layers.
+    """Calls a module, and says what was fused and what ended each chain of layers. The call has its usual side effects.
 
-    The module need not be accelerated. The call is a real one, with its side effects.
+    Args:
+        model: A module or one of its methods. It need not be accelerated.
+        inputs, keywords: The call's arguments.
+
+    Raises:
+        TypeError: `model` cannot be called.
     """
     if not callable(model):
         raise TypeError(f"explain takes a module or one of its methods, not {type(model).__name__}")

@@ -153,7 +153,10 @@ def _layers(x: Tensor, steps: Sequence[Step], chain: _Chain) -> list[tuple[Tenso
 def _operands(x: Tensor, steps: Sequence[Step], chain: _Chain) -> tuple[Operands[Any], float]:
     """The operators' arguments, and their omega0."""
     x, signals = x.float().reshape(-1, chain.points, chain.sizes[0]), chain.signals
-    x = x[0] if len(x) == 1 else x if len(x) == signals else x.repeat(signals // len(x), 1, 1)
+    if len(x) == 1:
+        x = x[0]
+    elif len(x) < signals:
+        x = x.repeat(signals // len(x), 1, 1)
     layers, head, head_bias = _layers(x, steps, chain), None, None
     if chain.has_head:
         head, after = layers.pop()
@@ -225,7 +228,8 @@ def run_steps(x: Tensor, steps: Sequence[Step], ending: str, fusion: Fusion) -> 
     """`ending` names what needs the result."""
     while steps:
         chain = _longest_chain(tuple(x.shape), steps, chains.FEWEST_POINTS if fusion.backend == "auto" else 0)
-        taken, steps = steps[: chain.length if chain else 1], steps[chain.length if chain else 1 :]
+        length = chain.length if chain else 1
+        taken, steps = steps[:length], steps[length:]
         if chain:
             x = _run_chain(x, taken, chain, _ending(steps, ending), fusion)
             continue

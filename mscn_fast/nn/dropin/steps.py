@@ -55,7 +55,9 @@ class Step(NamedTuple):
 def broadcast(first: Sequence[int], second: Sequence[int]) -> Shape | None:
     extra = len(first) - len(second)
     pairs = list(zip((1,) * -extra + tuple(first), (1,) * extra + tuple(second), strict=True))
-    return None if any(a != b and 1 not in (a, b) for a, b in pairs) else tuple(b if a == 1 else a for a, b in pairs)
+    if any(a != b and 1 not in (a, b) for a, b in pairs):
+        return None
+    return tuple(b if a == 1 else a for a, b in pairs)
 
 
 def is_ordinary(tensor: object) -> bool:

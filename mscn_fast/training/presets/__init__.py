@@ -27,6 +27,14 @@ def preset_text(preset: StrPath) -> str:
 
 
 def load_preset(preset: StrPath) -> Config:
+    """Reads a configuration.
+
+    Args:
+        preset: A name that `mscn presets` lists, or the path of a TOML file.
+
+    Raises:
+        ConfigError: There is no such preset, or a key is unknown, out of range or in conflict with another.
+    """
     text = preset_text(preset)
     if not text.strip():
         raise ConfigError(f"preset {preset} is empty")

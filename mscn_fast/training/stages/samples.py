@@ -39,11 +39,8 @@ class Samples:
         count, rows, columns = grids.modes.shape
         around, kinds = _neighbours(rows, columns)
         self.grids, self.targets = grids, whitened.flatten(0, 2)
-        self.symbols, self.values, self.modes = (
-            grids.symbols.flatten(0, 2),
-            grids.values.flatten(0, 2),
-            grids.modes.flatten(),
-        )
+        self.symbols, self.values = grids.symbols.flatten(0, 2), grids.values.flatten(0, 2)
+        self.modes = grids.modes.flatten()
         self.around = (around + rows * columns * torch.arange(count)[:, None, None]).flatten(0, 1)
         self.kinds = kinds.repeat(count)
         self.settings = grids.steps.repeat_interleave(rows * columns)

@@ -55,8 +55,11 @@ def _gather_codes(space: CodeSpace, data: Dataset, run: Run) -> tuple[Codes, lis
     modality, config = data.modality, space.learner.config
     sources: list[Signal] = []
     patch = config.signal.patch
-    length = min(_WINDOW, max(2, min(min(item.grid) for item in data.items) // patch)) if patch else 1
-    at_once = max(1, 4 * _WINDOW**2 // length**2) if patch else 1 if config.adapts_weights else _ITEMS_AT_ONCE
+    length, at_once = 1, 1 if config.adapts_weights else _ITEMS_AT_ONCE
+    if patch:
+        shortest = min(min(item.grid) for item in data.items)
+        length = min(_WINDOW, max(2, shortest // patch))
+        at_once = max(1, 4 * _WINDOW**2 // length**2)
     order = run.step_for("order").random().permutation(len(data.items))
     wanted = config.coding.items if patch else min(config.coding.items, len(order))
 

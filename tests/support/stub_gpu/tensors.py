@@ -79,7 +79,7 @@ _library = torch.library.Library("aten", "IMPL")
 def _install_device_guard(folder):
     library, home = Path(folder) / "device_guard.so", Path(torch.__file__).parent
     if not library.exists():
-        source = Path(__file__).parents[1] / "native/stub_device_guard.cpp"
+        source = Path(__file__).parents[2] / "native/stub_device_guard.cpp"
         flags = ["-std=c++20", "-shared", "-fPIC", f"-I{home}/include", f"-L{home}/lib", "-lc10", "-ltorch_cpu"]
         subprocess.run(["g++", source, *flags, "-o", library], check=True)
     ctypes.CDLL(str(library))

@@ -10,7 +10,7 @@ import torch
 import trimesh
 import xarray
 from PIL import Image
-from tiny import thumbnails, tiny
+from tiny import balls, climate, thumbnails, tiny
 from toolchain import ROOT
 
 import mscn_fast as mf
@@ -26,19 +26,6 @@ render = runpy.run_path(str(ROOT / "examples/render_shapes.py"))["render"]
 
 def modality(preset, **changes):
     return modality_for(mf.load_preset(preset).changed(signal=changes).signal)
-
-
-def balls(count=12, size=8, dimensions=3):
-    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, size)] * dimensions, indexing="ij"), -1)
-    random = np.random.default_rng(0)
-    return np.stack([np.linalg.norm(grid - random.uniform(-0.3, 0.3, dimensions), axis=-1) < 0.6 for _ in range(count)])
-
-
-def climate(count=10):
-    lat, lon = np.linspace(-80, 80, 9), np.arange(0, 360, 30.0)
-    waves = np.cos(np.radians(lat))[:, None] * (30 + 10 * np.sin(np.radians(lon) + np.arange(count)[:, None, None]))
-    coords = {"time": ("time", np.arange(count), {"units": "days since 0000-01-01"}), "lat": lat, "lon": lon}
-    return xarray.Dataset({"ts": (("time", "lat", "lon"), (250 + waves).astype("float32"), {"units": "K"})}, coords)
 
 
 def round_trip(data, preset, source, target, steps=60, **signal):

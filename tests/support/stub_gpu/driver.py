@@ -15,7 +15,7 @@ class StubDriver:
     def __init__(self, folder):
         library = Path(folder) / "libcuda.so.1"
         if not library.exists():
-            source = Path(__file__).parents[1] / "native/stub_libcuda.c"
+            source = Path(__file__).parents[2] / "native/stub_libcuda.c"
             headers = Path(triton.__file__).parent / "backends/nvidia/include"
             flags = ["-shared", "-fPIC", "-Wl,-soname,libcuda.so.1", f"-I{headers}"]
             subprocess.run(["gcc", *flags, source, "-o", library], check=True)

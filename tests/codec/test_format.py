@@ -23,7 +23,7 @@ from mscn_fast.codec.formats.container import Container, Header
 from mscn_fast.codec.model import _digest
 from mscn_fast.ops import coding
 
-GOLDEN = Path(__file__).parent / "golden"
+GOLDEN = Path(__file__).parents[1] / "golden"
 NAMES = sorted(path.stem for path in GOLDEN.glob("*.mscn"))
 
 

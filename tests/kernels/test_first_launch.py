@@ -18,6 +18,7 @@ from toolchain import ROOT, need
 from mscn_fast.ops import hardware
 
 pytestmark = [
+    pytest.mark.compiler,
     pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed"),
     pytest.mark.skipif(torch.cuda.is_available(), reason="the real driver is loaded; `pytest -m gpu` tests on it"),
 ]
@@ -35,7 +36,7 @@ def scenario(folder, tmp_path):
     def run(*arguments):
         environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
         environment |= {
-            "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")])),
+            "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests/support"), os.environ.get("PYTHONPATH")])),
             "STUB_GPU_FOLDER": str(folder),
             "TRITON_CACHE_DIR": str(folder / "cache"),
             "MSCN_AUTOTUNE": "0",
@@ -48,7 +49,6 @@ def scenario(folder, tmp_path):
     return run
 
 
-@pytest.mark.compiler
 @pytest.mark.parametrize("arch", ["80", "90", "100"])
 def test_every_kernel_launches(scenario, arch):
     scenario("every_kernel", arch)

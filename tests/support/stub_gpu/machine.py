@@ -18,7 +18,7 @@ from stub_gpu.runtime import runtime
 
 
 def _cuda_module():
-    """The CPU twins in the CUDA module's place. tests/test_cuda_source.py runs the kernels' own source."""
+    """The CPU twins in the CUDA module's place. tests/ops/test_cuda_source.py runs the kernels' own source."""
     module = types.ModuleType("mscn_fast._cuda")
     module.__spec__, module.calls = importlib.machinery.ModuleSpec(module.__name__, None), []
 

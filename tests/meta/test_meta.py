@@ -1,5 +1,4 @@
 import copy
-import math
 
 import pytest
 import torch
@@ -7,13 +6,11 @@ from problems import relative_error
 from tiny import psnr, thumbnails, tiny, train
 
 import mscn_fast as mf
+from mscn_fast.meta import forms
 from mscn_fast.meta.inner import adapt, fit
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.meta.outer import meta_loss
-from mscn_fast.nn import HardConcreteGates
 from mscn_fast.signals import Signal, modality_for
-from mscn_fast.training.baselines import BASELINES
-from mscn_fast.training.presets import preset_names, preset_text
 
 FORMS = {
     "modulations": tiny(),
@@ -32,15 +29,6 @@ FORMS = {
 
 def task_of(config, count=13):
     return modality_for(config.signal).fitting_task(Signal(thumbnails(count)))
-
-
-def test_gates_match_their_closed_forms():
-    torch.manual_seed(0)
-    gates = HardConcreteGates(200_000, -0.7)
-    assert (gates() > 0).float().mean() == pytest.approx(gates.open_probability()[0].item(), abs=0.005)
-    assert gates.eval()()[0].item() == pytest.approx(1.2 / (1 + math.exp(0.7)) - 0.1)
-    shut = HardConcreteGates(1, -math.log(100))
-    assert shut.open_probability().item() == pytest.approx(0.047, abs=1e-3) and not shut.is_open()
 
 
 @pytest.mark.parametrize("backend", ["cpu", "auto"])
@@ -92,29 +80,6 @@ def test_signals_choose_different_gates_and_pay_for_them():
     assert (coder.estimate(codes, 6) > coder.estimate(codes._replace(pattern=None), 6)).all()
 
 
-@pytest.mark.parametrize("name", BASELINES)
-def test_baselines_spend_the_same_budget(name):
-    model = train(tiny() if name == "functa" else tiny("sparse-gradients"), modulations=40, baseline=name)
-    assert model.space.size == 40 if name not in ("dense-narrow", "scratch") else abs(model.space.size - 40) <= 8
-    assert mf.decode(mf.encode(thumbnails(1)[0], model=model), model=model).shape == (8, 8, 3)
-
-
-def test_a_larger_penalty_shuts_more_gates():
-    counts = [
-        train(tiny(sparsity={"budget": 0, "penalty": penalty}, training={"steps": 80})).learner.open_gates()
-        for penalty in (1e-5, 0.1)
-    ]
-    assert counts[0] > 2 * counts[1] > 0
-
-
-@pytest.mark.parametrize("backend", ["cpu", "reference"])
-def test_training_converges(backend):
-    model = train(tiny(training={"steps": 120, "batch": 4}), backend=backend)
-    images = thumbnails(80)[48:]
-    decoded = mf.decode_batch(mf.encode_batch(images, model=model), model=model)
-    assert psnr(images, decoded) > psnr(images, thumbnails().mean(0)) + 4
-
-
 def test_layers_below_the_lowest_open_gate_run_once(engine_calls):
     learner, task = Learner(tiny(), 2, 3).eval().requires_grad_(False), task_of(tiny())
     learner.backend = "cpu"
@@ -144,31 +109,13 @@ def test_a_diverging_inner_loop_is_caught():
     assert (learner.loss(fit(learner, task), objective) <= 1.011 * start).all()
 
 
-@pytest.mark.parametrize("name", preset_names())
-def test_presets_load(name):
-    config = mf.load_preset(name)
-    assert modality_for(config.signal).name == config.signal.modality
-    assert config.sparsity.budget or config.sparsity.penalty
+def test_a_form_needs_only_its_class(monkeypatch):
+    class Doubled(forms.SparseModulations):
+        def slot_values(self, siren, code, gate):
+            return 2 * super().slot_values(siren, code, gate)
 
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_presets_as_windows_saves_them(tmp_path, encoding):
-    (tmp_path / "mine.toml").write_text(preset_text("fields"), encoding, newline="\r\n")
-    assert mf.load_preset(tmp_path / "mine.toml") == mf.load_preset("fields")
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("[network]\nwidht = 3", "widht"),
-        ("[netwrok]", "netwrok"),
-        ("", "empty"),
-        ("[network]\nwidth = -1", "network.width"),
-        ("[network\n", "line 1"),
-        ("[sparsity]\nbudget = 3\npenalty = 0.1", "not both"),
-    ],
-)
-def test_a_wrong_preset_is_an_error(tmp_path, text, message):
-    (tmp_path / "mine.toml").write_text(text)
-    with pytest.raises(mf.ConfigError, match=message):
-        mf.load_preset(tmp_path / "mine.toml")
+    usual = Learner(tiny(), 2, 3).eval()
+    monkeypatch.setitem(forms.FORMS, "modulations", Doubled)
+    code, coords = torch.randn(2, usual.slots), torch.rand(5, 2)
+    outputs = Learner(tiny(), 2, 3).eval().outputs(Adapted(code, usual.slot_gates()), coords)
+    torch.testing.assert_close(outputs, usual.outputs(Adapted(2 * code, usual.slot_gates()), coords))

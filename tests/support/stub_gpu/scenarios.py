@@ -1,4 +1,4 @@
-"""What tests/test_first_launch.py runs, each in a new process: python -m stub_gpu.scenarios NAME [ARGUMENT...]."""
+"""What test_first_launch.py runs, each in a new process: python -m stub_gpu.scenarios NAME [ARGUMENT...]."""
 
 import ctypes
 import importlib

@@ -1,6 +1,7 @@
 """Configurations that train in a second or two, and data to train them on."""
 
 import numpy as np
+import xarray
 from skimage import data
 
 import mscn_fast as mf
@@ -41,6 +42,19 @@ def tiny_photo_codec(**changes):
 def thumbnails(count=48, size=8):
     corners = np.random.default_rng(0).integers(0, 512 - 4 * size, (count, 2))
     return np.stack([PHOTO[y : y + 4 * size : 4, x : x + 4 * size : 4] for y, x in corners])
+
+
+def balls(count=12, size=8, dimensions=3):
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, size)] * dimensions, indexing="ij"), -1)
+    random = np.random.default_rng(0)
+    return np.stack([np.linalg.norm(grid - random.uniform(-0.3, 0.3, dimensions), axis=-1) < 0.6 for _ in range(count)])
+
+
+def climate(count=10):
+    lat, lon = np.linspace(-80, 80, 9), np.arange(0, 360, 30.0)
+    waves = np.cos(np.radians(lat))[:, None] * (30 + 10 * np.sin(np.radians(lon) + np.arange(count)[:, None, None]))
+    coords = {"time": ("time", np.arange(count), {"units": "days since 0000-01-01"}), "lat": lat, "lon": lon}
+    return xarray.Dataset({"ts": (("time", "lat", "lon"), (250 + waves).astype("float32"), {"units": "K"})}, coords)
 
 
 def train(config, pixels=None, output=None, **options):
