@@ -34,7 +34,7 @@ struct OneThread {
     return total;
   }
   // finish(o, start(o) + sum_i term(i, o)) for each column o, with all the sums in registers.
-  template <int kRows, int kColumns, class ChunkStart, class Term, class Finish>
+  template <int kRows, int kColumns, class Start, class Term, class Finish>
   void columns(Start start, Term term, Finish finish) const {
     uint32_t sums[kColumns];
     for (int o = 0; o < kColumns; ++o) sums[o] = start(o);

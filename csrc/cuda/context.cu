@@ -32,7 +32,7 @@ struct Warp {
     return __reduce_add_sync(kAllLanes, total);
 #endif
   }
-  template <int kRows, int kColumns, class ChunkStart, class Term, class Finish>
+  template <int kRows, int kColumns, class Start, class Term, class Finish>
   __device__ void columns(Start start, Term term, Finish finish) const {
     each(kColumns, [&](int o) {
       uint32_t total = start(o);
