@@ -23,8 +23,9 @@ from mscn_fast.evaluation import curves
 from mscn_fast.evaluation.classical import JPEG_2000
 from mscn_fast.evaluation.metrics import bd_rate
 from mscn_fast.signals import Signal
-from mscn_fast.training.data import load_items, split_items
+from mscn_fast.training.corpus import split_items
 from mscn_fast.training.loop import Run
+from mscn_fast.training.sources import load_items
 from mscn_fast.training.stages.context import ContextNetwork, ContextStage
 from mscn_fast.training.stages.predictor import Predictor
 from mscn_fast.training.stages.samples import Samples, random_settings
@@ -48,7 +49,9 @@ def without_prediction(model: mf.Model, training: Tensor) -> mf.Model:
     settings = random_settings(model.config.coding.step_range, run.step_for("steps"), len(training))
     samples = Samples(with_costs(predictor.tables() | network.tables()), training, settings, DEAD_ZONE)
     run.optimise(
-        "fit", ContextStage(network, lambda: samples, lambda own: network.start(own, run.step_for("start"))), 1500
+        "fit",
+        ContextStage(network, lambda has_time: samples, lambda own: network.start(own, run.step_for("start"))),
+        1500,
     )
     return variant(model, predictor.tables() | network.tables())
 
@@ -67,7 +70,7 @@ def ideal_curve(model: mf.Model, items: list[Signal], parts: list, training: Ten
         bits, points = -(counts / counts.sum(0)).log2(), []
         for item, [(tiles, codes)] in zip(items, parts, strict=True):
             own = symbols(codes.numbers)
-            numbers = coder.mean + own * size @ rotation.T @ coder.synthesis.T
+            numbers = coder.basis.synthesise(own @ rotation.T, size)
             unit = join_patches(
                 model.learner.outputs(model.space.unpack(codes._replace(numbers=numbers)), coords), *tiles.tile[2:], 16
             )

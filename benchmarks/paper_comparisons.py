@@ -31,7 +31,7 @@ from mscn_fast.meta.inner import fit
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.signals.sdf import mask_distances
 from mscn_fast.training.baselines import BASELINES
-from mscn_fast.training.data import load_items
+from mscn_fast.training.sources import load_items
 
 BUDGETS = (32, 64, 128)
 SPARSE_BUDGETS = (128, 512, 2048)  # of 4,995 weights

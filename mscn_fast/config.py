@@ -23,6 +23,7 @@ Steps = Annotated[int, Meta(ge=0, le=10_000)]
 
 MOST_PARAMETERS = 1 << 27
 MOST_CONTEXT_CODES = 1024
+_RIDGE_WITH_PATTERNS = 50
 
 
 class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=True):
@@ -42,6 +43,7 @@ class SignalConfig(Section, frozen=True):
     flips: bool = False
     holdout: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
     variable: str = ""
+    surface: Finite = 0.0
     views: Annotated[int, Meta(ge=1, le=256)] = 8
     rays: Annotated[int, Meta(ge=1, le=1 << 14)] = 1024
     ray_samples: Annotated[int, Meta(ge=2, le=256)] = 32
@@ -69,6 +71,8 @@ class AdaptationConfig(Section, frozen=True):
     test_steps: Steps = 0
     test_adam_rate: Amount = 0.0
     ema: Annotated[float, Meta(gt=0, le=1)] = 1.0
+    surface_weight: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    surface_margin: Share = 0.5
 
 
 class SparsityConfig(Section, frozen=True):
@@ -94,13 +98,19 @@ class TrainingConfig(Section, frozen=True):
     precision: Literal["fp32", "tf32", "bf16", "fp16"] = "fp32"
     seed: Count = 0
     warm_start_steps: Count = 0
+    warm_start_ratio: Annotated[float, Meta(ge=0, le=1e6)] = 0.0
+    warm_start_ridge: Annotated[float, Meta(ge=1e-6, le=1)] = 1e-5
+    warm_start_rate: Amount = 6e-3
+    warm_start_batch: Positive = 256
+    warm_start_points: Positive = 2048
+    mixing: Amount = 0.0
     warm_start_between: Share = 0.0
     warm_start_grey: Share = 0.0
     warm_start_shift: Annotated[float, Meta(gt=0, le=1)] = 0.01
 
 
 class CodingConfig(Section, frozen=True):
-    quantiser: Literal["uniform", "context"] = "uniform"
+    quantiser: Literal["uniform", "context", "auto"] = "uniform"
     bits: Annotated[int, Meta(ge=3, le=8)] = 6
     clip: Annotated[float, Meta(gt=0, le=1000)] = 9.0
     step_range: tuple[StepSize, StepSize] = (0.01, 1.3)
@@ -138,6 +148,41 @@ class Config(Section, frozen=True):
         """Whether each signal has gates of its own, which its file must carry."""
         return self.sparsity.per_signal or self.sparsity.method in ("one-shot", "iterative")
 
+    @property
+    def code_size(self) -> int:
+        """The numbers in a signal's code, or 0 where a penalty or the count of weights decides that."""
+        adaptation, sparsity = self.adaptation, self.sparsity
+        shifts = self.network.width * self.network.depth
+        if adaptation.latents:
+            return adaptation.latents
+        if sparsity.groups != "none" or not sparsity.biases:
+            return 0
+        return sparsity.budget or (0 if self.adapts_weights or sparsity.penalty else shifts)
+
+    @property
+    def starts_from_moments(self) -> bool:
+        """Whether the warm start works on the data's second moments, which suits small signals and patches."""
+        has_latents = 0 < self.adaptation.latents <= self.network.width * self.network.depth
+        return bool(self.training.warm_start_steps and has_latents and self.network.centred and not self.signal.points)
+
+    @property
+    def is_preconditioned(self) -> bool:
+        """Whether the warm start works on sampled points, and the inner loop takes Gauss-Newton steps after it."""
+        training, sparsity = self.training, self.sparsity
+        is_wanted = bool(training.warm_start_ratio or training.warm_start_steps) and not self.starts_from_moments
+        counts_gates = bool(sparsity.budget) or not sparsity.per_signal
+        return is_wanted and self.form.gates_shifts and sparsity.groups == "none" and counts_gates
+
+    @property
+    def ridge(self) -> float:
+        """That of the preconditioner. Codes with gates of their own are quantised raw, so they may cancel less."""
+        return self.training.warm_start_ridge * (_RIDGE_WITH_PATTERNS if self.has_patterns else 1)
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether the network gives only the change that its shifts make."""
+        return self.network.centred or self.is_preconditioned
+
     def changed(self, **sections: dict[str, Any]) -> "Config":
         """A copy with some keys replaced: `config.changed(sparsity={"budget": 64})`.
 
@@ -161,7 +206,7 @@ class Config(Section, frozen=True):
         allows_own_gates = modulations and not adaptation.latents and sparsity.method == "l0" and ungrouped
         prunes = sparsity.method not in ("l0", "none")
         allows_pruning = self.form.can_be_pruned and sparsity.budget and ungrouped and sparsity.biases
-        allows_warm_start = 0 < adaptation.latents <= shifts and network.centred and not signal.points
+        has_warm_start = self.starts_from_moments or self.is_preconditioned
         allows_filter = context and signal.patch and signal.patch % 4 == 0
         rules = [
             (parameters > MOST_PARAMETERS, "the network is larger than 2^27 parameters"),
@@ -178,17 +223,20 @@ class Config(Section, frozen=True):
             (sparsity.budget and sparsity.penalty, "give sparsity.budget or sparsity.penalty, not both"),
             (sparsity.budget and sparsity.method == "none", "sparsity.budget needs gates, but method = 'none'"),
             (
-                training.warm_start_steps and not allows_warm_start,
-                "a warm start needs latents, a centred network, and shared coordinates",
+                training.warm_start_steps and not has_warm_start,
+                "a warm start needs form = 'modulations' and ungrouped gates",
             ),
-            (training.warm_start_between and not signal.patch, "training.warm_start_between needs patches"),
+            (
+                self.starts_from_moments and training.warm_start_between and not signal.patch,
+                "training.warm_start_between needs patches, or no latents",
+            ),
             (
                 signal.patch and (signal.dimensions != 2 or signal.points),
                 "signal.patch needs two dimensions and no signal.points",
             ),
             (
-                context and (not modulations or self.has_patterns),
-                "the context quantiser needs modulations with shared gates",
+                context and self.has_patterns,
+                "the context quantiser needs gates that all signals share",
             ),
             (
                 coding.filter_steps and not allows_filter,

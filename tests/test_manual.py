@@ -60,6 +60,10 @@ def test_sound_example(monkeypatch):
     assert run_example(monkeypatch, "sound_clips.py")["noise_ratio"] > 10
 
 
+def test_classifier_example(monkeypatch):
+    assert run_example(monkeypatch, "classify_codes.py")["accuracy"] > 0.9
+
+
 def test_render_example(monkeypatch, tmp_path):
     np.save("cubes.npy", np.ones((2, 4, 4, 4), bool))
     run_example(monkeypatch, "render_shapes.py", "cubes.npy", "scenes")

@@ -12,6 +12,7 @@ from typer import Argument, Option
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
+from mscn_fast.codec.formats.model_file import bundled_models
 from mscn_fast.errors import ConfigError, InputError
 from mscn_fast.extras import require
 from mscn_fast.files import refuse_existing, write_bytes
@@ -32,6 +33,19 @@ def _cell(key: str, value: float | None) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
+def _show_references(references: dict[str, dict[str, float]]) -> None:
+    if not references:
+        return
+    say("with unquantised numbers:")
+    rows = [
+        [_HEADINGS.get(key, key.replace("_", " ")), *(_cell(key, figures[key]) for figures in references.values())]
+        for key in next(iter(references.values()))
+    ]
+    show_table(["", *references], rows)
+    if "PCA" not in references:
+        say("no PCA: it needs items on one grid, and the model's checkpoint or --pca-data")
+
+
 def _show(results: dict[str, Any]) -> None:
     keys = [key for key in next(iter(results["curves"].values()))[0] if key != "side_bytes"]
     rows = [
@@ -41,6 +55,7 @@ def _show(results: dict[str, Any]) -> None:
     ]
     say(f"means over {results['items']} items, model {results['model']}")
     show_table(["codec", *(_HEADINGS.get(key, key.replace("_", " ")) for key in keys)], rows)
+    _show_references(results["references"])
     for name, found in results["bd_rate"].items():
         figure = (
             "{:+.1f}% over {:.1f}-{:.1f} dB".format(found["percent"], *found["psnr_range"])
@@ -66,6 +81,10 @@ def evaluate(
     published: Annotated[
         str | None, Option(help="Plot published curves: kodak or cifar10. By default, if DATA is so named.")
     ] = None,
+    pca_data: Annotated[
+        Path | None,
+        Option(metavar="DATA", help="Training data to fit PCA on. By default, PCA comes from MODEL.checkpoint."),
+    ] = None,
     effort: options.Effort = DEFAULT_EFFORT,
     quantiser: options.Quantiser = None,
     device: options.Device = "cpu",
@@ -78,7 +97,11 @@ def evaluate(
     from mscn_fast.evaluation import curves, plots
     from mscn_fast.evaluation.classical import available_codecs
     from mscn_fast.evaluation.published import PUBLISHED
-    from mscn_fast.training.data import load_items, split_items
+    from mscn_fast.evaluation.references import reference_figures
+    from mscn_fast.training.api import checkpoint_path
+    from mscn_fast.training.corpus import split_items
+    from mscn_fast.training.pca_source import pca_from_checkpoint, pca_from_data
+    from mscn_fast.training.sources import load_items
 
     if published is not None and published not in PUBLISHED:
         raise ConfigError(f"there are published curves for {' and '.join(PUBLISHED)}, not for {published!r}")
@@ -98,6 +121,11 @@ def evaluate(
         results = curves.evaluate(
             encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar)
         )
+    # The bundled codecs are judged by their rivals, and spared the time that these take.
+    is_own = model is not None and model not in bundled_models()
+    pca = pca_from_checkpoint(encoder.model, checkpoint_path(model)) if model and is_own else None
+    pca = pca_from_data(encoder.model, pca_data) if pca_data else pca
+    results["references"] = reference_figures(encoder.model, items, pca) if is_own or pca_data else {}
     text = json.dumps(results, indent=1)
     if as_json:
         print(text)

@@ -45,7 +45,7 @@ def _model_facts(path: Path) -> dict[str, Any]:
     description = model_file.describe(path)
     return {
         "kind": "model",
-        "format_version": model_file.VERSION,
+        "format_version": model_file.version_for(description.config_text),
         "model": description.identity.hex(),
         "digest": description.digest,
         "bytes": path.stat().st_size,

@@ -41,6 +41,8 @@ def _display() -> Iterator[Callable[[Event], None]]:
             if stage not in bars:
                 bars[stage] = progress.add_task(stage, total=1.0, summary="")
             progress.update(bars[stage], completed=event["progress"], summary=_summary(event))
+        elif "comparison" in event:
+            return
         elif event["progress"] >= 1 or time.monotonic() - last >= _LINE_SECONDS:
             last = time.monotonic()
             say(f"{stage}: {_summary(event)}")
@@ -95,6 +97,7 @@ def train(
     """Meta-train a model. Metrics go to MODEL.metrics.jsonl. Runs under torchrun too."""
     from mscn_fast.training import api
 
+    summaries: list[str] = []
     with contextlib.ExitStack() as stack:
         show = stack.enter_context(_display())
         log = _Log(stack, Path(f"{output}.metrics.jsonl"), not force, tensorboard)
@@ -102,6 +105,7 @@ def train(
         def report(event: Event) -> None:
             show(event)
             log(event)
+            summaries.extend([event["summary"]] if "summary" in event else [])
 
         model = api.train(
             data,
@@ -120,3 +124,5 @@ def train(
         )
     if model is not None:
         say(f"wrote {output}: model {model.identity.hex()}, {model.learner.open_gates()} open gates")
+        for summary in summaries:
+            say(summary)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,16 +12,10 @@ from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.model import ModelLike, load_model
 from mscn_fast.devices import pick_device
 from mscn_fast.files import StrPath, atomic
-from mscn_fast.signals import Modality, Signal
+from mscn_fast.signals.modality import as_signal
 from mscn_fast.signals.signal import Array
 
 Device = str | torch.device | None
-
-
-def as_signal(modality: Modality, source: Any) -> Signal:
-    if isinstance(source, Signal):
-        return source
-    return modality.read(Path(source)) if isinstance(source, str | os.PathLike) else modality.from_memory(source)
 
 
 def encode_batch(

@@ -1,6 +1,7 @@
 """Which of an adapted signal's numbers go into a file."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,10 +41,30 @@ class Codes(NamedTuple):
         return Codes(torch.cat([part.numbers for part in parts]), torch.cat(patterns) if patterns else None)
 
 
-class CodeSpace:
-    """A file holds the latents, or else the code at the open gates."""
+class Basis:
+    """code = mean + synthesis @ coefficients. Equal errors in the coefficients are equal errors in the signal."""
 
-    def __init__(self, learner: Learner) -> None:
+    def __init__(self, tables: Mapping[str, Tensor], size: int, device: torch.device) -> None:
+        self.mean, self.synthesis = (tables[name].to(device, torch.float32) for name in ("mean", "synthesis"))
+        if self.mean.shape != (size,) or self.synthesis.shape != (size, size):
+            raise ValueError("a basis does not match the code's size")
+
+    @functools.cached_property
+    def _analysis(self) -> Tensor:
+        return torch.linalg.pinv(self.synthesis.double()).float()
+
+    def analyse(self, code: Tensor) -> Tensor:
+        return (code - self.mean) @ self._analysis.T
+
+    def synthesise(self, coefficients: Tensor, unit: float = 1.0) -> Tensor:
+        """From [B, K] multiples of `unit`."""
+        return torch.addmm(self.mean, coefficients, self.synthesis.T, alpha=unit)
+
+
+class CodeSpace:
+    """A file holds the latents, or else the code at the open gates; in a `basis`, if the model has one."""
+
+    def __init__(self, learner: Learner, basis: Mapping[str, Tensor] | None = None) -> None:
         self.learner, self.slots, self.has_patterns = learner, learner.slots, learner.config.has_patterns
         self._gate, self._open = learner.slot_gates(), None
         self.size = learner.open_gates() if self.has_patterns else learner.code_size
@@ -52,6 +73,7 @@ class CodeSpace:
             self.size = len(self._open)
         if not self.size:
             raise ValueError("every gate is shut")
+        self.basis = Basis(basis, self.size, learner.device) if basis else None
 
     def pack(self, adapted: Adapted) -> Codes:
         """As [B, K], and [B, slots] for patterns."""
@@ -59,10 +81,12 @@ class CodeSpace:
         if self.has_patterns:
             assert gate is not None
             return Codes(code[gate > 0].view(len(code), self.size), gate > 0)
-        return Codes(code if self._open is None else code[:, self._open])
+        numbers = code if self._open is None else code[:, self._open]
+        return Codes(numbers if self.basis is None else self.basis.analyse(numbers))
 
     def unpack(self, codes: Codes) -> Adapted:
         numbers = codes.numbers.flatten(0, -2).to(self.learner.device)
+        numbers = numbers if self.basis is None else self.basis.synthesise(numbers)
         if codes.pattern is None and self._open is None:
             return Adapted(numbers, self._gate)
         code = numbers.new_zeros(len(numbers), self.slots)

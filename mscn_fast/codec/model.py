@@ -3,25 +3,30 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import safetensors.torch
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import CodeSpace
+from mscn_fast.codec.adaptation import codes_of
+from mscn_fast.codec.codes import Codes, CodeSpace
 from mscn_fast.codec.filter import BorderFilter
 from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers import Coder
 from mscn_fast.codec.quantisers.context import ContextCoder
 from mscn_fast.codec.quantisers.uniform import UniformCoder
 from mscn_fast.config import Config
-from mscn_fast.errors import ConfigError, ModelError
+from mscn_fast.errors import ConfigError, InputError, ModelError
 from mscn_fast.files import StrPath, write_bytes
-from mscn_fast.meta.learner import Learner
-from mscn_fast.signals import modality_for
+from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.signals import Signal, modality_for
+from mscn_fast.signals.modality import as_signal
 
 
 def _digest(config_text: str, tensors: Mapping[str, Tensor]) -> str:
@@ -62,7 +67,7 @@ class Model:
         self.learner = Learner(config, self.modality.inputs, self.modality.outputs).float()
         self.learner.load_state_dict(self._part("learner"))
         self.learner.to(self.device).eval().requires_grad_(False).skip_shut_layers()
-        self.space = CodeSpace(self.learner)
+        self.space = CodeSpace(self.learner, self._part("basis"))
         self.coders: dict[str, Coder] = {
             "uniform": UniformCoder(config, self.space, self._part("uniform"), self.device)
         }
@@ -86,10 +91,58 @@ class Model:
             self._copies[device] = Model(self.config, self.tensors, self.config_text, device)
         return self._copies[device]
 
+    def adapt(self, signals: Iterable[Any]) -> Tensor:
+        """The unquantised codes of signals, from the inner loop.
+
+        Args:
+            signals: What `encode` takes, for each: a list, a generator, or an array with the signals on its first axis.
+
+        Returns:
+            [items, K] in float32, on the model's device. A file with several items gives a row for each. A patch model
+            gives [items, rows, columns, K]. Where signals have gates of their own, K counts all slots, and those that
+            a signal shut hold zero.
+
+        Raises:
+            InputError: There is no signal, one does not suit the model, or for a patch model they differ in size.
+        """
+        sources = [signals] if isinstance(signals, str | os.PathLike | Signal) else signals
+        with full_precision(self.device):
+            codes = codes_of(self.space, self.modality, (as_signal(self.modality, source) for source in sources))
+            numbers = codes.numbers
+            if self.space.has_patterns:
+                numbers = self.space.unpack(codes).code.unflatten(0, numbers.shape[:-1])
+        return numbers if self.config.signal.patch else numbers[:, 0, 0]
+
+    def render(self, codes: Tensor, coords: Tensor) -> Tensor:
+        """The network's outputs for codes, differentiable by both arguments.
+
+        Args:
+            codes: [..., K], as `adapt` gives them.
+            coords: [N, D], or [..., N, D] for each code. `model.modality.coordinates(grid, side)` gives those of
+                a grid, which for a patch model is one patch.
+
+        Returns:
+            [..., N, C] in unit values: 0 and 1 are the ends of `config.signal.value_range`. Nothing is clamped.
+
+        Raises:
+            InputError: A shape does not suit the model.
+        """
+        size, inputs = self.space.slots if self.space.has_patterns else self.space.size, self.modality.inputs
+        if codes.shape[-1:] != (size,):
+            raise InputError(f"the model's codes have {size} numbers, not shape {list(codes.shape)}")
+        if coords.ndim < 2 or coords.shape[-1] != inputs or coords.shape[:-2] not in ((), codes.shape[:-1]):
+            raise InputError(f"coords must be [N, {inputs}], or that for each code, not {list(coords.shape)}")
+        flat = codes.reshape(-1, size).to(self.device, torch.float32)
+        coords = coords.to(self.device, torch.float32)
+        adapted = Adapted(flat, (flat != 0).float()) if self.space.has_patterns else self.space.unpack(Codes(flat))
+        with torch.autocast(self.device.type, enabled=False):
+            outputs = self.learner.outputs(adapted, coords.flatten(0, -3) if coords.ndim > 2 else coords)
+        return outputs.reshape(*codes.shape[:-1], *outputs.shape[1:])
+
     def save(self, path: StrPath, *, force: bool = False) -> None:
         """Writes the model to `path`. Raises FileExistsError if that exists, unless `force` is on."""
         description = {
-            "version": model_file.VERSION,
+            "version": model_file.version_for(self.config_text),
             "config": self.config_text,
             "digest": self.digest,
             "open_gates": self.learner.open_gates(),

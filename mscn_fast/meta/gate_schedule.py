@@ -61,6 +61,31 @@ class GateSchedule(nn.Module):
             self.learner.skip_shut_layers()
 
     @torch.no_grad()
+    def shut_weakest(self, progress: float, slots: Tensor | None = None, saving: Tensor | None = None) -> None:
+        """For a stage that samples no gates, because it knows the loss that each of the open `slots` saves."""
+        gates = self.learner.gates
+        if gates is None:
+            return
+        if slots is not None and saving is not None:
+            self.saving[slots] = self.saving[slots].lerp(saving, 0.3)
+        keep = gates.is_open()
+        scores, settling = torch.where(keep, self.saving, -1), progress >= self.config.freeze_at
+        if self.config.budget and not self.config.per_signal:
+            keep = keep & top_k_mask(scores, self._count(progress, 0.0, 0.6))
+        elif saving is not None and not settling:
+            # A few at a time: of two gates that can stand in for each other, neither seems to save anything.
+            spared = top_k_mask(scores, max(1, int(0.97 * int(keep.sum()))))
+            keep = keep & (spared | (scores >= self.config.penalty / len(gates)))
+        gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
+        gates.freeze_(keep)
+        self.settled.fill_(settling)
+
+    @torch.no_grad()
+    def open_all(self) -> None:
+        if self.learner.gates is not None:
+            self.learner.gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
+
+    @torch.no_grad()
     def after_gradient(self, progress: float) -> None:
         """Adds the L0 term's gradient: lambda times the mean of P(open)."""
         gates = self.learner.gates

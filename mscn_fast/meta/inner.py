@@ -3,27 +3,14 @@
 import torch
 from torch import Tensor
 
-from mscn_fast.meta.learner import Adapted, Learner, Objective
+from mscn_fast.meta import gauss_newton
+from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.meta.objective import Objective
 from mscn_fast.nn.gates import top_k_mask
 from mscn_fast.signals import Task
 
 _RETRIES = 4
 _PRUNING_ROUNDS = 10
-
-
-def _slot_gradient(learner: Learner, adapted: Adapted, objective: Objective, at_zero: bool) -> Tensor:
-    """The gradient of each signal's loss by its gated slots."""
-    second_order = torch.is_grad_enabled() and not learner.config.adaptation.first_order
-    with torch.set_grad_enabled(second_order):
-        values = learner.slot_values(adapted)
-        if objective.readout is None and not learner.form.adapts_weights:
-            network = learner.network(values, adapted.gate)
-            gradient = network.mse_grad_at_zero if at_zero else network.mse_grad
-            return gradient(objective.coords, objective.targets).flatten(1)
-    with torch.enable_grad():
-        values = values if values.requires_grad else values.detach().requires_grad_()
-        loss = objective.loss(learner.network(values, adapted.gate)).sum()
-        return torch.autograd.grad(loss, values, create_graph=second_order)[0]
 
 
 def _code_gradient(learner: Learner, by_slots: Tensor, gate: Tensor | None) -> Tensor:
@@ -66,7 +53,7 @@ def adapt(
         log_alpha = learner.gates.log_alpha.expand(len(code), -1)
         count = learner.config.sparsity.budget or learner.open_gates()
     for step in range(steps):
-        by_slots = _slot_gradient(learner, Adapted(code, gate), objective, at_zero=step == 0)
+        by_slots = learner.slot_gradient(Adapted(code, gate), objective, at_zero=step == 0)
         code = code - rate * _code_gradient(learner, by_slots, gate)
         average = code if ema == 1 else average.lerp(code, ema)
         if learner.gate_rate is not None and step < max(1, steps - 1):
@@ -89,7 +76,7 @@ def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, rate_fact
     }
     prunings = rounds.get(config.sparsity.method, [])
     for step in range(1, steps + 1):
-        by_slots = _slot_gradient(learner, Adapted(code, gate), objective, at_zero=step == 1)
+        by_slots = learner.slot_gradient(Adapted(code, gate), objective, at_zero=step == 1)
         code.grad = _code_gradient(learner, by_slots, gate)
         optimiser.step()
         if step in prunings:
@@ -106,12 +93,14 @@ def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, 
     steps = steps or config.test_steps or config.steps
     rate_factor = 0.25**_attempt
     objective = learner.objective(task)
+    if learner.config.is_preconditioned:
+        return gauss_newton.fit(learner, objective, steps)
     if config.test_adam_rate:
         adapted = _adapt_by_adam(learner, objective, steps, rate_factor)
     else:
         adapted = adapt(learner, objective, steps, ema=config.ema if ema is None else ema, rate_factor=rate_factor)
     start = Adapted(torch.zeros_like(adapted.code), adapted.gate)
-    if learner.config.network.centred and task.readout is None:
+    if learner.config.network.centred and objective.is_plain:
         before = objective.targets.square().mean((1, 2))
     else:
         before = learner.loss(start, objective)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError
+from mscn_fast.meta.objective import Objective, Surface
 from mscn_fast.nn import GatedSiren, HardConcreteGates, Network
 from mscn_fast.signals import Task
 
@@ -30,6 +31,7 @@ class Learner(nn.Module):
         self.config, self.backend, self.precision, self.first_open = config, "auto", "fp32", 0
         generator = torch.Generator().manual_seed(config.training.seed)
         sizes = [inputs] + [network.width] * network.depth + [outputs]
+        self.surface = Surface.of(config)
         self.form = config.form(config.sparsity, sizes)
         self.slots = self.form.slot_count()
         self.code_size = adaptation.latents or self.slots
@@ -55,13 +57,20 @@ class Learner(nn.Module):
             gain = 0.05 if network.init == "compact" else 1.0
             nn.init.orthogonal_(self.latent_map, gain, generator)
             boost = gain**-2  # so that a rate moves the shifts as far with a latent map as without
+        self.rate: nn.Parameter | None = None
+        self.gate_rate: nn.Parameter | None = None  # its logarithm
+        self.mean_head: nn.Parameter | None = None  # reads the data's mean from the last sines at zero shifts
+        if config.is_preconditioned:  # a Gauss-Newton step has its own length
+            self.register_buffer("rate_scale", torch.tensor(1.0))
+            self.mean_head = nn.Parameter(torch.zeros(outputs, network.width))
+            return
         initial = torch.empty(self.code_size).uniform_(*adaptation.rate, generator=generator)
         typical_rate = 1.0 if adaptation.meta_sgd == "clamped" else sum(adaptation.rate) / 2
         self.register_buffer("rate_scale", torch.tensor(boost * typical_rate))
-        self.rate = None
         if adaptation.meta_sgd != "off":
             self.rate = nn.Parameter(initial if adaptation.meta_sgd == "clamped" else torch.zeros_like(initial))
-        self.gate_rate = nn.Parameter(torch.zeros(())) if config.sparsity.per_signal else None  # its logarithm
+        if config.sparsity.per_signal:
+            self.gate_rate = nn.Parameter(torch.zeros(()))
 
     @property
     def gates(self) -> HardConcreteGates | None:
@@ -108,31 +117,34 @@ class Learner(nn.Module):
 
     def background(self, coords: Tensor) -> Tensor | float:
         """What is added to the network's outputs. A centred network gives only the change that its shifts make."""
-        if not self.config.network.centred:
+        if not self.config.is_centred:
             return self.config.network.offset
         zeros = coords.new_zeros(1 if coords.ndim == 2 else len(coords), self.slots)
-        return self.config.network.offset - self.network(zeros, None).outputs(coords)
+        network = self.network(zeros, None)
+        if self.mean_head is not None:
+            network = network._replace(weights=[*network.weights[:-1], network.weights[-1] - self.mean_head])
+        return self.config.network.offset - network.outputs(coords)
 
     def outputs(self, adapted: Adapted, coords: Tensor) -> Tensor:
         return self.network(self.slot_values(adapted), adapted.gate).outputs(coords) + self.background(coords)
 
-    def objective(self, task: Task) -> "Objective":
-        return Objective(task, self.background(task.coords))
+    def objective(self, task: Task) -> Objective:
+        return Objective(task, self.background(task.coords), self.surface)
 
-    def loss(self, adapted: Adapted, objective: "Objective") -> Tensor:
-        """Each signal's mean squared error."""
+    def slot_gradient(self, adapted: Adapted, objective: Objective, at_zero: bool = False) -> Tensor:
+        """The gradient [B, slots] of each signal's loss by its gated slots. `at_zero` promises a code of zeros."""
+        second_order = torch.is_grad_enabled() and not self.config.adaptation.first_order
+        with torch.set_grad_enabled(second_order):
+            values = self.slot_values(adapted)
+            if objective.is_plain and not self.form.adapts_weights:
+                network = self.network(values, adapted.gate)
+                gradient = network.mse_grad_at_zero if at_zero else network.mse_grad
+                return gradient(objective.coords, objective.targets).flatten(1)
+        with torch.inference_mode(False), torch.enable_grad():
+            values = values if values.requires_grad else values.detach().clone().requires_grad_()
+            loss = objective.loss(self.network(values, adapted.gate)).sum()
+            return torch.autograd.grad(loss, values, create_graph=second_order)[0]
+
+    def loss(self, adapted: Adapted, objective: Objective) -> Tensor:
+        """Each signal's loss [B]."""
         return objective.loss(self.network(self.slot_values(adapted), adapted.gate))
-
-
-class Objective:
-    """A task with the background taken out once, for all inner steps."""
-
-    def __init__(self, task: Task, background: Tensor | float) -> None:
-        self.coords, self.readout, self.background = task.coords, task.readout, background
-        self.targets = task.targets if task.readout else task.targets - background
-
-    def loss(self, network: Network) -> Tensor:
-        if self.readout is None:
-            return network.mse(self.coords, self.targets)
-        predictions = self.readout(network.outputs(self.coords) + self.background)
-        return (predictions - self.targets).square().mean((1, 2))

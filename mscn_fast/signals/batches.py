@@ -43,7 +43,7 @@ def task_of(coords: Sequence[Tensor], targets: Tensor) -> Task:
     return Task(task.coords.expand(len(targets), -1, -1)[rows, chosen], targets[rows, chosen].nan_to_num(0.5))
 
 
-def _stacked(arrays: Sequence[Array], to_unit: ToUnit) -> Tensor:
+def stacked(arrays: Sequence[Array], to_unit: ToUnit) -> Tensor:
     if len({(array.dtype, array.shape) for array in arrays}) == 1:
         return to_unit(np.stack(arrays))
     return torch.stack([to_unit(array) for array in arrays])
@@ -53,7 +53,7 @@ def whole_task(coords: Sequence[Tensor], values: Sequence[Array], to_unit: ToUni
     """Every point of each signal, from its coordinates [N, D] and values [N, C]."""
     if len({len(own) for own in coords}) > 1:
         raise InputError("the signals differ in size: set signal.patch, signal.points or signal.resize")
-    return task_of(coords, _stacked(values, to_unit))
+    return task_of(coords, stacked(values, to_unit))
 
 
 def sampled_task(
@@ -67,4 +67,4 @@ def sampled_task(
     picks = [random.integers(len(own), size=points) for random, own in zip(randoms, coords, strict=True)]
     coords = [own[torch.from_numpy(pick)] for own, pick in zip(coords, picks, strict=True)]
     values = [own[pick] for own, pick in zip(values, picks, strict=True)]
-    return task_of(coords, _stacked(values, to_unit))
+    return task_of(coords, stacked(values, to_unit))

@@ -1,5 +1,6 @@
 """What the rest of the library asks of a kind of signal. The defaults suit a regular grid."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -189,3 +190,10 @@ class Modality:
     def picture(self, item: Signal) -> Array:
         """An 8-bit RGB view [H, W, 3] of one `item`."""
         return pictures.grid_picture(self.to_unit(item.values[0]))
+
+
+def as_signal(modality: Modality, source: Any) -> Signal:
+    """From a signal, a path, or whatever the modality takes from memory."""
+    if isinstance(source, Signal):
+        return source
+    return modality.read(Path(source)) if isinstance(source, str | os.PathLike) else modality.from_memory(source)

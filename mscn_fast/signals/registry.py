@@ -1,7 +1,12 @@
 """Modalities by name, and telling a modality from data."""
 
+import os
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import ConfigError, InputError
@@ -11,6 +16,7 @@ from mscn_fast.signals.images import Images
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.scenes import Scenes
 from mscn_fast.signals.sdf import DistanceFunctions
+from mscn_fast.signals.signal import Array, Signal
 from mscn_fast.signals.voxels import Voxels
 
 _KNOWN: dict[str, type[Modality]] = {
@@ -41,8 +47,7 @@ def modality_for(config: SignalConfig) -> Modality:
     return _KNOWN[config.modality](config)
 
 
-def _array_preset(path: Path) -> str:
-    array, _ = read_array(path, quiet=True)
+def _array_preset(array: Array) -> str:
     if array.dtype.kind == "f" and array.size and array.min() < 0 and array.ndim in (2, 3, 4):
         is_volume = array.ndim == 4 or (array.ndim == 3 and len(set(array.shape)) == 1)
         return "sdf3d" if is_volume else "sdf2d"
@@ -71,5 +76,17 @@ def detect(path: Path) -> str:
         raise InputError(f"{path} holds no kind of signal that mscn_fast reads")
     arrays = [file for file in found[kind] if file.suffix.lower() in ARRAY_SUFFIXES]
     if arrays and len(arrays) * 2 >= len(found[kind]):
-        return _array_preset(arrays[0])
+        return _array_preset(read_array(arrays[0], quiet=True)[0])
     return kind.preset
+
+
+def detect_in_memory(source: Any) -> str:
+    """`detect` for one of what `encode` takes. Raises ConfigError for a `Signal`, whose kind cannot be told."""
+    if source is None or isinstance(source, Signal):
+        raise ConfigError("signals in memory need a preset")
+    if isinstance(source, str | os.PathLike):
+        return detect(Path(source))
+    if hasattr(source, "coords"):
+        return SphereFields.preset
+    array = source.detach().cpu().float().numpy() if isinstance(source, Tensor) else np.asarray(source)
+    return Images.preset if array.ndim == 3 and min(array.shape) in (3, 4) else _array_preset(array.squeeze())

@@ -11,7 +11,7 @@ from torch import Tensor
 from mscn_fast.errors import ModelError
 from mscn_fast.files import write_bytes
 
-VERSION = 1
+VERSION = 2
 _KEY = "mscn_checkpoint"
 
 
@@ -32,7 +32,9 @@ def save_checkpoint(path: Path, state: dict[str, Any]) -> None:
     write_bytes(path, safetensors.torch.save(tensors, metadata), force=True)
 
 
-def load_checkpoint(path: Path) -> dict[str, Any]:
+def load_checkpoint(path: Path, only: str = "") -> dict[str, Any]:
+    """With `only`, just that entry of the state, if it has one."""
+
     def restored(value: Any) -> Any:
         if isinstance(value, list):
             return [restored(item) for item in value]
@@ -47,9 +49,11 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         with safe_open(path, "pt") as file:
             content = json.loads((file.metadata() or {})[_KEY])
             version = content["version"]
-            state: dict[str, Any] = restored(content["state"]) if version == VERSION else {}
+            if only:
+                content["state"]["pairs"] = [pair for pair in content["state"]["pairs"] if pair[0] == only]
+            state: dict[str, Any] = restored(content["state"]) if version in (1, VERSION) else {}
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ModelError(f"{path} is not a readable checkpoint: {error}") from None
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ModelError(f"{path} is a version {version} checkpoint; upgrade mscn_fast to read it")
     return state

@@ -1,57 +1,114 @@
-"""A data set in memory, its held-out part, and batches drawn from it."""
+"""Batches, drawn from the items that are in memory."""
 
 import bisect
 import math
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.signals import Modality, Signal, Task
+from mscn_fast.signals.batches import stacked
+from mscn_fast.signals.signal import Array
 from mscn_fast.training.loop import Step
 
-
-def load_items(modality: Modality, path: Path) -> list[Signal]:
-    """Every item under a path. In a folder, an unreadable file is reported and left out."""
-    if not path.exists():
-        raise InputError(f"{path} does not exist")
-    items: list[Signal] = []
-    for source in modality.find(path):
-        try:
-            signal = modality.prepare(modality.read(source))
-            modality.check(signal)
-            items += modality.items(signal)
-        except (InputError, OSError) as error:
-            if source == path:
-                raise InputError(f"{source}: {error}") from None
-            warnings.warn(f"left out {source}: {error}", MscnWarning, stacklevel=2)
-    if not items:
-        raise InputError(f"{path} holds no readable {modality.name} data")
-    return items
-
-
-def split_items(items: Sequence[Signal], holdout: float) -> tuple[list[Signal], list[Signal]]:
-    """(training, validation): with holdout = 1/n, the last item of every n is for validation."""
-    every = round(1 / holdout) if holdout else len(items) + 1
-    held = [index % every == every - 1 for index in range(len(items))]
-    pairs = list(zip(items, held, strict=True))
-    return [item for item, out in pairs if not out], [item for item, out in pairs if out]
+_MIXING_WAVES = 4.0  # radians, from the middle of the coordinates to their edge
 
 
 class Dataset:
-    def __init__(self, modality: Modality, items: Sequence[Signal]) -> None:
-        self.modality, self.items = modality, items
-        # Patches are drawn by area, whole signals evenly.
-        sizes = np.array([math.prod(item.grid) if modality.config.patch else 1 for item in items])
-        self._bounds = (np.cumsum(sizes) / np.sum(sizes))[:-1].tolist()
+    """`pool` gives the items to draw from, once so many values have been drawn. `count` is the whole data set's."""
 
-    def pick(self, random: np.random.Generator) -> Signal:
-        return self.items[bisect.bisect_left(self._bounds, random.random())]
+    def __init__(self, modality: Modality, pool: Callable[[int], Sequence[Signal]], count: int) -> None:
+        self.modality, self.count, self.drawn = modality, count, 0
+        self._pool, self._items, self._bounds = pool, list[Signal](), list[float]()
 
-    def draw(self, step: Step, places: range) -> tuple[Task, Task]:
-        """These places of the step's batch. Each has a stream of its own, so any split over processes agrees."""
+    @property
+    def items(self) -> Sequence[Signal]:
+        return self._pool(self.drawn)
+
+    @property
+    def variants(self) -> int:
+        """The different whole signals that draws can give."""
+        return self.count * (4 if self.modality.config.flips else 1)
+
+    def pick(self, chances: Sequence[float]) -> list[Signal]:
+        """For numbers in [0, 1). Patches are drawn by area, whole signals evenly."""
+        items = self.items
+        if not self.modality.config.patch:
+            return [items[int(chance * len(items))] for chance in chances]
+        if items is not self._items:
+            sizes = np.array([math.prod(item.grid) for item in items])
+            self._items, self._bounds = items, (np.cumsum(sizes) / np.sum(sizes))[:-1].tolist()  # type: ignore[assignment]
+        return [items[bisect.bisect_left(self._bounds, chance)] for chance in chances]
+
+    def draw(self, step: Step, places: range, batch: int = 0) -> tuple[Task, Task]:
+        """These places of a step's `batch`. Each has a stream of its own, so any split over processes agrees."""
         randoms = step.streams(places)
-        items = [self.pick(random) for random in randoms]
-        return self.modality.training_tasks(items, randoms)
+        tasks = self.modality.training_tasks(self.pick([random.random() for random in randoms]), randoms)
+        self.drawn += tasks[0].targets[0].numel() * (batch or len(places))
+        return tasks
+
+    def on_common_points(
+        self, items: Sequence[Signal], random: np.random.Generator, points: int = 0, between: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Coordinates [N, D] on the first item's grid, and unit values [B, N, C] there, with NaN where missing.
+
+        With `points`, a sample of so many, of which the share `between` lies between neighbouring cells. An item on
+        another grid gives its nearest cells if grids are regular, and is left out otherwise.
+        """
+        modality = self.modality
+        windows = [modality.window(item, random, modality.config.patch) for item in items]
+        grid = windows[0].shape[:-1]
+        coords = modality.coordinates(grid, items[0].side)
+        picks = random.permutation(len(coords)) if len(coords) <= points else np.arange(len(coords))
+        if 0 < points < len(coords):
+            picks = random.choice(len(coords), points, replace=False)
+        cells = np.stack(np.unravel_index(picks, grid))
+        moved = round(between * len(picks))
+        if moved:
+            steps = random.integers(-1, 2, (len(grid), moved))
+            cells = np.hstack([cells, np.clip(cells[:, :moved] + steps, 0, np.array(grid)[:, None] - 1)])
+            picks = np.ravel_multi_index(tuple(cells), grid)
+        is_regular, values = type(modality).coordinates is Modality.coordinates, list[Array]()
+        for item, window in zip(items, windows, strict=True):
+            own_grid = window.shape[:-1]
+            if not is_regular:
+                own_coords = modality.coordinates(own_grid, item.side)
+                if own_coords is not coords and not torch.equal(own_coords, coords):
+                    continue
+            if own_grid == grid and (window.flags.c_contiguous or len(coords) <= 4 * len(picks)):
+                flat = window.reshape(-1, window.shape[-1])
+                values.append(flat.take(picks, 0) if points or moved else flat)
+            else:
+                nearest = (cells + 0.5) * np.divide(own_grid, grid)[:, None]
+                values.append(window[tuple(nearest.astype(int))])
+        coords, unit = coords[picks], stacked(values, modality.to_unit)
+        self.drawn += unit.numel()
+        if not moved:
+            return coords, unit
+        along = torch.from_numpy(random.random((moved, 1), np.float32))
+        coords[:moved].lerp_(coords[-moved:], along)
+        unit = unit.contiguous()
+        unit[:, :moved].lerp_(unit[:, -moved:], along)
+        return coords[:-moved], unit[:, :-moved]
+
+    def mixing_for(self, mixing: float, numbers: int) -> float:
+        """The strength of `mixed`. It fades as the signals come to outnumber a code's numbers."""
+        scarcity = min(1.0, 2 * numbers / self.variants)
+        return 0.0 if self.modality.config.patch or scarcity < 0.05 else mixing * math.sqrt(scarcity)
+
+
+def mixed(coords: Tensor, unit: Tensor, random: np.random.Generator, strength: float) -> Tensor:
+    """New signals from few: each one's departure from the batch's mean swells and fades along a random wave.
+
+    In a small data set, distant places seem to vary together by chance. This weakens such covariances and keeps
+    the near ones, as localisation does in weather forecasting.
+    """
+    if not strength:
+        return unit
+    half_extent = float((coords.amax(0) - coords.amin(0)).max()) / 2 or 1.0
+    directions = random.normal(0, _MIXING_WAVES / half_extent, (len(unit), coords.shape[1]))
+    phases = random.uniform(0, 2 * math.pi, (len(unit), 1))
+    waves = torch.addmm(torch.from_numpy(phases).float(), torch.from_numpy(directions).float(), coords.T).cos_()
+    return torch.addcmul(unit, unit - unit.nanmean(0), waves[..., None], value=strength * math.sqrt(2))

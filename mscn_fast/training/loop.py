@@ -6,7 +6,8 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from types import SimpleNamespace
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -20,8 +21,9 @@ from mscn_fast.training.soap import Soap
 T = TypeVar("T")
 Report = Callable[[dict[str, Any]], None]
 
-META = "meta"  # the one stage that a larger budget takes up again
+WARM_START, META = "warm start", "meta"
 _WARM_UP = 0.03
+_PREPARING = 0.3  # of a stage's time
 _CLIP = 3.0  # times the running mean of the gradient's norm
 
 
@@ -56,13 +58,17 @@ class Stage:
     rate = 1e-3
     decays = True
     clips = True
+    goes_on = False  # whether a larger budget takes it up again once it has finished
 
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
         """Parameters with their multiples of `rate`."""
         return [(self.module.parameters(), 1.0)]
 
-    def prepare(self, fresh: bool) -> None:
-        """Costly set-up, which a resumed run skips for finished stages. `fresh`: no step has been taken."""
+    def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
+        """Costly set-up, which a resumed run skips for finished stages. `fresh`: no step has been taken.
+
+        Work that can be cut short should end when `has_time` says no.
+        """
 
     def loss(self, step: Step) -> Tensor:
         """This process's part of the loss."""
@@ -89,12 +95,19 @@ def _make_optimiser(stage: Stage) -> torch.optim.Optimizer:
     return Soap(groups, stage.rate)
 
 
+class Cursor(Protocol):
+    """The place in the data, which is part of a run's state."""
+
+    drawn: int
+
+
 @dataclass
 class Run:
     """A sequence of named stages that share a budget and a checkpoint.
 
-    `plan` gives each stage its share of `minutes`. Without minutes, stages take their own number
-    of steps times `scale`.
+    `plan` gives each stage its share of `minutes`. Each gets that share of what the stages before it have left, by
+    the wall clock, so that all work between them counts too. Without minutes, stages take their own number of steps
+    times `scale`.
     """
 
     plan: dict[str, float]
@@ -106,90 +119,120 @@ class Run:
     report: Report = lambda event: None
     world: World = field(default_factory=World)
     state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
+    cursor: Cursor = field(default_factory=lambda: SimpleNamespace(drawn=0))
+    began: float = field(default_factory=time.monotonic)
     _saved_at: float = field(default_factory=time.monotonic)
 
     def scaled(self, steps: int) -> int:
         return math.ceil(round(steps * self.scale, 6))
 
-    def _spent(self, names: Iterable[str]) -> float:
-        records = [self.state["stages"].get(name, {}) for name in names]
-        return float(sum(record.get("seconds", 0.0) + record.get("preparing", 0.0) for record in records))
+    @property
+    def elapsed(self) -> float:
+        """In seconds, as if the run had never been interrupted."""
+        return time.monotonic() - self.began
 
-    def _allowance(self, name: str) -> float:
-        """Seconds for a stage: its share of what the stages before it have left."""
+    def steps_taken(self, name: str) -> int:
+        return int(self.state["stages"].get(name, {}).get("step", 0))
+
+    def _enter(self, name: str) -> dict[str, Any]:
+        """The stage's record. The clock and the data go back to where they were when it first began."""
+        record: dict[str, Any] = self.state["stages"].setdefault(name, {"step": 0, "seconds": 0.0, "done": False})
+        self.began = time.monotonic() - record.setdefault("began", self.world.broadcast(self.elapsed))
+        self.cursor.drawn = record.setdefault("first_drawn", self.cursor.drawn)
+        return record
+
+    def _catch_up(self, record: dict[str, Any]) -> None:
+        """Moves the clock and the data on to where the stage has come."""
+        self.began = time.monotonic() - (record["began"] + record.get("preparing", 0.0) + record["seconds"])
+        self.cursor.drawn = record.get("drawn", self.cursor.drawn)
+
+    def _allowance(self, name: str, record: dict[str, Any]) -> float:
+        """The stage's seconds."""
         assert self.minutes is not None
-        names = list(self.plan)
-        earlier, rest = names[: names.index(name)], names[names.index(name) :]
-        spent = self._spent(earlier)
-        return max(1e-3, float((self.minutes * 60 - spent) * self.plan[name] / sum(self.plan[other] for other in rest)))
+        shares = list(self.plan.values())[list(self.plan).index(name) :]
+        return max(1e-3, float((self.minutes * 60 - record["began"]) * shares[0] / sum(shares)))
 
-    def _emit(self, name: str, record: dict[str, Any], progress: float, figures: dict[str, float]) -> None:
-        seconds = record["seconds"]
-        left = seconds / max(progress, 1e-9) * (1 - progress)
+    def _progress(self, name: str, record: dict[str, Any], steps: int) -> float:
+        if self.minutes is None or not steps:
+            return min(1.0, float(record["step"] / self.scaled(steps))) if self.scaled(steps) else 1.0
+        allowance = self._allowance(name, record)
+        return min(1.0, float(record["seconds"] / max(allowance / 2, allowance - record.get("preparing", 0.0))))
+
+    def emit(self, name: str, progress: float, figures: dict[str, Any]) -> None:
+        record = self.state["stages"][name]
+        left = record["seconds"] / max(progress, 1e-9) * (1 - progress)
         if self.minutes is not None:
-            left = self.minutes * 60 - self._spent(self.plan)
-        event = {
-            "stage": name,
-            "step": record["step"],
-            "progress": progress,
-            "seconds": seconds,
-            "seconds_left": max(0, left),
-        }
+            left = max(0.0, self.minutes * 60 - self.elapsed)
+        event = {"stage": name, "step": record["step"], "progress": progress, "seconds": record["seconds"]}
         if self.world.rank == 0:
-            self.report(event | figures)
+            self.report(event | {"seconds_left": left} | figures)
 
     def save(self) -> None:
         if self.checkpoint and self.world.rank == 0:
             save_checkpoint(self.checkpoint, self.state)
         self._saved_at = time.monotonic()
 
-    def _record(self, name: str) -> dict[str, Any]:
-        record: dict[str, Any] = self.state["stages"].setdefault(name, {"step": 0, "seconds": 0.0, "done": False})
-        return record
-
-    def _progress(self, name: str, record: dict[str, Any], steps: int) -> float:
-        if self.minutes is not None and steps:
-            return min(1.0, float(record["seconds"] / self._allowance(name)))
-        return min(1.0, float(record["step"] / self.scaled(steps))) if self.scaled(steps) else 1.0
-
     def step_for(self, name: str, index: int = 0, progress: float = 0.0) -> Step:
         return Step((self.seed, zlib.crc32(name.encode()), index), progress)
 
-    def collect(self, name: str, most: int, fewest: int, make: Callable[[Step], T]) -> list[T]:
+    def collect(self, name: str, most: int, fewest: int, make: Callable[[Step], T], scales: bool = True) -> list[T]:
         """Data for later stages: as many pieces as the budget allows. A resumed run makes the same ones again."""
-        record = self._record(name)
-        planned = record["planned"] = record.get("planned") or max(fewest, min(most, self.scaled(most)), 1)
-        if record["done"]:
-            return [make(self.step_for(name, index, index / planned)) for index in range(record["step"])]
-        record.update(step=0, seconds=0.0)
+        record = self._enter(name)
         pieces: list[T] = []
-        began = time.monotonic()
-        while len(pieces) < fewest or (len(pieces) < planned and self._progress(name, record, most) < 1):
-            pieces.append(make(self.step_for(name, len(pieces), len(pieces) / planned)))
-            record.update(step=len(pieces), seconds=time.monotonic() - began)
-            self._emit(name, record, self._progress(name, record, most), {})
+        if record["done"]:
+            shares = record.get("shares") or [index / record["planned"] for index in range(record["step"])]
+            pieces = [make(self.step_for(name, index, share)) for index, share in enumerate(shares)]
+            self._catch_up(record)
+            return pieces
+        planned = max(fewest, min(most, self.scaled(most) if scales else most), 1) if most else 0
+        record.update(step=0, seconds=0.0, planned=planned, shares=[])
+        progress = 0.0
+        while len(pieces) < min(fewest, planned) or (len(pieces) < planned and progress < 1):
+            record["shares"].append(min(progress, 0.999))
+            pieces.append(make(self.step_for(name, len(pieces), record["shares"][-1])))
+            record.update(step=len(pieces), seconds=self.elapsed - record["began"])
+            progress = len(pieces) / planned
+            if self.minutes is not None:  # the next piece, as long as the mean, must still fit
+                expected = record["seconds"] * (1 + 0.5 / len(pieces))
+                progress = min(1.0, max(progress, expected / self._allowance(name, record)))
+            self.emit(name, progress, {})
         record["done"] = True
         return pieces
 
+    def _forget_later_stages(self, name: str) -> None:
+        for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
+            record = self.state["stages"].pop(later, None)
+            if record is not None and later == META:  # it starts anew, but what it has spent stays spent
+                self.state["stages"][META] = {"step": record["step"], "seconds": record["seconds"], "done": False}
+
     def optimise(self, name: str, stage: Stage, steps: int) -> None:
-        record = self._record(name)
+        record = self._enter(name)
         if "module" in record:
             stage.module.load_state_dict(record["module"])
         budget = [self.minutes, self.scaled(steps)]
-        if record["done"] and (name != META or record["budget"] == budget or self._progress(name, record, steps) >= 1):
-            return
-        for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
-            self.state["stages"].pop(later, None)
-        began = time.monotonic()
-        stage.prepare(fresh="module" not in record)
+        if record["done"]:
+            has_more = stage.goes_on and record["budget"] != budget and self._progress(name, record, steps) < 1
+            if not has_more:
+                self._catch_up(record)
+                return
+        self._forget_later_stages(name)
+
+        def has_time() -> bool:
+            if self.minutes is None:
+                return True
+            return bool(
+                self.world.broadcast(self.elapsed - record["began"] < _PREPARING * self._allowance(name, record))
+            )
+
+        stage.prepare("module" not in record, has_time)
         optimiser = _make_optimiser(stage)
-        record["preparing"] = time.monotonic() - began
         if "optimiser" in record:
             optimiser.load_state_dict(record["optimiser"])
-        record.update(done=False, budget=budget)
+        record.update(done=False, budget=budget, preparing=self.world.broadcast(self.elapsed - record["began"]))
+        self._catch_up(record)
 
         def save() -> None:
-            record.update(module=stage.module.state_dict(), optimiser=optimiser.state_dict())
+            record.update(module=stage.module.state_dict(), optimiser=optimiser.state_dict(), drawn=self.cursor.drawn)
             self.save()
 
         if "module" not in record:
@@ -200,11 +243,11 @@ class Run:
             record["step"] += 1
             if time.monotonic() - self._saved_at >= self.checkpoint_seconds:
                 save()
-            self._emit(name, record, self._progress(name, record, steps), {"loss": loss} | stage.describe(loss))
+            self.emit(name, self._progress(name, record, steps), {"loss": loss} | stage.describe(loss))
         stage.finish()
         record.update(done=True, module={key: value.clone() for key, value in stage.module.state_dict().items()})
-        record["optimiser"] = optimiser.state_dict()
-        if name != META:
+        record.update(optimiser=optimiser.state_dict(), drawn=self.cursor.drawn)
+        if not stage.goes_on:
             del record["optimiser"]
         self.save()
 

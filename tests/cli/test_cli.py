@@ -12,7 +12,6 @@ from tiny import PHOTO, psnr, thumbnails
 import mscn_fast as mf
 from mscn_fast import files
 from mscn_fast.cli import main
-from mscn_fast.evaluation.metrics import bd_rate
 
 FACE = Image.fromarray(PHOTO[80:128, 190:254])
 
@@ -148,9 +147,16 @@ def test_backends_and_presets(mscn, tmp_path):
 def test_train_then_use_the_model(mscn, tmp_path):
     np.save("tiny.npy", thumbnails(6))
     printed = mscn("train", "tiny.npy", "-o", "m", "--steps", 3, "--modulations", 17, "--tensorboard", "board")
-    assert all(word in printed for word in ("loss", "PSNR", "left", "17 open gates"))
+    assert all(word in printed for word in ("loss", "PSNR", "left", "17 open gates", "held-out", "PCA"))
     assert json.loads((tmp_path / "m.metrics.jsonl").read_text().splitlines()[2])["step"] == 3
     assert b"meta/psnr" in next((tmp_path / "board").iterdir()).read_bytes()
+    kept = json.loads(mscn("eval", "tiny.npy", "--model", "m", "--no-classical", "--json"))["references"]
+    assert list(kept) == ["model", "linearised", "PCA"]
+    (tmp_path / "m.checkpoint").unlink()
+    assert "no PCA" in mscn("eval", "tiny.npy", "--model", "m", "--no-classical")
+    assert f"{kept['PCA']['psnr']:.4g}" in mscn(
+        "eval", "tiny.npy", "--model", "m", "--no-classical", "--pca-data", "tiny.npy"
+    )
     mscn("encode", "tiny.npy", "--model", "m")
     assert "not bundled" in mscn("decode", "tiny.mscn", "-o", "back.npy", status=1)
     mscn("decode", "tiny.mscn", "-o", "back.npy", "--model", "m")
@@ -168,10 +174,3 @@ def test_eval(mscn, tmp_path):
     assert results["bd_rate"]["JPEG"]["percent"] < -30
     assert tree(tmp_path / "report") == ["examples.png", "rate_distortion.png", "results.json"]
     assert "PSNR" in mscn("eval", "kodak", "--no-classical", "--quality", 50)
-
-
-def test_bd_rate():
-    anchor = [(0.1, 25.0), (0.4, 31.0), (1.6, 37.0)]
-    assert bd_rate([(0.8 * bpp, db) for bpp, db in anchor], anchor) == pytest.approx((-20, 27, 33))
-    assert bd_rate([(bpp, db + 3) for bpp, db in anchor], anchor) == pytest.approx((-50, 28, 33))
-    assert bd_rate([(2.0, 35.0), (3.0, 40.0)], anchor) is None

@@ -109,7 +109,7 @@ def test_the_integer_model_is_the_one_that_was_trained(whitened):
     predictor = {name: mf.load_model().tensors[f"context.{name}"] for name in ("reduce", "expand")}
     network, run = ContextNetwork(whitened.shape[-1], 16), Run({"fit": 1.0})
 
-    def quantise():
+    def quantise(has_time=None):
         return Samples(with_costs(predictor | network.tables()), whitened, [step_setting(0.15)], SEARCHES[0])
 
     stage = ContextStage(network, quantise, lambda samples: network.start(samples, run.step_for("start")))

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import shutil
 import warnings
 import zlib
 from pathlib import Path
@@ -15,7 +14,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from safetensors import safe_open
-from tiny import PHOTO, train
+from tiny import PHOTO
 
 import mscn_fast as mf
 from mscn_fast.codec.formats import container, model_file
@@ -29,7 +28,7 @@ NAMES = sorted(path.stem for path in GOLDEN.glob("*.mscn"))
 
 def golden(name):
     """The file, its model, and what it decoded to when it was written."""
-    own = GOLDEN / f"{name}.safetensors"
+    own = GOLDEN / f"{name.removesuffix('-uniform')}.safetensors"
     model = own if own.exists() else model_file.locate("photos-v1")
     return (GOLDEN / f"{name}.mscn").read_bytes(), model, np.load(GOLDEN / f"{name}.npz")["decoded"]
 
@@ -65,12 +64,12 @@ def test_the_specification_is_enough_to_decode(name):
         assert np.array_equal(native.symbols[0], tile)
 
 
-def test_golden_checkpoint_resumes(tmp_path):
-    shutil.copy(GOLDEN / "run.checkpoint", tmp_path)
-    events = []
-    config = mf.load_model(GOLDEN / "modulations.safetensors").config
-    train(config, output=tmp_path / "run", steps=5, resume=True, report=events.append)
-    assert [event["step"] for event in events if event["stage"] == "meta"] == [4, 5]
+def test_a_version_1_model_is_saved_as_version_1(tmp_path):
+    for name, version in (("modulations", 1), ("preconditioned", 2)):
+        mf.load_model(GOLDEN / f"{name}.safetensors").save(tmp_path / name)
+        with safe_open(tmp_path / name, "numpy") as file:
+            assert json.loads(file.metadata()[model_file.KEY])["version"] == version
+        assert mf.load_model(tmp_path / name).digest == mf.load_model(GOLDEN / f"{name}.safetensors").digest
 
 
 @pytest.mark.parametrize("path", sorted(GOLDEN.glob("refused/*.mscn")), ids=lambda path: path.stem)

@@ -9,7 +9,7 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from tiny import PHOTO, balls, climate, thumbnails, tiny, train
+from tiny import PHOTO, balls, climate, plain_maml, thumbnails, tiny, train
 
 import mscn_fast as mf
 from mscn_fast.signals import modality_for
@@ -50,13 +50,15 @@ keep("photo-uniform", crop[:20, :30], bits=5)
 keep("photo-two-tiles", np.tile(PHOTO[100:102], (1, 3, 1))[:, :1030], quality=10)
 keep("grey-alpha-16", crop[..., :2].astype(np.uint16) * 257)
 for name, config in {
-    "modulations": tiny(),
-    "patterns": tiny(sparsity={"per_signal": True}),
+    "modulations": plain_maml(),
+    "patterns": plain_maml(sparsity={"per_signal": True}),
+    "preconditioned": tiny(),
     "activations": tiny(adaptation={"form": "activations"}),
     "gradients": tiny("sparse-gradients"),
     "sparse": tiny("sparse-gradients", adaptation={"form": "sparse"}),
 }.items():
     keep(name, thumbnails(1)[0], model(name, lambda config=config: train(config)))
+keep("preconditioned-uniform", thumbnails(1)[0], model("preconditioned", None), bits=8)
 keep("field", climate(2).where(lambda data: data.lat < 70), model("field", lambda: trained_on("fields", climate())))
 keep("voxels", balls(2), model("voxels", lambda: trained_on("voxels", balls())))
 
@@ -73,5 +75,5 @@ refuse("long-stream", lambda body: body + b"\0")
 
 if not (HERE / "run.checkpoint").exists():
     with tempfile.TemporaryDirectory() as folder:
-        train(tiny(), output=Path(folder, "run"), steps=3)
+        train(plain_maml(), output=Path(folder, "run"), steps=3)
         shutil.copy(Path(folder, "run.checkpoint"), HERE)

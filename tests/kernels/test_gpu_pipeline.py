@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from problems import relative_error
-from tiny import PHOTO, psnr, thumbnails, tiny, train
+from tiny import PHOTO, plain_maml, psnr, thumbnails, train
 from toolchain import ROOT
 
 import mscn_fast as mf
@@ -24,7 +24,7 @@ needs_gpu = pytest.mark.skipif(DEVICE != "cuda", reason="no CUDA device")
 
 
 def test_meta_training_follows_the_reference():
-    config, pixels = tiny(network={"depth": 2}, training={"optimiser": "adam", "steps": 3}), thumbnails(2, 4)
+    config, pixels = plain_maml(network={"depth": 2}, training={"optimiser": "adam", "steps": 3}), thumbnails(2, 4)
     losses = {"triton": [], "reference": []}
     models = [
         train(config, pixels, backend=name, device=DEVICE, report=events.append) for name, events in losses.items()
@@ -105,8 +105,10 @@ def test_cuda_coding_equals_its_cpu_twin():
 
 @needs_gpu
 def test_inner_loop_replays_in_a_cuda_graph():
-    learner = Learner(tiny(), 2, 3).cuda().eval().requires_grad_(False)
-    objective = learner.objective(modality_for(tiny().signal).fitting_task(Signal(thumbnails())).to(learner.device))
+    learner = Learner(plain_maml(), 2, 3).cuda().eval().requires_grad_(False)
+    objective = learner.objective(
+        modality_for(plain_maml().signal).fitting_task(Signal(thumbnails())).to(learner.device)
+    )
     adapt(learner, objective, 3)
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
         captured = adapt(learner, objective, 3).code

@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 from problems import relative_error
-from tiny import psnr, thumbnails, tiny, train
+from tiny import plain_maml, psnr, thumbnails, tiny, train
 
 import mscn_fast as mf
 from mscn_fast.meta import forms
@@ -13,13 +13,13 @@ from mscn_fast.meta.outer import meta_loss
 from mscn_fast.signals import Signal, modality_for
 
 FORMS = {
-    "modulations": tiny(),
-    "latents": tiny(adaptation={"latents": 7}),
-    "centred": tiny(network={"centred": True}),
-    "per-signal": tiny(sparsity={"per_signal": True}),
-    "activations": tiny(adaptation={"form": "activations"}),
-    "layer groups": tiny(sparsity={"groups": "layers", "budget": 2}),
-    "first order": tiny(adaptation={"first_order": True}, sparsity={"samples": 2}),
+    "modulations": plain_maml(),
+    "latents": plain_maml(adaptation={"latents": 7}),
+    "centred": plain_maml(network={"centred": True}),
+    "per-signal": plain_maml(sparsity={"per_signal": True}),
+    "activations": plain_maml(adaptation={"form": "activations"}),
+    "layer groups": plain_maml(sparsity={"groups": "layers", "budget": 2}),
+    "first order": plain_maml(adaptation={"first_order": True}, sparsity={"samples": 2}),
     "gradients": tiny("sparse-gradients"),
     "fixed rate, free biases": tiny("sparse-gradients", adaptation={"meta_sgd": "off"}, sparsity={"biases": False}),
     "unit groups": tiny("sparse-gradients", sparsity={"groups": "units", "budget": 5}),
@@ -81,7 +81,7 @@ def test_signals_choose_different_gates_and_pay_for_them():
 
 
 def test_layers_below_the_lowest_open_gate_run_once(engine_calls):
-    learner, task = Learner(tiny(), 2, 3).eval().requires_grad_(False), task_of(tiny())
+    learner, task = Learner(plain_maml(), 2, 3).eval().requires_grad_(False), task_of(plain_maml())
     learner.backend = "cpu"
     learner.gates.freeze_(torch.arange(48) >= 33)
     expected = adapt(learner, learner.objective(task), 1).code
@@ -92,15 +92,15 @@ def test_layers_below_the_lowest_open_gate_run_once(engine_calls):
 
 
 def test_ema_averages_the_iterates():
-    learner, task = Learner(tiny(), 2, 3).eval().requires_grad_(False), task_of(tiny())
+    learner, task = Learner(plain_maml(), 2, 3).eval().requires_grad_(False), task_of(plain_maml())
     one, two = (adapt(learner, learner.objective(task), steps).code for steps in (1, 2))
     assert relative_error(adapt(learner, learner.objective(task), 2, ema=0.5).code, two / 2 + one / 4) < 1e-6
 
 
 def test_a_diverging_inner_loop_is_caught():
     learner, task = (
-        Learner(tiny(adaptation={"rate": (300.0, 300.0)}), 2, 3).eval().requires_grad_(False),
-        task_of(tiny()),
+        Learner(plain_maml(adaptation={"rate": (300.0, 300.0)}), 2, 3).eval().requires_grad_(False),
+        task_of(plain_maml()),
     )
     objective = learner.objective(task)
     wild = adapt(learner, objective, 2)
@@ -114,8 +114,8 @@ def test_a_form_needs_only_its_class(monkeypatch):
         def slot_values(self, siren, code, gate):
             return 2 * super().slot_values(siren, code, gate)
 
-    usual = Learner(tiny(), 2, 3).eval()
+    usual = Learner(plain_maml(), 2, 3).eval()
     monkeypatch.setitem(forms.FORMS, "modulations", Doubled)
     code, coords = torch.randn(2, usual.slots), torch.rand(5, 2)
-    outputs = Learner(tiny(), 2, 3).eval().outputs(Adapted(code, usual.slot_gates()), coords)
+    outputs = Learner(plain_maml(), 2, 3).eval().outputs(Adapted(code, usual.slot_gates()), coords)
     torch.testing.assert_close(outputs, usual.outputs(Adapted(2 * code, usual.slot_gates()), coords))

@@ -175,15 +175,21 @@ def network(config, learner, numbers, pattern, coords):
         parts = np.split(theta, np.cumsum([layer.size for layer in layers])[:-1])
         layers = [part.reshape(layer.shape) for part, layer in zip(parts, layers, strict=True)]
 
-    def f(shifts):
+    def f(shifts, head=layers[depth]):
         h = coords
         for i in range(depth):
             units = slice(i * width, (i + 1) * width)
             h = np.sin(config["network"]["omega0"] * (h @ layers[i].T + layers[depth + 1 + i] + shifts[units]))
             h = h * gate[units] if form == "activations" else h
-        return h @ layers[depth].T + layers[-1]
+        return h @ head.T + layers[-1]
 
-    return f(shifts) + config["network"]["offset"] - (f(0 * shifts) if config["network"]["centred"] else 0)
+    is_centred = config["network"]["centred"] or "mean_head" in learner
+    at_zero = f(0 * shifts, layers[depth] - learner.get("mean_head", 0)) if is_centred else 0
+    return f(shifts) + config["network"]["offset"] - at_zero
+
+
+def from_basis(tables, numbers):
+    return tables["mean"] + numbers @ tables["synthesis"].astype(float).T if "synthesis" in tables else numbers
 
 
 def border_filter(t, picture, step_size, activity, patch):
@@ -228,9 +234,9 @@ def decode(data, model_path):
     with safe_open(model_path, "numpy") as file:
         description, tensors = json.loads(file.metadata()["mscn_model"]), load_file(model_path)
     config = json.loads(description["config"])
-    learner, uniform, context, filters = (
+    learner, uniform, context, filters, basis = (
         {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(part)}
-        for part in ("learner", "uniform", "context", "filter")
+        for part in ("learner", "uniform", "context", "filter", "basis")
     )
     assert zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
     file = Bytes(data[:-4])
@@ -264,9 +270,7 @@ def decode(data, model_path):
         patterns = [None] * count
         if flags & 7:
             symbols, values = read_context(streams.pop(0), context, setting, len(down), len(across))
-            numbers = (
-                context["mean"] + values.reshape(count, -1) * step_size / 16 @ context["synthesis"].astype(float).T
-            )
+            numbers = from_basis(context, values.reshape(count, -1) * step_size / 16)
             activity[np.ix_(down, across)] = np.count_nonzero(symbols, -1)
             all_symbols.append(symbols)
         else:
@@ -276,6 +280,7 @@ def decode(data, model_path):
             numbers = uniform["mean"] + uniform["deviation"] * config["coding"]["clip"] * (
                 2 * levels / (2**setting - 1) - 1
             )
+        numbers = from_basis(basis, numbers)
         detail = read_detail(streams.pop(0), count, patch) * step_size if flags & 64 else np.zeros(count)
         for index, (row, column) in enumerate((r, c) for r in down for c in across):
             picture[row, :, column] = network(config, learner, numbers[index], patterns[index], coords) + detail[index]

@@ -23,6 +23,11 @@ def tiny(preset="small-images", **changes):
     return config.changed(**changes)
 
 
+def plain_maml(preset="small-images", **changes):
+    """From a random start, with plain gradient descent in the inner loop, as in the paper."""
+    return tiny(preset, training={"warm_start_ratio": 0}, coding={"quantiser": "uniform"}).changed(**changes)
+
+
 def tiny_photo_codec(**changes):
     """Every stage of the bundled model's recipe."""
     coding = {

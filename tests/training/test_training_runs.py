@@ -1,5 +1,6 @@
 """Checkpoints, budgets, failures, and several processes."""
 
+import itertools
 import json
 import os
 import signal
@@ -8,6 +9,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -15,9 +17,10 @@ import pytest
 import torch
 from PIL import Image
 from problems import relative_error
-from tiny import PHOTO, thumbnails, tiny, tiny_photo_codec, train
+from tiny import PHOTO, plain_maml, psnr, thumbnails, tiny, tiny_photo_codec, train
 
 import mscn_fast as mf
+from mscn_fast.training import api, loop
 from mscn_fast.training.api import checkpoint_path
 from mscn_fast.training.checkpoint import load_checkpoint
 from mscn_fast.training.stages import meta
@@ -71,12 +74,22 @@ def test_nothing_is_overwritten_unasked(tmp_path):
         train(tiny(), output=path)
 
 
-def test_minutes_end_a_run_by_its_own_clock():
-    events = []
-    model = train(tiny(training={"steps": 10**8}), minutes=0.01, report=events.append)
-    *before, last = [event for event in events if event["stage"] == "meta"]
-    assert last["progress"] == 1 and all(event["seconds"] < 0.6 for event in before)
-    assert model.learner.open_gates() == 24
+@pytest.mark.parametrize("config", [tiny(), tiny_photo_codec(), plain_maml()], ids=["sampled", "moments", "plain"])
+def test_minutes_cover_every_stage_on_a_slow_machine(config, monkeypatch):
+    """The clock is made up: each look at it takes a tenth of a second."""
+    looks, events = itertools.count(), []
+    clock = SimpleNamespace(monotonic=lambda: next(looks) / 10)
+    monkeypatch.setattr(loop, "time", clock)
+    monkeypatch.setattr(api, "time", clock)
+    model = train(config, PHOTO[None, :96, :96] if config.signal.patch else None, minutes=2, report=events.append)
+    assert 108 < clock.monotonic() < 132 and model.learner.open_gates() == 24
+    last_steps = {event["stage"]: event["step"] for event in events if "loss" in event}
+    assert min(last_steps.values()) > 1
+
+
+def test_too_little_time_is_warned_of():
+    with pytest.warns(mf.MscnWarning, match="too short"):
+        assert train(tiny(), minutes=1e-6).learner.open_gates() == 24
 
 
 def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
@@ -103,7 +116,7 @@ def torchrun(*arguments):
 def job(tmp_path):
     """The arguments of a training run whose batch of three does not divide evenly."""
     np.save(tmp_path / "data.npy", thumbnails())
-    sections = msgspec.to_builtins(tiny(training={"batch": 3, "optimiser": "adam"}))
+    sections = msgspec.to_builtins(plain_maml(training={"batch": 3, "optimiser": "adam"}))
     lines = [
         f"{name}.{key} = {json.dumps(value)}"
         for name, keys in sections.items()
@@ -124,6 +137,14 @@ def test_two_processes_compute_one_processes_gradient(tmp_path, job):
     )
     assert one.keys() == two.keys() and len(one) == 10
     assert max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-5
+
+
+def test_two_processes_share_a_warm_start(tmp_path, job):
+    assert torchrun(*job[:2], *job[4:], "--steps", 2, "--modulations", 9).wait(120) == 0
+    two, one = mf.load_model(tmp_path / "two"), mf.train(job[1], steps=2, modulations=9)
+    images = thumbnails(8)
+    ours, theirs = (psnr(images, mf.decode_batch(mf.encode_batch(images, model=x), model=x)) for x in (two, one))
+    assert two.learner.open_gates() == 9 and ours == pytest.approx(theirs, abs=0.5)
 
 
 def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):

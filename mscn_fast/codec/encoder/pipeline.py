@@ -5,10 +5,10 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.decoder.synthesis import synthesise
-from mscn_fast.codec.encoder.analysis import adapt_signals
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
 from mscn_fast.codec.encoder.rate_control import search_setting
 from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, pack_side, why_too_large
@@ -53,7 +53,8 @@ class Encoder:
         for signal in signals:
             check_signal(model, signal)
         # More steps than were trained for only help where the inner loop is nearly a projection.
-        extra = _EXTRA_STEPS[int(self.options.effort)] if model.config.training.warm_start_steps else 0
+        projects = model.config.starts_from_moments or model.config.is_preconditioned
+        extra = _EXTRA_STEPS[int(self.options.effort)] if projects else 0
         steps = (adaptation.test_steps or adaptation.steps) + extra
         finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
         with full_precision(model.device):

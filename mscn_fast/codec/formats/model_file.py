@@ -13,11 +13,16 @@ from mscn_fast.errors import ConfigError, ModelError
 from mscn_fast.files import StrPath
 from mscn_fast.limits import MOST_MODEL_BYTES
 
-VERSION = 1
+VERSION = 2
 KEY = "mscn_model"
 DEFAULT_MODEL = "photos-v1"
 # A released model stays here for good: files that it wrote cannot be decoded without it.
 _BUNDLED = Path(__file__).parents[1] / "models"
+
+
+def version_for(config_text: str) -> int:
+    """A configuration spells out every key, and version 2 has more. A model that version 1 wrote stays version 1."""
+    return VERSION if "warm_start_ratio" in json.loads(config_text).get("training", {}) else 1
 
 
 class Description(NamedTuple):
@@ -55,7 +60,7 @@ def describe(path: Path) -> Description:
                 "it is a training checkpoint" if "mscn_checkpoint" in metadata else "it has no description"
             )
         content = json.loads(metadata[KEY])
-        if content["version"] != VERSION:
+        if content["version"] not in (1, VERSION):
             raise ValueError(f"it has format version {content['version']}; upgrade mscn_fast")
         if len(bytes.fromhex(content["digest"])) != 32:
             raise ValueError("its digest is damaged")

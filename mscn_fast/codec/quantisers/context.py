@@ -1,13 +1,12 @@
 """The context quantiser: one step size in a whitened, sparse basis, with prediction and a learned entropy model."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.codes import Basis, Codes
 from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
 from mscn_fast.ops import coding
@@ -58,8 +57,9 @@ class ContextCoder:
     def __init__(self, config: Config, size: int, tables: Mapping[str, Tensor], device: torch.device) -> None:
         self.tables = with_costs({name: table for name, table in tables.items() if not table.is_floating_point()})
         coding.check_context_tables(self.tables)
-        self.mean, self.synthesis = (tables[name].to(device, torch.float32) for name in ("mean", "synthesis"))
-        if self.mean.shape != (size,) or self.synthesis.shape != (size, size) or tables["filters"].shape[1] != size:
+        self.basis = None if config.is_preconditioned else Basis(tables, size, device)  # or else the codes' own serves
+        self._network_device = device
+        if tables["filters"].shape[1] != size:
             raise ValueError("the context tables do not match the code's size")
         self.device = coding_device(device, self.tables)
         self._device_tables = {name: table.to(self.device) for name, table in self.tables.items()}
@@ -67,19 +67,16 @@ class ContextCoder:
         # A target may ask for less than quality 0.
         self.coarsest = step_setting(4 * config.coding.step_range[1])
 
-    @functools.cached_property
-    def _analysis(self) -> Tensor:
-        return torch.linalg.pinv(self.synthesis.double()).float()
-
     def setting_for(self, quality: float) -> int:
         return round(self._lowest_quality + (self.finest - self._lowest_quality) * quality / 100)
 
     def analyse(self, codes: Codes) -> Codes:
-        return Codes(((codes.numbers - self.mean) @ self._analysis.T).to(self.device))
+        numbers = codes.numbers if self.basis is None else self.basis.analyse(codes.numbers)
+        return Codes(numbers.to(self.device))
 
     def synthesise(self, grids: Grids, setting: int) -> Codes:
-        whitened = grids.values.to(self.mean.device, torch.float32).flatten(0, -2)
-        numbers = torch.addmm(self.mean, whitened, self.synthesis.T, alpha=step_size(setting) / 16)
+        values, unit = grids.values.to(self._network_device, torch.float32).flatten(0, -2), step_size(setting) / 16
+        numbers = values * unit if self.basis is None else self.basis.synthesise(values, unit)
         return Codes(numbers.view(grids.values.shape), activity=grids.symbols.count_nonzero(-1))
 
     def _quantised(self, codes: Codes, setting: int, effort: int) -> tuple[Grids, Tensor]:

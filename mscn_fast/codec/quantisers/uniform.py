@@ -28,9 +28,13 @@ def fit_uniform_tables(config: Config, codes: Codes) -> dict[str, Tensor]:
     mean, variance = coding.moments(numbers)
     # With patterns a column is no one slot, and a few signals say little about each of many weights.
     if codes.pattern is not None or len(numbers) < 32:
-        mean, variance = (
-            x.expand(len(mean)) for x in (mean.mean(), (variance + mean.square()).mean() - mean.mean() ** 2)
-        )
+        overall = mean.mean()
+        variance = ((variance + mean.square()).mean() - overall**2).expand(len(mean))
+        mean = overall.expand(len(mean))
+    elif config.is_preconditioned:
+        # The basis was fitted to these very codes, so new ones are larger along its last axes, and would be clipped.
+        trusted = min(len(numbers) // 8, len(variance) // 2)
+        variance = variance.clamp_min(variance.sort(descending=True).values[trusted])
     deviation = variance.clamp_min(1e-6 * float(variance.mean()) + 1e-30).sqrt()
     tables = {"mean": mean.float(), "deviation": deviation.float()}
     for bits in BITS:

@@ -6,34 +6,42 @@ import torch
 from torch import Tensor
 
 from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.config import CodingConfig
+from mscn_fast.meta.linearisation import Linearisation
+from mscn_fast.signals import Task
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run, Step
+from mscn_fast.training.stages.codes import values_a_code
 
-BASIS = "basis"
-_PROBES = 8
+PROBES, BASIS = "probes", "basis"
+_MOST_PROBES = 8
 _BATCH = 8192
 
 
-def _gauss_newton(space: CodeSpace, data: Dataset, numbers: Tensor, step: Step) -> Tensor:
-    """The mean J^T J of a signal's values by its code, from central differences."""
-    learner, total = space.learner, numbers.new_zeros((space.size,) * 2, dtype=torch.float64)
+def gauss_newton_matrix(space: CodeSpace, data: Dataset, numbers: Tensor, run: Run) -> Tensor:
+    """The mean J^T J of a signal's values by its code: the linearised network's, or else from central differences."""
+    learner, values = space.learner, values_a_code(data)
+    if learner.config.is_preconditioned:
+        item, patch = data.items[0], learner.config.signal.patch
+        coords = data.modality.coordinates((patch, patch) if patch else item.grid, item.side)
+        linear = Linearisation(learner, coords.to(learner.device))
+        return linear.regression.gram.cpu() * (values / len(linear.origin))
     nudges = numbers.std(0, correction=0).clamp_min(1e-3 * float(numbers.abs().mean()) + 1e-12) / 2
-    values = (data.modality.config.patch**2 or math.prod(data.items[0].grid)) * data.modality.config.channels
-    for probe in range(_PROBES):
-        task, code = (
-            data.draw(step, range(probe, probe + 1))[0].to(learner.device),
-            numbers[probe * len(numbers) // _PROBES],
-        )
 
-        def outputs(codes: Tensor) -> Tensor:
-            coords = task.coords.squeeze(0) if task.coords.ndim == 3 else task.coords  # noqa: B023
-            raw = learner.outputs(space.unpack(Codes(codes)), coords)
-            return (task.readout(raw) if task.readout else raw).flatten(1).cpu().double()  # noqa: B023
+    def outputs(task: Task, codes: Tensor) -> Tensor:
+        coords = task.coords.squeeze(0) if task.coords.ndim == 3 else task.coords
+        raw = learner.outputs(space.unpack(Codes(codes)), coords)
+        return (task.readout(raw) if task.readout else raw).flatten(1).cpu().double()
 
-        rows = [outputs(code + part) - outputs(code - part) for part in nudges.diag().split(32)]
+    def probe(step: Step) -> Tensor:
+        index = step.seed[-1]
+        task = data.draw(run.step_for(PROBES), range(index, index + 1))[0].to(learner.device)
+        code = numbers[index * len(numbers) // _MOST_PROBES]
+        rows = [outputs(task, code + part) - outputs(task, code - part) for part in nudges.diag().split(32)]
         jacobian = torch.cat(rows) / (2 * nudges[:, None])
-        total += jacobian @ jacobian.T * (values / jacobian.shape[1] / _PROBES)
-    return total
+        return jacobian @ jacobian.T * (values / jacobian.shape[1])
+
+    return torch.stack(run.collect(PROBES, _MOST_PROBES, 1, probe, scales=False)).mean(0)
 
 
 def _sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run) -> Tensor:
@@ -55,17 +63,16 @@ def _sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run) ->
     return rotation
 
 
-def fit_basis(space: CodeSpace, data: Dataset, numbers: Tensor, run: Run) -> dict[str, Tensor]:
+def fit_basis(numbers: Tensor, gauss_newton: Tensor, config: CodingConfig, run: Run) -> dict[str, Tensor]:
     """numbers [items, K] -> `mean` and `synthesis`: code = mean + synthesis @ coefficients, likeliest first."""
-    config = space.learner.config.coding
-    gains, axes = torch.linalg.eigh(_gauss_newton(space, data, numbers, run.step_for("probes")))
+    gains, axes = torch.linalg.eigh(gauss_newton)
     roots = gains.clamp_min(1e-6 * float(gains[-1]) + 1e-20).sqrt()
     mean = numbers.mean(0)
     whitened = (numbers - mean) @ (axes * roots).float()
     basis = torch.linalg.eigh((whitened.T @ whitened).double())[1].flip(1).float()
     typical = math.sqrt(math.prod(config.step_range))
     # A rotation has K^2 / 2 free numbers, and would learn a small data set by heart.
-    enough = len(numbers) >= 16 * space.size
+    enough = len(numbers) >= 16 * numbers.shape[1]
     basis = basis @ _sparse_rotation(whitened @ basis, typical, config.basis_steps * enough, run)
     order = (
         ((whitened[:: 1 + len(whitened) // 100_000] @ basis / typical).square() + 1)

@@ -27,11 +27,13 @@ class FilterStage(Stage):
     optimiser, rate = "soap", 2e-3
     module: BorderFilter
 
-    def __init__(self, network: BorderFilter, decode: Callable[[], Sequence[Decoded]], device: torch.device) -> None:
+    def __init__(
+        self, network: BorderFilter, decode: Callable[[Callable[[], bool]], Sequence[Decoded]], device: torch.device
+    ) -> None:
         self.module, self._decode, self.device = network.to(device), decode, device
 
-    def prepare(self, fresh: bool) -> None:
-        self.pictures = self._decode()
+    def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
+        self.pictures = self._decode(has_time)
 
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
         return [

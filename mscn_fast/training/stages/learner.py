@@ -1,35 +1,78 @@
-"""Meta-training from start to end."""
+"""The learner's stages: a warm start, and second-order MAML where that improves on it."""
+
+import copy
+from collections.abc import Sequence
 
 import torch
 
 from mscn_fast.config import Config
 from mscn_fast.meta.gate_schedule import GateSchedule
+from mscn_fast.meta.inner import fit
 from mscn_fast.meta.learner import Learner
+from mscn_fast.signals import Signal, Task
 from mscn_fast.training.data import Dataset
-from mscn_fast.training.loop import META, Run
-from mscn_fast.training.stages.meta import MetaStage
-from mscn_fast.training.stages.warm_start import WarmStart
+from mscn_fast.training.loop import META, WARM_START, Run
+from mscn_fast.training.stages.meta import MetaStage, draw_tasks
+from mscn_fast.training.stages.moment_start import MomentStart
+from mscn_fast.training.stages.warm_start import WarmStart, scale_shifts
 
-WARM_START = "warm start"
 _MOMENT_SAMPLES = 1 << 17
+_JUDGED_POINTS = 1 << 16
 
 
 def meta_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
-    return {WARM_START: 15.0, META: 5.0} if config.training.warm_start_steps else {META: 60.0}
+    if config.is_preconditioned:
+        return {WARM_START: 80.0, META: 4.0}
+    return {WARM_START: 15.0, META: 5.0} if config.starts_from_moments else {META: 110.0}
 
 
-def meta_train(config: Config, data: Dataset, run: Run, device: torch.device, backend: str = "auto") -> Learner:
+@torch.no_grad()
+def _mean_log_loss(learner: Learner, inner: Task, outer: Task) -> float:
+    adapted = fit(learner, inner.to(learner.device))
+    losses = learner.loss(adapted, learner.objective(outer.to(learner.device)))
+    return float((losses + 1e-10).log().mean())
+
+
+def _keep_the_better(schedule: GateSchedule, start: dict[str, torch.Tensor], judged: Dataset, run: Run) -> None:
+    """Goes back to the warm start, unless MAML has lowered the loss on the `judged` items."""
+    learner, step = schedule.learner, run.step_for("judging")
+    config = learner.config.changed(training={"mixing": 0.0})
+    points = draw_tasks(judged, config, step, range(1))[0].targets.shape[1]
+    tasks = draw_tasks(judged, config, step, range(max(4, min(256, _JUDGED_POINTS // points))))
+    trained, after = copy.deepcopy(schedule.state_dict()), _mean_log_loss(learner, *tasks)
+    schedule.load_state_dict(start)
+    is_better = run.world.broadcast(after < _mean_log_loss(learner, *tasks))
+    if is_better:
+        schedule.load_state_dict(trained)
+    run.state["meta_kept"] = is_better
+
+
+def meta_train(
+    config: Config, data: Dataset, held_out: Sequence[Signal], run: Run, device: torch.device, backend: str = "auto"
+) -> Learner:
     training = config.training
     learner = Learner(config, data.modality.inputs, data.modality.outputs).to(device)
-    learner.backend, learner.precision = backend, training.precision
-    schedule = GateSchedule(learner)
-    if training.warm_start_steps:
+    learner.backend, schedule = backend, GateSchedule(learner)
+    if config.is_preconditioned:  # its shifts are too small for anything but fp32
+        steps = training.warm_start_steps or round(training.warm_start_ratio * training.steps)
+        run.optimise(WARM_START, WarmStart(schedule, data, run.world.size), steps)
+        scale_shifts(learner, data, run.step_for("shifts"))
+    else:
+        learner.precision = training.precision
+    if config.starts_from_moments:
         # Every process takes the same steps here; their gradients add up to a multiple of one's.
-        samples = 32 * run.scaled(training.warm_start_steps) if run.minutes is None else int(16_000 * run.minutes)
-        stage = WarmStart(schedule, data, run.step_for("moments"), min(_MOMENT_SAMPLES, max(2048, samples)))
+        samples = 32 * run.scaled(training.warm_start_steps) if run.minutes is None else _MOMENT_SAMPLES
+        stage = MomentStart(schedule, data, run.step_for("moments"), min(_MOMENT_SAMPLES, max(2048, samples)))
         run.optimise(WARM_START, stage, training.warm_start_steps)
+    start = None
+    if WARM_START in run.plan:
+        schedule.before_step(1.0)
+        start = copy.deepcopy(schedule.state_dict())
     run.optimise(META, MetaStage(schedule, data, run.world), training.steps)
     schedule.before_step(1.0)
     learner.precision = "fp32"
+    if start is not None:
+        items = held_out or data.items
+        _keep_the_better(schedule, start, Dataset(data.modality, lambda drawn: items, len(items)), run)
     return learner.eval().requires_grad_(False)

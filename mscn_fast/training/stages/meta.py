@@ -5,13 +5,31 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError
 from mscn_fast.meta.gate_schedule import GateSchedule
 from mscn_fast.meta.outer import meta_loss
+from mscn_fast.signals import Task
+from mscn_fast.signals.batches import task_of
 from mscn_fast.signals.metrics import psnr
-from mscn_fast.training.data import Dataset
+from mscn_fast.training.data import Dataset, mixed
 from mscn_fast.training.distributed import World
 from mscn_fast.training.loop import Stage, Step
+
+
+def draw_tasks(data: Dataset, config: Config, step: Step, places: range) -> tuple[Task, Task]:
+    """The inner loop's and the outer loss's batch. A preconditioner needs signals to share their points."""
+    batch, points = max(config.training.batch, places.stop), config.signal.points
+    if not (config.is_preconditioned and points):
+        return data.draw(step, places, batch)
+    random, points = step.random(4), max(points, 4 * config.code_size)
+    coords, unit = data.on_common_points(data.pick(random.random(batch).tolist()), random, 2 * points)
+    unit = mixed(coords, unit, random, data.mixing_for(config.training.mixing, config.code_size))
+    unit = unit[torch.tensor(places) % len(unit)]
+    if len(coords) < 2 * points:
+        task = task_of([coords], unit)
+        return task, task
+    return task_of([coords[:points]], unit[:, :points]), task_of([coords[points:]], unit[:, points:])
 
 
 class GatedStage(Stage):
@@ -40,6 +58,8 @@ class GatedStage(Stage):
 
 
 class MetaStage(GatedStage):
+    goes_on = True
+
     def __init__(self, schedule: GateSchedule, data: Dataset, world: World) -> None:
         super().__init__(schedule)
         config = self.learner.config
@@ -48,6 +68,8 @@ class MetaStage(GatedStage):
         self.data, self.world = data, world
         self.optimiser, self.rate = config.training.optimiser, config.training.rate
         self.decays, self.clips = config.training.schedule == "linear", config.training.clip
+        if config.is_preconditioned:  # the start relies on cancellation, so it bears only steps that suit its shifts
+            self.rate *= config.training.warm_start_shift
         self._groups = self._rate_groups()
 
     def _rate_groups(self) -> list[tuple[Iterable[Tensor], float]]:
@@ -58,8 +80,10 @@ class MetaStage(GatedStage):
         groups = [[first, first_bias], hidden, hidden_biases, [last], [last_bias], latent_map]
         factors = [10, 1, 3, 0.3, 0.1, 0.3] if config.network.init == "compact" else [1.0] * len(groups)
         rate_factor = 1.0 if config.adaptation.meta_sgd == "clamped" else 0.3 * config.sparsity.rate_factor
-        if config.training.warm_start_steps:  # it has rescaled these two by orders of magnitude
-            factors[3], factors[5] = (float(t.detach().square().mean().sqrt()) * 3 for t in (last, latent_map[0]))
+        if config.starts_from_moments or config.is_preconditioned:  # the warm start has rescaled these by far
+            factors[3], factors[5] = (
+                3 * float(t.detach().square().mean().sqrt()) for t in (last, [*latent_map, last][0])
+            )
         rates = [tensor for tensor in (learner.rate, learner.gate_rate) if tensor is not None]
         gates = [] if learner.gates is None else [learner.gates.log_alpha]
         return [*zip(groups, factors, strict=True), (rates, rate_factor), (gates, config.sparsity.rate_factor)]
@@ -70,7 +94,7 @@ class MetaStage(GatedStage):
     def loss(self, step: Step) -> Tensor:
         learner, config = self.learner, self.learner.config
         self.schedule.before_step(step.progress)
-        drawn = self.data.draw(step, self.world.shard(config.training.batch))
+        drawn = draw_tasks(self.data, config, step, self.world.shard(config.training.batch))
         inner = drawn[0].to(learner.device)
         outer = inner if drawn[1] is drawn[0] else drawn[1].to(learner.device)
         samples = config.sparsity.samples if learner.gates is not None and learner.gates.stochastic else 1

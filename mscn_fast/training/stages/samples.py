@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from mscn_fast.codec.quantisers.context import quantise_grids, step_setting, step_size
-from mscn_fast.ops.coding import Search, Tables
+from mscn_fast.ops.coding import Grids, Search, Tables
 from mscn_fast.training.loop import Stage, Step
+
+_PATCHES_AT_ONCE = 1024
 
 
 def random_settings(step_range: Sequence[float], step: Step, count: int) -> list[int]:
@@ -33,10 +35,24 @@ def _neighbours(rows: int, columns: int) -> tuple[Tensor, Tensor]:
 
 
 class Samples:
-    def __init__(self, tables: Tables, whitened: Tensor, settings: Sequence[int], search: Search) -> None:
-        """whitened [grids, rows, columns, K]."""
-        grids, _ = quantise_grids(tables, whitened, settings, search)
+    def __init__(
+        self,
+        tables: Tables,
+        whitened: Tensor,
+        settings: Sequence[int],
+        search: Search,
+        has_time: Callable[[], bool] = lambda: True,
+    ) -> None:
+        """Of whitened [grids, rows, columns, K], as many grids as there is time for."""
+        at_once, parts = max(2, _PATCHES_AT_ONCE // whitened[0, ..., 0].numel()), []
+        for start in range(0, len(whitened), at_once):
+            chosen = slice(start, start + at_once)
+            parts.append(quantise_grids(tables, whitened[chosen], settings[chosen], search)[0])
+            if not has_time():
+                break
+        grids = Grids(*map(torch.cat, zip(*parts, strict=True)))
         count, rows, columns = grids.modes.shape
+        whitened, settings = whitened[:count], settings[:count]
         around, kinds = _neighbours(rows, columns)
         self.grids, self.targets = grids, whitened.flatten(0, 2)
         self.symbols, self.values = grids.symbols.flatten(0, 2), grids.values.flatten(0, 2)
@@ -54,17 +70,18 @@ class Samples:
         return torch.from_numpy(np.searchsorted(self._bounds[:-1], step.random().random(count)))
 
 
+Quantise = Callable[[Callable[[], bool]], Samples]  # its argument says whether there is time left
+
+
 class SampleStage(Stage):
     """Trains a module on grids that are quantised only if the stage has work left. `start` sets its first weights."""
 
     samples: Samples
 
-    def __init__(
-        self, module: nn.Module, quantise: Callable[[], Samples], start: Callable[[Samples], None] | None
-    ) -> None:
+    def __init__(self, module: nn.Module, quantise: Quantise, start: Callable[[Samples], None] | None) -> None:
         self.module, self._quantise, self._start = module, quantise, start
 
-    def prepare(self, fresh: bool) -> None:
-        self.samples = self._quantise()
+    def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
+        self.samples = self._quantise(has_time)
         if fresh and self._start:
             self._start(self.samples)

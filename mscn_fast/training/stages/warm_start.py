@@ -1,139 +1,129 @@
-"""A start for meta-training, from the meta-objective of the linearised network.
+"""A start for meta-training, from the meta-objective of the linearised network, on sampled points and signals.
 
-For small shifts the network is linear in them, with Jacobian J. The best shifts are then a ridge
-regression, and their expected error depends on the data through its second moments alone. So one
-step sees the whole data set, at the cost of a few matrix products. It trains the weights and gates;
-the latent map follows in closed form.
+For small shifts the network is linear in them, with a Jacobian that all signals share. The best codes are then a
+ridge regression. So a step sees hundreds of signals for the price of a few, and needs no second derivative: at the
+best codes, their own dependence on the weights adds nothing to the gradient.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
 
-from mscn_fast.errors import ConfigError
 from mscn_fast.meta.gate_schedule import GateSchedule
-from mscn_fast.training.data import Dataset
+from mscn_fast.meta.learner import Learner
+from mscn_fast.meta.linearisation import by_code, linearise, open_slots
+from mscn_fast.meta.regression import Regression
+from mscn_fast.training.data import Dataset, mixed
 from mscn_fast.training.loop import Step
 from mscn_fast.training.stages.meta import GatedStage
 
-_RIDGE = 1e-3  # of J^T J's mean diagonal: bounds how far the shifts rely on cancellation
-_LARGEST_SIGNAL = 4096
-_GATE_RATE = 0.1
-_POINTS_BETWEEN = 64
+_ROWS_A_NUMBER = 3  # with fewer, the regression would fit the sample and not the signal
+_ROUNDS_WITH_GAPS = 4
+_CHOOSING_BATCH = 64
+_EASIEST = 0.1  # of the mean error: a signal that is nearly exact does not outweigh the rest
 
 
-def _cosine_interpolation(places: Tensor, length: int) -> Tensor:
-    """[places, length]: the weights that read a row of pixels at places in [0, 1], through its cosine series."""
-    waves = math.pi * torch.arange(length, device=places.device)
-    analysis = torch.cos(waves[:, None] * (torch.arange(length, device=places.device) + 0.5) / length) * 2 / length
-    analysis[0] /= 2
-    return torch.cos(places[:, None] * waves) @ analysis
+def _draw(learner: Learner, data: Dataset, step: Step, signals: int) -> tuple[Tensor, Tensor]:
+    """Coordinates [N, D] where any signal has a value, and the targets [B, N * C]."""
+    config, random = learner.config, step.random(4)
+    training, numbers = config.training, config.code_size or learner.slots
+    points = max(training.warm_start_points, math.ceil(_ROWS_A_NUMBER * numbers / data.modality.outputs))
+    items = data.pick(random.random(signals).tolist())
+    coords, unit = data.on_common_points(items, random, points, training.warm_start_between)
+    unit = mixed(coords, unit, random, data.mixing_for(training.mixing, numbers))
+    is_present = ~unit[..., 0].isnan().all(0)
+    if not is_present.all() and is_present.any():
+        coords, unit = coords[is_present], unit[:, is_present]
+    return coords.to(learner.device), unit.flatten(1).to(learner.device)
+
+
+def _regress(learner: Learner, regression: Regression, changes: Tensor) -> tuple[Tensor, Tensor]:
+    """The best codes [B, K] and their residuals. A missing value counts as what the others suggest."""
+    columns, is_missing = regression.columns, changes.isnan()
+    has_gaps = bool(is_missing.any())
+    filled = changes.nan_to_num(0.0) if has_gaps else changes
+    chosen = regression.choose(filled, learner.config.sparsity.budget) if learner.config.has_patterns else None
+    solve = regression.solver(chosen)
+    for _ in range(_ROUNDS_WITH_GAPS if has_gaps else 1):
+        codes = solve(filled @ columns)
+        predictions = codes @ columns.T
+        filled = torch.where(is_missing, predictions, changes) if has_gaps else changes
+    return codes, predictions - filled
 
 
 class WarmStart(GatedStage):
-    optimiser, rate = "soap", 6e-3
+    optimiser, goes_on = "soap", True
 
-    def __init__(self, schedule: GateSchedule, data: Dataset, step: Step, samples: int) -> None:
+    def __init__(self, schedule: GateSchedule, data: Dataset, processes: int) -> None:
         super().__init__(schedule)
-        self._source = data, step, samples
+        self.data, self.processes, self.rate = data, processes, self.learner.config.training.warm_start_rate
+        if self.learner.gates is not None:
+            self.learner.gates.frozen = True  # no noise
 
-    def prepare(self, fresh: bool) -> None:
-        data, step, samples = self._source
-        config, device = self.learner.config, self.learner.device
-        task = data.draw(step, range(2))[0]
-        size = task.targets[0].numel()
-        if task.coords.ndim != 2 or task.readout or not config.adaptation.latents <= size <= _LARGEST_SIGNAL:
-            raise ConfigError(
-                f"a warm start needs signals on one grid, with from `latents` to {_LARGEST_SIGNAL} values"
-            )
-        moments = torch.zeros(size, size, dtype=torch.float64)
-        batches = range(0, samples, 1024)
-        for start in batches:
-            values = data.draw(step, range(start, start + 1024))[0].targets.flatten(1).double() - config.network.offset
-            moments += values.T @ values / (1024 * len(batches))
-        # Photos hardly use the finest detail, but text and line art are made of it. Grey noise keeps room for it.
-        channels = task.targets.shape[-1]
-        grey = torch.kron(torch.eye(size // channels), torch.ones(channels, channels) / channels)
-        moments += config.training.warm_start_grey * grey + 1e-8 * torch.eye(size)
-        variances, directions = torch.linalg.eigh(moments)
-        # The largest variances would swamp the rest in float32, and are matched closely at any weight.
-        capped = variances / (1 + variances / (20_000 * variances[-config.adaptation.latents]))
-        self.coords, self.moments = task.coords.to(device), moments.to(device)
-        self.weighted = ((directions * capped) @ directions.T).float().to(device)
+    def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
+        if fresh:
+            self.schedule.open_all()
 
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
-        siren = self.learner.siren
-        gates = [] if siren.gates is None else [siren.gates.log_alpha]
-        weights, biases, unit = list(siren.weights), list(siren.biases), 1 / siren.omega0
-        return [(weights[:1], 10 * unit), (weights[1:], unit), (biases[:-1], 3 * unit), (gates, _GATE_RATE / self.rate)]
-
-    def _jacobian(self, coords: Tensor, noise: Tensor | None) -> Tensor:
         learner = self.learner
-        network = learner.network(self.coords.new_zeros(1, learner.slots), None)
-        jacobian, gate = torch.cat(network.linearised(coords)[1], 1), learner.slot_gates(noise)
-        return jacobian if gate is None else jacobian * gate
-
-    @staticmethod
-    def _ridge_solver(jacobian: Tensor) -> Tensor:
-        gram = jacobian.T @ jacobian
-        gram.diagonal().add_(_RIDGE * gram.diagonal().mean())
-        return torch.cholesky_solve(jacobian.T, torch.linalg.cholesky(gram))
-
-    def _between(self, step: Step) -> tuple[Tensor, Tensor]:
-        """Random points between the pixels, and the matrix that interpolates a patch there.
-
-        Without them the network is noise away from its grid, and cannot be decoded at another scale.
-        """
-        signal = self.learner.config.signal
-        places = torch.from_numpy(step.random(3).random((_POINTS_BETWEEN, 2), "float32")).to(self.learner.device)
-        down, across = (_cosine_interpolation(along, signal.patch) for along in places.T)
-        weights = (down[:, :, None] * across[:, None]).flatten(1)
-        low, high = signal.coordinate_range
-        return low + (high - low) * places, torch.kron(weights, torch.eye(signal.channels, device=places.device))
+        (first, *hidden, head), biases = learner.siren.weights, list(learner.siren.biases)[:-1]
+        unit = 1 / learner.siren.omega0
+        maps = [tensor for tensor in (learner.latent_map, learner.mean_head) if tensor is not None]
+        return [([first], 10 * unit), (hidden, unit), (biases, 3 * unit), ([head], 0.3 * unit), (maps, 0.3)]
 
     def loss(self, step: Step) -> Tensor:
-        self.schedule.before_step(step.progress)
-        size, weight = len(self.weighted), self.learner.config.training.warm_start_between
-        coords, reading = self.coords, self.weighted[:0]
-        if weight:
-            points, reading = self._between(step)
-            coords = torch.cat([coords, points])
-        root = math.sqrt(weight * len(self.coords) / _POINTS_BETWEEN)
-        on_grid, between = self._jacobian(coords, self.gate_noise(step)).tensor_split([size])
-        jacobian, reading = torch.cat([on_grid, between * root]) * on_grid.square().mean().rsqrt(), reading * root
-        # The targets are [y; reading y]. At the optimal shifts, their own dependence on J adds nothing to the gradient.
-        with torch.no_grad():
-            solver = self._ridge_solver(jacobian)
-            solver = solver[:, :size] + solver[:, size:] @ reading
-            cross = self.weighted @ solver.T
-            shifts, cross = solver @ cross, torch.cat([cross, reading @ cross])
-            energy = self.weighted.trace() + (reading @ self.weighted * reading).sum()
-            error = (energy - (cross * jacobian).sum()) / size
-            gradient = 2 * (jacobian @ shifts - cross) / size
-        return error + ((jacobian - jacobian.detach()) * gradient).sum()
-
-    @torch.no_grad()
-    def finish(self) -> None:
-        """Makes J A orthonormal along the data's main directions, so that an inner step at rate n/2 projects."""
-        super().finish()
-        learner, config = self.learner, self.learner.config
-        assert learner.latent_map is not None
-        jacobian = self._jacobian(self.coords, None).double()
-        solver = self._ridge_solver(jacobian)
-        reach = jacobian @ solver
-        main = torch.linalg.eigh(reach @ self.moments @ reach.T)[1][:, -learner.code_size :].flip(1)
-        latent_map = solver @ main
-        gains, axes = torch.linalg.eigh((jacobian @ latent_map).T @ (jacobian @ latent_map))
-        latent_map = latent_map @ (axes * gains.clamp_min(1e-2).rsqrt()) @ axes.T
-        # Smaller shifts and larger output weights give the same linear map, and less curvature.
-        to_shifts = latent_map @ main.T * learner.siren.omega0
-        shrink = (
-            config.training.warm_start_shift / ((to_shifts @ self.moments * to_shifts).sum() / learner.slots).sqrt()
+        learner, training = self.learner, self.learner.config.training
+        signals = (
+            min(training.warm_start_batch, _CHOOSING_BATCH)
+            if learner.config.has_patterns
+            else training.warm_start_batch
         )
-        learner.latent_map.copy_(latent_map * shrink)
-        learner.siren.weights[-1].div_(shrink)
-        learner.rate_scale.fill_(len(jacobian) / 2)
-        if learner.rate is not None and config.adaptation.meta_sgd == "clamped":
-            learner.rate.fill_(1.0)
+        coords, targets = _draw(learner, self.data, step, signals)
+        slots = open_slots(learner)
+        origin, by_shifts = linearise(learner, coords, slots)
+        jacobian = by_code(learner, by_shifts, slots)
+        with torch.no_grad():
+            regression = Regression(jacobian.detach(), learner.config.ridge)
+            codes, residuals = _regress(learner, regression, targets - origin)
+            errors = residuals.square().mean(1)
+            # Each signal's error counts relative to itself, as in a mean of PSNRs.
+            weights = 2 / ((errors + _EASIEST * errors.mean() + 1e-12) * residuals.numel())
+            residuals *= weights[:, None]
+            # The ridge grows with the Jacobian, so the loss does not depend on its scale.
+            shrinking = learner.config.ridge * float(weights @ codes.square().sum(1)) / jacobian.shape[1]
+            by_jacobian = torch.addmm(jacobian, residuals.T, codes, beta=shrinking)
+            self._shut_gates(step, slots, regression, codes, by_shifts)
+        surrogate = torch.dot(jacobian.flatten(), by_jacobian.flatten()) + origin @ residuals.sum(0)
+        # Every process takes the same step.
+        return (errors.mean() + (surrogate - surrogate.detach())) / self.processes
+
+    def _shut_gates(self, step: Step, slots: Tensor, regression: Regression, codes: Tensor, by_shifts: Tensor) -> None:
+        learner, sparsity = self.learner, self.learner.config.sparsity
+        if learner.gates is None or self.schedule.settled or sparsity.per_signal or len(slots) <= sparsity.budget:
+            return
+        if learner.latent_map is None:
+            saving = regression.savings(codes)
+        else:
+            saving = (codes @ learner.latent_map[slots].T).square().mean(0) * by_shifts.square().sum(0)
+        self.schedule.shut_weakest(step.progress, slots, saving / len(by_shifts))
+
+    def after_gradient(self, step: Step) -> None:
+        pass
+
+    def finish(self) -> None:
+        self.schedule.shut_weakest(1.0)
+
+
+@torch.no_grad()
+def scale_shifts(learner: Learner, data: Dataset, step: Step) -> None:
+    """Makes a typical shift the preset's: a larger head gives the same linear map with less curvature."""
+    coords, targets = _draw(learner, data, step, _CHOOSING_BATCH)
+    slots, training = open_slots(learner), learner.config.training
+    origin, by_shifts = linearise(learner, coords, slots)
+    regression = Regression(by_code(learner, by_shifts, slots), learner.config.ridge)
+    codes = _regress(learner, regression, targets - origin)[0]
+    shifts = codes if learner.latent_map is None else codes @ learner.latent_map[slots].T
+    typical = float(shifts.norm() / shifts.count_nonzero().clamp_min(1).sqrt()) * learner.siren.omega0
+    learner.siren.weights[-1].mul_(max(typical, training.warm_start_shift) / training.warm_start_shift)

@@ -1,14 +1,15 @@
 """Signals -> codes: the inner loop, in batches that cross tiles and signals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
 
 from mscn_fast.codec.codes import Codes, CodeSpace
 from mscn_fast.codec.quantisers.detail import find_leftovers
-from mscn_fast.codec.tiles import TileBatch, cut_patches, tile_batches
-from mscn_fast.codec.transfer import batches, points_at_once
+from mscn_fast.codec.tiles import TileBatch, cut_patches, patch_counts, tile_batches
+from mscn_fast.codec.transfer import batch_weight, batches, points_at_once
+from mscn_fast.errors import InputError
 from mscn_fast.meta.inner import fit
 from mscn_fast.signals import Modality, Signal, Task
 
@@ -56,3 +57,26 @@ def adapt_signals(
                 own = own._replace(leftovers=find_leftovers(residuals[rows], patch, tiles.item_count, finest_step))
             yield tiles, own
             start += size
+
+
+def codes_of(space: CodeSpace, modality: Modality, signals: Iterable[Signal]) -> Codes:
+    """Those of all items, as [items, rows, columns, *]. The signals are read a batch at a time."""
+    device, patch, wholes = space.learner.device, modality.config.patch, []
+    for batch in batches(signals, lambda signal: batch_weight(signal.values.shape), points_at_once(device)):
+        for signal in batch:
+            modality.check(signal)
+        shapes = [(len(signal.values), *patch_counts(signal.grid, patch)) for signal in batch]
+        numbers = [torch.empty(*shape, space.size, device=device, dtype=torch.float32) for shape in shapes]
+        patterns = [torch.empty(*shape, space.slots * space.has_patterns, device=device).bool() for shape in shapes]
+        for tiles, codes in adapt_signals(space, modality, batch):
+            numbers[tiles.signal][tiles.items, *tiles.tile.region()] = codes.numbers
+            if codes.pattern is not None:
+                patterns[tiles.signal][tiles.items, *tiles.tile.region()] = codes.pattern
+        wholes += [
+            Codes(own, pattern if space.has_patterns else None) for own, pattern in zip(numbers, patterns, strict=True)
+        ]
+    if not wholes:
+        raise InputError("there are no signals")
+    if len({codes.numbers.shape[1:] for codes in wholes}) > 1:
+        raise InputError("a patch model's signals must be of one size to share a tensor; adapt them one at a time")
+    return Codes.joined(wholes)

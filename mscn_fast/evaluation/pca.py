@@ -1,0 +1,68 @@
+"""Principal components: the simplest thing that could do a model's job with as many numbers."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mscn_fast.errors import InputError
+
+MOST_BASIS_FLOATS = 1 << 25
+_SPARE_COMPONENTS = 48  # they speed up the last wanted ones
+
+
+class Pca(NamedTuple):
+    coords: Tensor  # [N, D], the grid that it was fitted on
+    mean: Tensor  # [N * C]
+    basis: Tensor  # [N * C, K], orthonormal
+    samples: int
+
+    def approximate(self, coords: Tensor, targets: Tensor) -> Tensor:
+        """The projections of targets [B, N, C]. A missing value counts as what the others suggest."""
+        if coords.shape != self.coords.shape or not torch.allclose(coords, self.coords, atol=1e-5):
+            raise InputError("PCA needs every item on one grid")
+        centred = targets.flatten(1) - self.mean
+        is_missing, projected = centred.isnan(), torch.zeros_like(centred)
+        for _ in range(20 if is_missing.any() else 1):
+            projected = torch.where(is_missing, projected, centred) @ self.basis @ self.basis.T
+        return (projected + self.mean).view(targets.shape)
+
+
+class PcaFit:
+    """Subspace iteration, a chunk of samples at a time, so that they need not fit in memory."""
+
+    def __init__(self, coords: Tensor, first: Tensor, components: int) -> None:
+        """`first` is a chunk [B, N * C]."""
+        self._coords, self._components, self._mean = coords, components, first.nanmean(0).nan_to_num(0.5)
+        length = len(self._mean)
+        start = torch.randn(
+            length, min(length, components + _SPARE_COMPONENTS), generator=torch.Generator().manual_seed(0)
+        )
+        self._basis = torch.linalg.qr(start)[0]
+        self._begin_pass()
+
+    def _begin_pass(self) -> None:
+        self._product, self._sum, self._count = torch.zeros_like(self._basis), torch.zeros_like(self._mean), 0
+
+    def add(self, chunk: Tensor) -> None:
+        centred = (chunk - self._mean).nan_to_num_(0.0)
+        self._product.addmm_(centred.T, centred @ self._basis)
+        self._sum += centred.sum(0)
+        self._count += len(chunk)
+
+    def end_pass(self) -> Pca:
+        """The components so far. Each further pass over the samples improves them."""
+        drift = self._sum / self._count
+        product = self._product.addr_(drift, drift @ self._basis, alpha=-self._count)
+        self._basis, triangle = torch.linalg.qr(product)
+        self._mean = self._mean + drift
+        main = self._basis @ torch.linalg.svd(triangle)[0][:, : min(self._components, self._count - 1)]
+        found = Pca(self._coords, self._mean, main, self._count)
+        self._begin_pass()
+        return found
+
+    def refined(self, chunks: Iterable[Tensor]) -> Pca:
+        for chunk in chunks:
+            self.add(chunk)
+        return self.end_pass()

@@ -1,0 +1,58 @@
+"""A signal's loss: its mean squared error, and for shapes a term for their surface."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from mscn_fast.config import Config
+from mscn_fast.nn import Network
+from mscn_fast.signals import Task
+
+
+class Surface(NamedTuple):
+    """A shape is where the values pass a `level`. Further than `margin` on the right side of it, any value will do.
+
+    The loss gives the share `weight` to the squared shortfall from there, and the rest to the squared error.
+    """
+
+    level: float  # in unit values, as is the margin
+    margin: float
+    weight: float
+
+    @classmethod
+    def of(cls, config: Config) -> "Surface | None":
+        if not config.adaptation.surface_weight:
+            return None
+        low, high = config.signal.value_range or (0.0, 1.0)
+        level = (config.signal.surface - low) / (high - low)
+        return cls(level, config.adaptation.surface_margin, config.adaptation.surface_weight)
+
+    def bounds(self, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest prediction of each target that has no shortfall."""
+        nearest, is_above = targets.clamp(self.level - self.margin, self.level + self.margin), targets > self.level
+        return nearest.masked_fill(~is_above, -float("inf")), nearest.masked_fill(is_above, float("inf"))
+
+    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        shortfall = predictions - predictions.detach().clamp(*self.bounds(targets))
+        return (predictions - targets).square().lerp(shortfall.square(), self.weight).mean((1, 2))
+
+
+class Objective:
+    """A task with the background worked out once, for all inner steps."""
+
+    def __init__(self, task: Task, background: Tensor | float, surface: Surface | None) -> None:
+        self.task, self.coords, self.background, self.surface = task, task.coords, background, surface
+        self.is_plain = task.readout is None and surface is None  # then the fused loss serves
+        self.targets = task.targets - background if self.is_plain else task.targets
+
+    def loss(self, network: Network) -> Tensor:
+        if self.is_plain:
+            return network.mse(self.coords, self.targets)
+        return self.loss_of(network.outputs(self.coords) + self.background)
+
+    def loss_of(self, outputs: Tensor) -> Tensor:
+        """[B], for outputs [B, N, C] that include the background."""
+        predictions = self.task.readout(outputs) if self.task.readout else outputs
+        if self.surface is not None:
+            return self.surface.loss(predictions, self.task.targets)
+        return (predictions - self.task.targets).square().mean((1, 2))

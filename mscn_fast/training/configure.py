@@ -1,0 +1,72 @@
+"""From what the caller asked for, and from the data, to a whole configuration."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from mscn_fast.config import MOST_CONTEXT_CODES, Config
+from mscn_fast.errors import ConfigError
+from mscn_fast.evaluation.references import is_on_grid
+from mscn_fast.files import StrPath
+from mscn_fast.signals import detect, modality_for
+from mscn_fast.signals.registry import detect_in_memory
+from mscn_fast.training import baselines
+from mscn_fast.training.corpus import Corpus
+from mscn_fast.training.presets import load_preset
+from mscn_fast.training.sources import content_of
+
+_WIDENS_UP_TO = 4096  # modulations
+_LARGEST_WHOLE_IMAGE = 64 * 64
+_FEWEST_TO_HOLD_ONE_OUT = 4
+
+
+def default_preset(data: Any, corpus: Corpus | None = None) -> str:
+    """For a path or something indexable. Once the data has been read, small images of one size are taken whole."""
+    name = detect(data) if isinstance(data, Path) else detect_in_memory(content_of(data[0]) if len(data) else None)
+    if name == "images" and corpus is not None and len(corpus.grids) == 1:
+        return "small-images" if math.prod(*corpus.grids) <= _LARGEST_WHOLE_IMAGE else name
+    return name
+
+
+def _widened(config: Config, modulations: int) -> Config:
+    """Nobody chose this network, so it widens to leave the gates a choice."""
+    needed = 16 * math.ceil(1.1 * min(modulations, _WIDENS_UP_TO) / config.network.depth / 16)
+    return config.changed(network={"width": max(config.network.width, needed)})
+
+
+def with_modulations(config: Config, modulations: int | None) -> Config:
+    if modulations is None:
+        return config
+    if modulations < 1:
+        raise ConfigError(f"the number of modulations must be positive, not {modulations}")
+    latents = config.adaptation.latents
+    if config.sparsity.method == "none" and latents:
+        return config.changed(adaptation={"latents": modulations})
+    return config.changed(
+        sparsity={"budget": modulations, "penalty": 0.0}, adaptation={"latents": min(latents, modulations)}
+    )
+
+
+def requested(preset: Config | StrPath, modulations: int | None, baseline: str | None, widens: bool) -> Config:
+    config = preset if isinstance(preset, Config) else load_preset(preset)
+    config = with_modulations(_widened(config, modulations or 0) if widens else config, modulations)
+    config = baselines.baseline(config, baseline) if baseline else config
+    size = config.adaptation.latents or config.sparsity.budget or config.network.width * config.network.depth
+    if config.coding.quantiser == "context" and size > MOST_CONTEXT_CODES:  # now, so that hours are not lost to it
+        raise ConfigError(f"the context quantiser takes at most {MOST_CONTEXT_CODES} numbers a signal, not {size}")
+    if config.is_preconditioned and not is_on_grid(modality_for(config.signal)):
+        if config.training.warm_start_steps:
+            raise ConfigError(
+                f"a warm start needs signals on a grid, and {config.signal.modality} draws its own batches"
+            )
+        return config.changed(training={"warm_start_ratio": 0.0})
+    return config
+
+
+def fitted_to_data(config: Config, corpus: Corpus) -> Config:
+    """With the data's value range, and a held-out share that holds out at least one item."""
+    holdout = config.signal.holdout
+    if holdout and _FEWEST_TO_HOLD_ONE_OUT <= len(corpus) < round(1 / holdout):
+        holdout = 1 / len(corpus)
+    value_range = config.signal.value_range or corpus.value_range(holdout)
+    return config.changed(signal={"holdout": holdout, "value_range": value_range})

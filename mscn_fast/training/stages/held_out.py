@@ -1,0 +1,135 @@
+"""The last stages: PCA on the training items, and then the model beside it on the held-out ones."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.formats.container import pack_side
+from mscn_fast.codec.model import Model
+from mscn_fast.codec.tiles import patch_counts
+from mscn_fast.errors import InputError, MscnWarning
+from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit
+from mscn_fast.evaluation.references import Figures, is_on_grid, mean_figures, pca_figures
+from mscn_fast.signals import Signal
+from mscn_fast.training.data import Dataset
+from mscn_fast.training.loop import Run, Step
+
+_PCA, _HELD_OUT = "PCA", "held out"
+HELD_OUT_PLAN = {_PCA: 1.0, "PCA again": 2.0, _HELD_OUT: 2.0}
+_LATER_PASSES = 2
+_VALUES_AT_ONCE = 1 << 21
+_PATCHES, _LONGEST_CROP = 1 << 14, 256
+_POINTS_AT_ONCE = 1 << 17
+# By preference: the format, whether more is better, and a difference too small to matter (for RMSE, a share).
+_METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005), "psnr": ("{:.2f} dB", 1, 0.05)}
+
+
+def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
+    """On the items as training saw them, flips included. None for scenes, and for signals that are too large."""
+    modality, patch, items = data.modality, data.modality.config.patch, data.items
+    values = (patch**2 or math.prod(items[0].grid)) * modality.config.channels
+    if not is_on_grid(modality) or values * numbers > MOST_BASIS_FLOATS or (data.variants < 2 and not patch):
+        return None
+    total = _PATCHES if patch else len(items) * (data.variants // data.count)
+    at_once, order = max(2, _VALUES_AT_ONCE // values), run.step_for("PCA order").random().permutation(total)
+    first, fits = items[order[0] % len(items)], list[PcaFit]()
+
+    def chunk(index: int) -> tuple[Tensor, Tensor]:
+        random, places = run.step_for(_PCA, index).random(), order[index * at_once : (index + 1) * at_once]
+        chosen = data.pick(random.random(len(places)).tolist()) if patch else [items[at % len(items)] for at in places]
+        drawn = data.drawn
+        coords, unit = data.on_common_points([first, *chosen], random)
+        data.drawn = drawn  # every pass must see the same items
+        return coords, unit[1:].flatten(1)
+
+    def add(step: Step) -> None:
+        coords, unit = chunk(step.seed[-1])
+        if not fits:
+            fits.append(PcaFit(coords, unit, numbers))
+        fits[0].add(unit)
+
+    chunks = len(run.collect(_PCA, math.ceil(total / at_once), 1, add, scales=False))
+    pca = fits[0].end_pass()
+    for _ in range(_LATER_PASSES):
+        pca = fits[0].refined(chunk(index)[1] for index in range(chunks))
+    return pca
+
+
+def _cropped(item: Signal) -> Signal:
+    """The middle of a large picture."""
+    starts = [max(0, (length - _LONGEST_CROP) // 2) for length in item.grid]
+    return Signal(item.values[:, *(slice(start, start + _LONGEST_CROP) for start in starts)])
+
+
+def _file_figures(model: Model, items: Sequence[Signal]) -> list[Figures]:
+    files = list(Encoder(model, EncodeOptions(bits=8)).encode(items))
+    decoded = [signal for _, signal in decode_signals(files, model, 1.0, model.device)]
+    return [
+        model.modality.metrics(item, own) | {"bytes": len(file) - len(pack_side(item.side))}
+        for item, own, file in zip(items, decoded, files, strict=True)
+    ]
+
+
+def _pca_figures(model: Model, item: Signal, pca: Pca) -> Figures:
+    """Unquantised, and counted at a byte a number."""
+    figures = pca_figures(model.modality, [item], pca)
+    return figures | {"bytes": figures["numbers"] * math.prod(patch_counts(item.grid, model.config.signal.patch))}
+
+
+def _line(comparison: dict[str, Any], metric: str) -> str:
+    def cell(figures: Figures) -> str:
+        return f"{_METRICS[metric][0].format(figures[metric])} in {figures['bytes']:,.0f} bytes"
+
+    kind, pca = "held-out" if comparison["is_held_out"] else "training", comparison["pca"]
+    ours = (
+        f"on {comparison['items']} {kind} items, {comparison['numbers']} numbers at 8 bits: {cell(comparison['model'])}"
+    )
+    return (
+        f"{ours}; PCA of {pca['samples']:,} samples: {cell(pca)}" if pca else f"{ours}; PCA does not apply to this data"
+    )
+
+
+def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> None:
+    """Reports the comparison, warns if the model is worse, and keeps the components for `mscn eval`."""
+    patch, pca = model.config.signal.patch, fit_pca(data, model.space.size, run)
+    items = [_cropped(item) if patch else item for item in held_out or data.items[:64]]
+    at_once = max(1, _POINTS_AT_ONCE // math.prod(items[0].grid))
+    ours, theirs = list[Figures](), list[Figures]()
+
+    def measure(step: Step) -> None:
+        nonlocal pca
+        part = items[len(ours) : len(ours) + at_once]
+        ours.extend(_file_figures(model, part))
+        try:
+            theirs.extend([_pca_figures(model, item, pca) for item in part] if pca else [])
+        except InputError:  # the grids differ
+            pca = None
+
+    run.collect(_HELD_OUT, math.ceil(len(items) / at_once), 1, measure)
+    comparison: dict[str, Any] = {
+        "items": len(ours),
+        "is_held_out": bool(held_out),
+        "numbers": model.space.size,
+        "model": mean_figures(ours),
+        "pca": mean_figures(theirs) | {"samples": pca.samples} if pca else None,
+    }
+    metric = next((name for name in _METRICS if name in ours[0]), None)
+    run.state["pca"] = pca and {"model": model.digest, **pca._asdict()}
+    run.save()
+    if metric is None:  # a modality with figures of its own
+        run.emit(_HELD_OUT, 1.0, {"comparison": comparison})
+        return
+    line = _line(comparison, metric)
+    run.emit(_HELD_OUT, 1.0, {"comparison": comparison, "summary": line})
+    if pca and held_out:  # on its training items, PCA is exact or nearly so
+        _, sign, slack = _METRICS[metric]
+        behind = np.array([sign * (rival[metric] - own[metric]) for own, rival in zip(ours, theirs, strict=True)])
+        slack *= comparison["pca"][metric] if metric == "rmse" else 1
+        if behind.mean() > max(slack, behind.std() / math.sqrt(len(behind))):
+            warnings.warn(f"the model is worse than PCA, so train it for longer: {line}", MscnWarning, stacklevel=3)

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import torch
+from tiny import thumbnails, tiny, train
+
+import mscn_fast as mf
+from mscn_fast.evaluation.metrics import bd_rate
+from mscn_fast.evaluation.pca import PcaFit
+from mscn_fast.evaluation.references import network_figures
+from mscn_fast.signals import Signal
+
+
+def test_streamed_components_are_the_exact_ones():
+    torch.manual_seed(0)
+    samples = 3 + torch.randn(600, 200) / torch.arange(1, 201) @ torch.linalg.qr(torch.randn(200, 200))[0]
+    coords, fit = torch.zeros(200, 1), PcaFit(torch.zeros(200, 1), samples[:50], 10)
+    for _ in range(3):
+        pca = fit.refined(samples.split(50))
+    exact = torch.linalg.svdvals(samples - samples.mean(0))[10:].square().sum().item()
+    assert (pca.approximate(coords, samples[..., None])[..., 0] - samples).square().sum().item() == pytest.approx(
+        exact, rel=1e-3
+    )
+    with pytest.raises(mf.InputError, match="one grid"):
+        pca.approximate(coords + 1, samples[..., None])
+
+
+def test_only_large_shifts_tell_a_network_from_its_linearisation():
+    items = Signal(thumbnails(60)[48:]).items()
+    small, large = (network_figures(train(tiny(training={"warm_start_shift": x})), items) for x in (0.001, 0.5))
+    assert np.isclose(small["model"]["psnr"], small["linearised"]["psnr"], atol=0.02)
+    assert not np.isclose(large["model"]["psnr"], large["linearised"]["psnr"], atol=0.2)
+
+
+def test_bd_rate():
+    anchor = [(0.1, 25.0), (0.4, 31.0), (1.6, 37.0)]
+    assert bd_rate([(0.8 * bpp, db) for bpp, db in anchor], anchor) == pytest.approx((-20, 27, 33))
+    assert bd_rate([(bpp, db + 3) for bpp, db in anchor], anchor) == pytest.approx((-50, 28, 33))
+    assert bd_rate([(2.0, 35.0), (3.0, 40.0)], anchor) is None
