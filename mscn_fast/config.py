@@ -48,6 +48,7 @@ class SignalConfig(Section, frozen=True):
     rays: Annotated[int, Meta(ge=1, le=1 << 14)] = 1024
     ray_samples: Annotated[int, Meta(ge=2, le=256)] = 32
     ray_range: tuple[Amount, Amount] = (0.8, 1.8)
+    density_gain: Annotated[float, Meta(gt=0, le=1000)] = 1.0
 
 
 class NetworkConfig(Section, frozen=True):
@@ -71,7 +72,7 @@ class AdaptationConfig(Section, frozen=True):
     test_steps: Steps = 0
     test_adam_rate: Amount = 0.0
     ema: Annotated[float, Meta(gt=0, le=1)] = 1.0
-    surface_weight: Annotated[float, Meta(ge=0, lt=1)] = 0.0
+    surface_weight: Share = 0.0
     surface_margin: Share = 0.5
 
 
@@ -103,6 +104,7 @@ class TrainingConfig(Section, frozen=True):
     warm_start_rate: Amount = 6e-3
     warm_start_batch: Positive = 256
     warm_start_points: Positive = 2048
+    free_codes: bool = False
     mixing: Amount = 0.0
     warm_start_between: Share = 0.0
     warm_start_grey: Share = 0.0
@@ -174,6 +176,18 @@ class Config(Section, frozen=True):
         return is_wanted and self.form.gates_shifts and sparsity.groups == "none" and counts_gates
 
     @property
+    def has_free_codes(self) -> bool:
+        """Whether each training item keeps a code of its own, so that the network need not be linear in it."""
+        is_one_signal = not (self.signal.patch or self.signal.flips)
+        has_shared_budget = not (self.has_patterns or self.sparsity.penalty)
+        return self.is_preconditioned and self.training.free_codes and is_one_signal and has_shared_budget
+
+    @property
+    def is_linearised(self) -> bool:
+        """Whether the warm start and the preconditioner use the one Jacobian at a code of zeros."""
+        return self.is_preconditioned and not self.has_free_codes
+
+    @property
     def ridge(self) -> float:
         """That of the preconditioner. Codes with gates of their own are quantised raw, so they may cancel less."""
         return self.training.warm_start_ridge * (_RIDGE_WITH_PATTERNS if self.has_patterns else 1)
@@ -181,7 +195,7 @@ class Config(Section, frozen=True):
     @property
     def is_centred(self) -> bool:
         """Whether the network gives only the change that its shifts make."""
-        return self.network.centred or self.is_preconditioned
+        return self.network.centred or self.is_linearised
 
     def changed(self, **sections: dict[str, Any]) -> "Config":
         """A copy with some keys replaced: `config.changed(sparsity={"budget": 64})`.
@@ -225,10 +239,6 @@ class Config(Section, frozen=True):
             (
                 training.warm_start_steps and not has_warm_start,
                 "a warm start needs form = 'modulations' and ungrouped gates",
-            ),
-            (
-                self.starts_from_moments and training.warm_start_between and not signal.patch,
-                "training.warm_start_between needs patches, or no latents",
             ),
             (
                 signal.patch and (signal.dimensions != 2 or signal.points),

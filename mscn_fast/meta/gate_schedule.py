@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from mscn_fast.meta.learner import Learner
+from mscn_fast.meta.pruning import prune
 from mscn_fast.nn.gates import LOG_ALPHA_LIMIT, top_k_mask
 
 
@@ -53,7 +54,7 @@ class GateSchedule(nn.Module):
                     generator = torch.Generator().manual_seed(self.learner.config.training.seed)
                     scores = torch.rand(len(keep), generator=generator).to(keep.device)
                 count = self.config.budget if settling else self._count(progress, 0.25, 1.0)
-                keep = top_k_mask(torch.where(keep, scores, -1), count)
+                keep = prune(scores, keep, count, self.learner.form.sizes)
             gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
             gates.freeze_(keep)
         if settling:

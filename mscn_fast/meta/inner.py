@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from mscn_fast.meta import gauss_newton
+from mscn_fast.meta import gauss_newton, levenberg
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.meta.objective import Objective
+from mscn_fast.meta.pruning import prune
 from mscn_fast.nn.gates import top_k_mask
 from mscn_fast.signals import Task
 
@@ -82,7 +83,8 @@ def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, rate_fact
         if step in prunings:
             done = sum(at <= step for at in prunings) / len(prunings)
             count = round(learner.slots * (config.sparsity.budget / learner.slots) ** done)
-            gate = top_k_mask(learner.slot_values(Adapted(code, gate)).abs(), count).float()
+            assert gate is not None
+            gate = prune(learner.slot_values(Adapted(code, gate)).abs(), gate > 0, count, learner.form.sizes).float()
     return Adapted(code.detach(), gate)
 
 
@@ -93,7 +95,9 @@ def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, 
     steps = steps or config.test_steps or config.steps
     rate_factor = 0.25**_attempt
     objective = learner.objective(task)
-    if learner.config.is_preconditioned:
+    if learner.config.has_free_codes:
+        return levenberg.fit(learner, objective, steps)
+    if learner.config.is_linearised:
         return gauss_newton.fit(learner, objective, steps)
     if config.test_adam_rate:
         adapted = _adapt_by_adam(learner, objective, steps, rate_factor)

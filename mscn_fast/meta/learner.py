@@ -11,6 +11,8 @@ from mscn_fast.meta.objective import Objective, Surface
 from mscn_fast.nn import GatedSiren, HardConcreteGates, Network
 from mscn_fast.signals import Task
 
+_STARTS = 32
+
 
 class Adapted(NamedTuple):
     """A batch of signals as the learner holds them."""
@@ -24,6 +26,7 @@ class Learner(nn.Module):
 
     gate_index: Tensor | None
     rate_scale: Tensor
+    starts: Tensor  # with free codes: typical ones, of which the inner loop takes the best as its first
 
     def __init__(self, config: Config, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -62,7 +65,10 @@ class Learner(nn.Module):
         self.mean_head: nn.Parameter | None = None  # reads the data's mean from the last sines at zero shifts
         if config.is_preconditioned:  # a Gauss-Newton step has its own length
             self.register_buffer("rate_scale", torch.tensor(1.0))
-            self.mean_head = nn.Parameter(torch.zeros(outputs, network.width))
+            if config.has_free_codes:
+                self.register_buffer("starts", torch.zeros(_STARTS, self.code_size))
+            else:
+                self.mean_head = nn.Parameter(torch.zeros(outputs, network.width))
             return
         initial = torch.empty(self.code_size).uniform_(*adaptation.rate, generator=generator)
         typical_rate = 1.0 if adaptation.meta_sgd == "clamped" else sum(adaptation.rate) / 2

@@ -18,10 +18,17 @@ def open_slots(learner: Learner) -> Tensor:
     return torch.arange(learner.slots, device=learner.device) if gate is None else gate.nonzero().flatten()
 
 
-def linearise(learner: Learner, coords: Tensor, slots: Tensor) -> tuple[Tensor, Tensor]:
-    """At coords [N, D]: the origin [N * C], and the Jacobian [N * C, len(slots)] by those slots' shifts."""
+def linearise(
+    learner: Learner, coords: Tensor, slots: Tensor, shifts: Tensor | None = None, mix: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """At coords [N, D]: the outputs [N * C], and the Jacobian [N * C, len(slots)] by those slots' shifts.
+
+    `shifts` are zero by default. With a `mix` [N, C], the Jacobian has a row a point: that of this sum of its outputs.
+    """
     siren = learner.siren
     weights, biases = list(siren.weights), list(siren.biases)
+    if shifts is not None:
+        biases[:-1] = torch.stack(biases[:-1]) + shifts.view(siren.depth, siren.width)
     counts = (slots // siren.width).bincount(minlength=siren.depth).tolist()
     lowest = next(layer for layer, count in enumerate(counts) if count)
     sines, slopes = coords, []
@@ -30,7 +37,7 @@ def linearise(learner: Learner, coords: Tensor, slots: Tensor) -> tuple[Tensor, 
         sines = angles.sin()
         slopes.append(angles.cos()[:, None] if layer >= lowest else None)
     blocks, units = [], (slots % siren.width).split(counts)
-    by_sines = weights[-1] * siren.omega0
+    by_sines = (weights[-1] if mix is None else (mix @ weights[-1])[:, None]) * siren.omega0
     for layer in reversed(range(lowest, siren.depth)):
         by_shifts = (by_sines * slopes[layer]).flatten(0, 1)
         blocks.append(by_shifts if counts[layer] == siren.width else by_shifts.index_select(1, units[layer]))

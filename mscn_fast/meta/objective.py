@@ -8,6 +8,8 @@ from mscn_fast.config import Config
 from mscn_fast.nn import Network
 from mscn_fast.signals import Task
 
+_FADE = 0.2  # of the margin
+
 
 class Surface(NamedTuple):
     """A shape is where the values pass a `level`. Further than `margin` on the right side of it, any value will do.
@@ -36,6 +38,12 @@ class Surface(NamedTuple):
         shortfall = predictions - predictions.detach().clamp(*self.bounds(targets))
         return (predictions - targets).square().lerp(shortfall.square(), self.weight).mean((1, 2))
 
+    def curvature(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """The loss's by each prediction, as a share of a squared error's. It fades in before a shortfall begins."""
+        low, high = self.bounds(targets)
+        slack = (predictions - low).minimum(high - predictions).clamp_min(0)
+        return 1 - self.weight * (slack / (_FADE * self.margin + 1e-12)).clamp_max(1)
+
 
 class Objective:
     """A task with the background worked out once, for all inner steps."""
@@ -50,9 +58,12 @@ class Objective:
             return network.mse(self.coords, self.targets)
         return self.loss_of(network.outputs(self.coords) + self.background)
 
+    def predictions(self, outputs: Tensor) -> Tensor:
+        return self.task.readout(outputs) if self.task.readout else outputs
+
     def loss_of(self, outputs: Tensor) -> Tensor:
         """[B], for outputs [B, N, C] that include the background."""
-        predictions = self.task.readout(outputs) if self.task.readout else outputs
+        predictions = self.predictions(outputs)
         if self.surface is not None:
             return self.surface.loss(predictions, self.task.targets)
         return (predictions - self.task.targets).square().mean((1, 2))

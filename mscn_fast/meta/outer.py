@@ -12,7 +12,7 @@ def meta_loss(learner: Learner, inner: Task, outer: Task, noise: Tensor | None =
     """Each signal's error on `outer` after adapting to `inner`."""
     objective = learner.objective(inner)
     steps = learner.config.adaptation.steps
-    if learner.config.is_preconditioned:
+    if learner.config.is_linearised:
         adapted = gauss_newton.adapt(learner, objective, steps)
     else:
         adapted = adapt(learner, objective, steps, noise)

@@ -152,6 +152,15 @@ class Modality:
         task = batches.whole_task(coords, values, self.to_unit)
         return task, task
 
+    def sampled_task(self, items: Sequence[Signal], random: np.random.Generator, points: int) -> Task:
+        """A small batch for training with free codes: about so many `random` `points` for each of the `items`."""
+        randoms = [random] * len(items)
+        if type(self).training_tasks is not Modality.training_tasks:
+            return self.training_tasks(items, randoms)[0]
+        coords = [self.coordinates(item.grid, item.side) for item in items]
+        values = [item.values.reshape(-1, item.values.shape[-1]) for item in items]
+        return batches.sampled_task(coords, values, self.to_unit, points, randoms)
+
     def fitting_task(self, signal: Signal) -> Task:
         """What the encoder fits: every item of the `signal`, whole."""
         coords = self.coordinates(signal.grid, signal.side)

@@ -27,16 +27,23 @@ def _cameras(side: SideData, count: int) -> tuple[Array, Array, Array]:
     return poses, numbers[:3], np.frombuffer(side["held out"], np.uint8) > 0
 
 
-def ray_points(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int], depths: Array) -> Tensor:
-    """[rays * samples, 3]: points at `depths` along the rays through these views' flat pixel indices."""
+def _rays(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int]) -> tuple[Array, Array]:
     rows, columns = np.divmod(pixels, size[1])
     focal, centre_x, centre_y = lens * size[1]
     local = np.stack([columns + 0.5 - centre_x, rows + 0.5 - centre_y, np.full(len(pixels), focal)], -1)
     directions = np.einsum("rij,rj->ri", poses[views, :3, :3], local)
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    origins = poses[views, :3, 3] * _CAMERA_DISTANCE / np.linalg.norm(poses[:, :3, 3], axis=-1).mean()
+    return poses[views, :3, 3] * _CAMERA_DISTANCE / np.linalg.norm(poses[:, :3, 3], axis=-1).mean(), directions
+
+
+def _points_along(origins: Array, directions: Array, depths: Array) -> Tensor:
     starts, along, distances = (torch.from_numpy(part.astype(np.float32)) for part in (origins, directions, depths))
     return (starts[:, None] + along[:, None] * distances[:, None]).flatten(0, 1)
+
+
+def ray_points(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int], depths: Array) -> Tensor:
+    """[rays * samples, 3]: points at `depths` along the rays through these views' flat pixel indices."""
+    return _points_along(*_rays(poses, lens, views, pixels, size), depths)
 
 
 class Scenes(Modality):
@@ -86,7 +93,7 @@ class Scenes(Modality):
         """[B, rays * samples, 4] -> [B, rays, 3]."""
         near, far = self.config.ray_range
         samples = outputs.unflatten(1, (-1, self.config.ray_samples))
-        density = (torch.nn.functional.elu(samples[..., 3], 0.1) + 0.1).clamp(0, 10)
+        density = (torch.nn.functional.elu(samples[..., 3] * self.config.density_gain, 0.1) + 0.1).clamp(0, 10)
         depth = density * ((far - near) / (self.config.ray_samples - 1))
         reached = (depth - depth.cumsum(-1)).exp()
         weights = reached * -(-depth).expm1()
@@ -105,6 +112,18 @@ class Scenes(Modality):
 
     def training_tasks(self, items: Sequence[Signal], randoms: Sequence[np.random.Generator]) -> tuple[Task, Task]:
         return self._draw(items, randoms), self._draw(items, randoms)
+
+    def sampled_task(self, items: Sequence[Signal], random: np.random.Generator, points: int) -> Task:
+        rays, lines, colours = max(1, points // self.config.ray_samples), [], []
+        for item in items:
+            count, *size = item.grid
+            poses, lens, held_out = _cameras(item.side, count)
+            seen = np.flatnonzero(~held_out)
+            views, pixels = np.divmod(random.integers(len(seen) * size[0] * size[1], size=rays), size[0] * size[1])
+            lines.append(_rays(poses, lens, seen[views], pixels, size))
+            colours.append(item.values.reshape(count, -1, 3)[seen[views], pixels])
+        coords = _points_along(*map(np.concatenate, zip(*lines, strict=True)), self._depths())
+        return Task(coords.view(len(items), -1, 3), self.to_unit(np.stack(colours)), self.composite)
 
     def fitting_task(self, signal: Signal) -> Task:
         return self._draw([signal], [np.random.default_rng(0)], _FITTING_DRAWS)

@@ -162,7 +162,7 @@ def train(
         minutes, steps = state.get("budget", (None, None))
     holdout = config.signal.holdout
     with contextlib.closing(Pool(corpus, holdout, config.training.seed)) as pool:
-        dataset = Dataset(modality_for(config.signal), pool.items, state["data"][0])
+        dataset = Dataset(modality_for(config.signal), pool.items, state["data"][0], pool.numbers)
         held_out = corpus.held_out(holdout)
         run = Run(
             plan=meta_plan(config) | coding_plan(config) | HELD_OUT_PLAN,

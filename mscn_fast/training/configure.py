@@ -54,7 +54,7 @@ def requested(preset: Config | StrPath, modulations: int | None, baseline: str |
     size = config.adaptation.latents or config.sparsity.budget or config.network.width * config.network.depth
     if config.coding.quantiser == "context" and size > MOST_CONTEXT_CODES:  # now, so that hours are not lost to it
         raise ConfigError(f"the context quantiser takes at most {MOST_CONTEXT_CODES} numbers a signal, not {size}")
-    if config.is_preconditioned and not is_on_grid(modality_for(config.signal)):
+    if config.is_linearised and not is_on_grid(modality_for(config.signal)):
         if config.training.warm_start_steps:
             raise ConfigError(
                 f"a warm start needs signals on a grid, and {config.signal.modality} draws its own batches"

@@ -91,7 +91,7 @@ class Pool:
         self._corpus, self._holdout = corpus, holdout
         self._items = [] if corpus.items is None else split_items(corpus.items, holdout)[0]
         self._shards, self._coming = [list[int]()], iter(list[list[Reading]]())
-        self._resident = deque[list[Signal]]()
+        self._resident = deque[dict[int, Signal]]()
         self._first = self._end = 0  # the turns of the resident shards
         shard_bytes = 0
         for source in np.random.default_rng(seed).permutation(len(corpus.source_bytes)).tolist():
@@ -104,11 +104,11 @@ class Pool:
         self._values_a_turn = _DRAWS_A_VALUE * corpus.training_size(holdout)[1] // len(self._shards)
         self._size = max(1, POOL_BYTES * len(self._shards) // sum(corpus.source_bytes))
 
-    def _read_next(self) -> list[Signal]:
+    def _read_next(self) -> dict[int, Signal]:
         shard = self._shards[self._end % len(self._shards)]
         self._end += 1
         numbered = itertools.chain.from_iterable(map(self._corpus.numbered, shard, next(self._coming)))
-        return [item for index, item in numbered if not is_held_out(index, self._holdout)]
+        return {index: item for index, item in numbered if not is_held_out(index, self._holdout)}
 
     def items(self, drawn: int) -> list[Signal]:
         """Once so many values have been drawn. The list stays the same object until it changes."""
@@ -128,8 +128,14 @@ class Pool:
             if len(self._resident) > len(self._shards):
                 raise InputError("the data can no longer be read")
             self._resident.append(self._read_next())
-        self._items = [item for shard in self._resident for item in shard]
+        self._items = [item for shard in self._resident for item in shard.values()]
         return self._items
+
+    def numbers(self) -> list[int]:
+        """The places in the corpus of what `items` gave last."""
+        if self._corpus.items is None:
+            return [index for shard in self._resident for index in shard]
+        return [index for index in range(len(self._corpus)) if not is_held_out(index, self._holdout)]
 
     def close(self) -> None:
         """Ends the workers."""

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mscn_fast.evaluation.references import is_on_grid
+from mscn_fast.meta.objective import Surface
 from mscn_fast.signals import Modality, Signal, Task
-from mscn_fast.signals.batches import stacked
+from mscn_fast.signals.batches import picks_near_surface, stacked, task_of
 from mscn_fast.signals.signal import Array
 from mscn_fast.training.loop import Step
 
@@ -19,8 +21,15 @@ _MIXING_WAVES = 4.0  # radians, from the middle of the coordinates to their edge
 class Dataset:
     """`pool` gives the items to draw from, once so many values have been drawn. `count` is the whole data set's."""
 
-    def __init__(self, modality: Modality, pool: Callable[[int], Sequence[Signal]], count: int) -> None:
+    def __init__(
+        self,
+        modality: Modality,
+        pool: Callable[[int], Sequence[Signal]],
+        count: int,
+        numbers: Callable[[], Sequence[int]] | None = None,
+    ) -> None:
         self.modality, self.count, self.drawn = modality, count, 0
+        self.numbers = numbers or (lambda: range(len(self.items)))  # of the pool's items, in the whole data set
         self._pool, self._items, self._bounds = pool, list[Signal](), list[float]()
 
     @property
@@ -92,6 +101,23 @@ class Dataset:
         unit = unit.contiguous()
         unit[:, :moved].lerp_(unit[:, -moved:], along)
         return coords[:-moved], unit[:, :-moved]
+
+    def on_own_points(
+        self, items: Sequence[Signal], random: np.random.Generator, points: int, surface: Surface | None
+    ) -> Task:
+        """About so many random points of each item. With a `surface`, most of them lie next to it."""
+        modality = self.modality
+        if surface is None or not is_on_grid(modality):
+            task = modality.sampled_task(items, random, points)
+        else:
+            coords, values = [], []
+            for item in items:
+                picks = picks_near_surface(item.values[0, ..., 0] > modality.config.surface, random, points)
+                coords.append(modality.coordinates(item.grid, item.side).index_select(0, torch.from_numpy(picks)))
+                values.append(item.values.reshape(-1, item.values.shape[-1])[picks])
+            task = task_of(coords, stacked(values, modality.to_unit))
+        self.drawn += task.targets.numel()
+        return task
 
     def mixing_for(self, mixing: float, numbers: int) -> float:
         """The strength of `mixed`. It fades as the signals come to outnumber a code's numbers."""

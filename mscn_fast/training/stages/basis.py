@@ -1,5 +1,6 @@
 """The basis that codes are quantised in: equal error in every direction, and few large coefficients."""
 
+import functools
 import math
 
 import torch
@@ -7,6 +8,8 @@ from torch import Tensor
 
 from mscn_fast.codec.codes import Codes, CodeSpace
 from mscn_fast.config import CodingConfig
+from mscn_fast.meta.learner import Learner
+from mscn_fast.meta.levenberg import Problem
 from mscn_fast.meta.linearisation import Linearisation
 from mscn_fast.signals import Task
 from mscn_fast.training.data import Dataset
@@ -14,14 +17,25 @@ from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.codes import values_a_code
 
 PROBES, BASIS = "probes", "basis"
-_MOST_PROBES = 8
+_MOST_PROBES, _PROBING_STEPS = 8, 4
 _BATCH = 8192
+
+
+@torch.no_grad()
+def _fitted_matrix(learner: Learner, data: Dataset, step: Step) -> Tensor:
+    task = data.modality.fitting_task(*data.pick([step.random().random()])).to(learner.device)
+    problem = Problem(learner, learner.objective(task), 0)
+    code = problem.solve(_PROBING_STEPS)
+    return problem.gauss_newton(code, problem.outputs(code)).cpu()
 
 
 def gauss_newton_matrix(space: CodeSpace, data: Dataset, numbers: Tensor, run: Run) -> Tensor:
     """The mean J^T J of a signal's values by its code: the linearised network's, or else from central differences."""
     learner, values = space.learner, values_a_code(data)
-    if learner.config.is_preconditioned:
+    if learner.config.has_free_codes:
+        probe_fit = functools.partial(_fitted_matrix, learner, data)
+        return torch.stack(run.collect(PROBES, 4 * _MOST_PROBES, 1, probe_fit, scales=False)).mean(0) * values
+    if learner.config.is_linearised:
         item, patch = data.items[0], learner.config.signal.patch
         coords = data.modality.coordinates((patch, patch) if patch else item.grid, item.side)
         linear = Linearisation(learner, coords.to(learner.device))

@@ -56,7 +56,7 @@ def _of_patches(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
 
 def _of_items(space: CodeSpace, data: Dataset, run: Run) -> Codes:
     config, items = space.learner.config, data.items
-    at_once = 1 if config.adapts_weights else _ITEMS_AT_ONCE
+    at_once = 1 if config.adapts_weights or config.has_free_codes else _ITEMS_AT_ONCE
     order = run.step_for("order").random().permutation(len(items))
 
     def make(step: Step) -> Codes:
@@ -103,18 +103,22 @@ def collect_codes(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
     config = space.learner.config
     if config.signal.patch:
         return _of_patches(space, data, run)
-    return TrainingCodes((_of_variants if config.is_preconditioned else _of_items)(space, data, run), [])
+    return TrainingCodes((_of_variants if config.is_linearised else _of_items)(space, data, run), [])
 
 
 @torch.no_grad()
 def typical_error(space: CodeSpace, data: Dataset, step: Step) -> Tensor:
     """The squared error that an unquantised code leaves in a signal or a patch, summed over its values."""
     learner, config = space.learner, space.learner.config
-    inner, outer = (
-        task.to(learner.device) for task in draw_tasks(data, config, step, range(4 if config.adapts_weights else 16))
-    )
-    losses = learner.loss(fit(learner, inner), learner.objective(outer))
-    return losses.median() * values_a_code(data)
+    if config.has_free_codes:  # a sample of points would not settle such a code
+        tasks = [(data.modality.fitting_task(item),) * 2 for item in data.pick(step.random().random(3).tolist())]
+    else:
+        tasks = [draw_tasks(data, config, step, range(4 if config.adapts_weights else 16))]
+    device = learner.device
+    losses = [
+        learner.loss(fit(learner, inner.to(device)), learner.objective(outer.to(device))) for inner, outer in tasks
+    ]
+    return torch.cat(losses).median() * values_a_code(data)
 
 
 def values_a_code(data: Dataset) -> int:

@@ -12,6 +12,7 @@ from mscn_fast.meta.learner import Learner
 from mscn_fast.signals import Signal, Task
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import META, WARM_START, Run
+from mscn_fast.training.stages.free_codes import FreeCodes
 from mscn_fast.training.stages.meta import MetaStage, draw_tasks
 from mscn_fast.training.stages.moment_start import MomentStart
 from mscn_fast.training.stages.warm_start import WarmStart, scale_shifts
@@ -22,7 +23,9 @@ _JUDGED_POINTS = 1 << 16
 
 def meta_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
-    if config.is_preconditioned:
+    if config.has_free_codes:
+        return {WARM_START: 84.0}
+    if config.is_linearised:
         return {WARM_START: 80.0, META: 4.0}
     return {WARM_START: 15.0, META: 5.0} if config.starts_from_moments else {META: 110.0}
 
@@ -54,8 +57,12 @@ def meta_train(
     training = config.training
     learner = Learner(config, data.modality.inputs, data.modality.outputs).to(device)
     learner.backend, schedule = backend, GateSchedule(learner)
-    if config.is_preconditioned:  # its shifts are too small for anything but fp32
-        steps = training.warm_start_steps or round(training.warm_start_ratio * training.steps)
+    steps = training.warm_start_steps or round(training.warm_start_ratio * training.steps)
+    if config.has_free_codes:  # its inner loop converges, so MAML would have the same gradient at a far higher price
+        run.optimise(WARM_START, FreeCodes(schedule, data, run.world.size), steps)
+        learner.skip_shut_layers()
+        return learner.eval().requires_grad_(False)
+    if config.is_linearised:  # its shifts are too small for anything but fp32
         run.optimise(WARM_START, WarmStart(schedule, data, run.world.size), steps)
         scale_shifts(learner, data, run.step_for("shifts"))
     else:

@@ -20,7 +20,7 @@ from mscn_fast.training.loop import Stage, Step
 def draw_tasks(data: Dataset, config: Config, step: Step, places: range) -> tuple[Task, Task]:
     """The inner loop's and the outer loss's batch. A preconditioner needs signals to share their points."""
     batch, points = max(config.training.batch, places.stop), config.signal.points
-    if not (config.is_preconditioned and points):
+    if not (config.is_linearised and points):
         return data.draw(step, places, batch)
     random, points = step.random(4), max(points, 4 * config.code_size)
     coords, unit = data.on_common_points(data.pick(random.random(batch).tolist()), random, 2 * points)
@@ -68,7 +68,7 @@ class MetaStage(GatedStage):
         self.data, self.world = data, world
         self.optimiser, self.rate = config.training.optimiser, config.training.rate
         self.decays, self.clips = config.training.schedule == "linear", config.training.clip
-        if config.is_preconditioned:  # the start relies on cancellation, so it bears only steps that suit its shifts
+        if config.is_linearised:  # the start relies on cancellation, so it bears only steps that suit its shifts
             self.rate *= config.training.warm_start_shift
         self._groups = self._rate_groups()
 
@@ -80,7 +80,7 @@ class MetaStage(GatedStage):
         groups = [[first, first_bias], hidden, hidden_biases, [last], [last_bias], latent_map]
         factors = [10, 1, 3, 0.3, 0.1, 0.3] if config.network.init == "compact" else [1.0] * len(groups)
         rate_factor = 1.0 if config.adaptation.meta_sgd == "clamped" else 0.3 * config.sparsity.rate_factor
-        if config.starts_from_moments or config.is_preconditioned:  # the warm start has rescaled these by far
+        if config.starts_from_moments or config.is_linearised:  # the warm start has rescaled these by far
             factors[3], factors[5] = (
                 3 * float(t.detach().square().mean().sqrt()) for t in (last, [*latent_map, last][0])
             )

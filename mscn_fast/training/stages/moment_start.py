@@ -97,7 +97,8 @@ class MomentStart(GatedStage):
 
     def loss(self, step: Step) -> Tensor:
         self.schedule.before_step(step.progress)
-        size, weight = len(self.weighted), self.learner.config.training.warm_start_between
+        size, config = len(self.weighted), self.learner.config
+        weight = config.training.warm_start_between if config.signal.patch else 0.0
         coords, reading = self.coords, self.weighted[:0]
         if weight:
             points, reading = self._between(step)

@@ -39,7 +39,9 @@ def _may_use_context(config: Config, size: int) -> bool:
 
 def coding_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
-    coding, plan = config.coding, {CODES: 4.0, PROBES: 0.3 * (not config.is_preconditioned), BASIS: 1.0}
+    coding, plan = config.coding, {CODES: 4.0, PROBES: 0.3 * (not config.is_linearised), BASIS: 1.0}
+    if config.has_free_codes:  # its inner loop is slow
+        plan |= {CODES: 12.0, PROBES: 2.0}
     if _may_use_context(config, config.code_size):
         predicts = bool(coding.predictor_steps and config.signal.patch)
         rounds = [(name, share) for name, share in _ROUNDS if predicts or name.startswith("context")]
