@@ -12,6 +12,11 @@ from mscn_fast import _cpu
 def share(data: str, preset: str, seconds: float = 8.0) -> float:
     inside, marks, run = 0.0, [], _cpu.run
 
+    # A model with free codes has no other stage.
+    config = mf.load_preset(preset)
+    stage = "warm start" if config.has_free_codes else "meta"
+    short = {"warm_start_steps": 20} if config.starts_from_moments else {"warm_start_ratio": 2e-4}
+
     def timed(*arguments: Any) -> bool:
         nonlocal inside
         began = time.perf_counter()
@@ -20,6 +25,8 @@ def share(data: str, preset: str, seconds: float = 8.0) -> float:
         return has_kept
 
     def report(event: dict[str, Any]) -> None:
+        if event["stage"] != stage:
+            return
         marks.append((time.perf_counter(), inside))
         if len(marks) > 4 and marks[-1][0] - marks[2][0] > seconds:
             raise StopIteration
@@ -28,7 +35,7 @@ def share(data: str, preset: str, seconds: float = 8.0) -> float:
         with mock.patch.object(_cpu, "run", timed):
             mf.train(
                 data,
-                preset=mf.load_preset(preset).changed(training={"warm_start_steps": 0, "warm_start_between": 0}),
+                preset=config if config.has_free_codes else config.changed(training=short | {"steps": 100_000}),
                 report=report,
             )
     except StopIteration:

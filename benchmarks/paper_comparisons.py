@@ -1,43 +1,51 @@
-"""Reruns the paper's comparisons at a size that two cores allow, and writes their tables and plots.
+"""Trains the small presets and the paper's rivals on one core, and writes their tables and plots.
 
 python benchmarks/paper_comparisons.py --cifar10 DIR --climate FILE.nc --shapes DIR -o docs/paper
 
-DIR holds a training and a test .npz, told apart by "train" and "test" in their names. Finished
-runs are kept in results.json and not repeated. Rivals get the same steps, batches and data.
+Finished runs are kept in results.jsonl and not repeated. With --only, several processes can share the work.
 """
 
 import argparse
-import functools
 import json
-import runpy
-import tempfile
+import re
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
-import numpy as np
+import learning_figures as figures
+import machine
 import torch
+from learning_data import Sources, load
+from paper_tables import write_report
 
 import mscn_fast as mf
-from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.encoder.options import EncodeOptions
-from mscn_fast.codec.encoder.pipeline import Encoder
-from mscn_fast.codec.quantisers.uniform import BITS, UniformCoder, fit_uniform_tables
-from mscn_fast.evaluation.curves import OURS, evaluate
-from mscn_fast.files import write_bytes
-from mscn_fast.meta.inner import fit
+from mscn_fast.evaluation.references import linearised_figures, pca_figures
+from mscn_fast.meta.objective import Surface
 from mscn_fast.signals import Signal, modality_for
-from mscn_fast.signals.sdf import mask_distances
 from mscn_fast.training.baselines import BASELINES
-from mscn_fast.training.sources import load_items
+from mscn_fast.training.corpus import split_items
+from mscn_fast.training.pca_source import pca_from_data
 
-BUDGETS = (32, 64, 128)
-SPARSE_BUDGETS = (128, 512, 2048)  # of 4,995 weights
-BATCHES = {"small-images": 6, "fields": 4, "voxels": 4, "sdf2d": 4, "sdf3d": 4, "scenes": 2, "sparse-gradients": 3}
-POINTS, RAYS = 1024, 12
-Split = tuple[list[Signal], list[Signal]]
+SEEDS = range(3)
+LONGER = 4  # times; such runs show whether the others have flattened
+# The preset, the budgets and the minutes.
+STRUCTURED = {
+    "cifar10": ("small-images", (32, 64, 128), 1.0),
+    "climate": ("fields", (16, 32, 64), 1.0),
+    "voxels": ("voxels", (32, 64, 128), 4.0),
+    "scenes": ("scenes", (64,), 4.0),
+}
+SPARSE_BUDGETS, SPARSE_MINUTES = (128, 512, 2048), 2.0  # of 4,995 weights
+SPARSE_METHODS = ("mscn", "fully-sparse", *BASELINES[1:])
+CHANGES: dict[str, dict[str, Any]] = {
+    "fully-sparse": {"adaptation": {"form": "sparse"}},
+    "per-signal": {"sparsity": {"per_signal": True}},
+    "linear-start": {"training": {"free_codes": False}, "adaptation": {"surface_weight": 0.98, "test_steps": 0}},
+    "plain-maml": {"training": {"warm_start_ratio": 0}, "adaptation": {"steps": 3}},
+}
 
 
 class Experiment(NamedTuple):
@@ -45,170 +53,111 @@ class Experiment(NamedTuple):
     preset: str
     method: str
     budget: int
-    steps: int
+    minutes: float = 0.0
+    seed: int = 0
 
     @property
     def key(self) -> str:
-        return f"{self.data}/{self.preset}/{self.method}/{self.budget}"
+        return f"{self.data}/{self.preset}/{self.method}/{self.budget}/{self.minutes:g}/{self.seed}"
 
 
 def experiments() -> Iterator[Experiment]:
-    for budget in BUDGETS:
-        for data, preset in (("cifar10", "small-images"), ("climate", "fields"), ("voxels", "voxels")):
-            yield from (Experiment(data, preset, method, budget, 600) for method in ("mscn", "functa"))
-    yield Experiment("cifar10", "small-images", "per-signal", 64, 600)
-    yield from (Experiment("scenes", "scenes", method, 64, 600) for method in ("mscn", "functa"))
-    yield from (Experiment(name, name, "mscn", 64, 500) for name in ("sdf2d", "sdf3d"))
+    """Rivals follow each other, so that they meet the same machine."""
+    yield Experiment("cifar10", "thumbnails", "mscn", 192, 30)
+    for data, preset, budget in (("cifar10", "small-images", 128), ("climate", "fields", 64)):
+        yield from (Experiment(data, preset, "mscn", budget, minutes) for minutes in (30, 4))
+    yield Experiment("distances", "sdf3d", "simple", 128)
+    yield from (Experiment("distances", "sdf3d", method, 128, 4) for method in ("mscn", "linear-start"))
+    for data, (preset, budgets, minutes) in STRUCTURED.items():
+        methods = ("mscn", "functa", "per-signal") if data == "cifar10" else ("mscn", "functa")
+        for budget in budgets:
+            yield Experiment(data, preset, "simple", budget)
+            yield from (Experiment(data, preset, m, budget, minutes, seed) for seed in SEEDS for m in methods)
+        yield from (Experiment(data, preset, method, budgets[-1], LONGER * minutes) for method in methods)
+    yield Experiment("cifar10", "small-images", "plain-maml", 128, 4)
+    yield Experiment("voxels", "voxels", "linear-start", 128, 4)
+    sparse = "cifar10", "sparse-gradients"
     for budget in SPARSE_BUDGETS:
-        yield from (
-            Experiment("cifar10", "sparse-gradients", m, budget, 800) for m in ("mscn", "fully-sparse", *BASELINES[1:])
+        yield Experiment(*sparse, "simple", budget)
+        yield from (Experiment(*sparse, m, budget, SPARSE_MINUTES, seed) for seed in SEEDS for m in SPARSE_METHODS)
+    yield from (Experiment(*sparse, m, 512, LONGER * SPARSE_MINUTES) for m in ("mscn", "meta-sparse-inr"))
+
+
+def simple_answers(config: mf.Config, budget: int, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
+    kept = split_items(train, config.signal.holdout)[0]
+    config = config.changed(signal={"value_range": modality_for(config.signal).value_range(kept)})
+    modality, pca = modality_for(config.signal), pca_from_data(config, budget, train)
+    result = {"mean": figures.training_mean(modality, kept, test)}
+    if pca:
+        result["pca"] = pca_figures(modality, test, pca)
+    if pca and (surface := Surface.of(config)):
+        result["pca_for_surface"] = figures.pca_for_the_surface(modality, test, pca, surface)
+    return result
+
+
+def trained(experiment: Experiment, config: mf.Config, train: list[Signal]) -> tuple[mf.Model, dict[str, int]]:
+    steps, method = {}, experiment.method
+    # The minutes are of CPU time, so that other work on the machine favours no method.
+    with mock.patch.object(time, "monotonic", time.process_time), warnings.catch_warnings(action="ignore"):
+        model = mf.train(
+            train,
+            preset=config.changed(training={"seed": experiment.seed}).changed(**CHANGES.get(method, {})),
+            modulations=experiment.budget,
+            baseline=method if method in BASELINES else None,
+            minutes=experiment.minutes,
+            report=lambda event: steps.update({event["stage"]: event["step"]}),
         )
-
-
-def loader(options: argparse.Namespace) -> Callable[[str], Split]:
-    def read(preset: str, path: Path) -> list[Signal]:
-        with warnings.catch_warnings(action="ignore", category=mf.MscnWarning):  # the labels are left out
-            return load_items(modality_for(mf.load_preset(preset).signal), path)
-
-    def pair(preset: str, folder: Path, tested: int) -> Split:
-        train, test = (read(preset, next(folder.glob(f"*{part}*.npz"))) for part in ("train", "test"))
-        return train, test[:: len(test) // tested][:tested]
-
-    def rendered(items: list[Signal]) -> list[Signal]:
-        render_all = runpy.run_path(str(Path(__file__).parents[1] / "examples/render_shapes.py"))["render_all"]
-        with tempfile.TemporaryDirectory() as folder:
-            render_all([item.values[0, ..., 0] for item in items], Path(folder))
-            return read("scenes", Path(folder))
-
-    def distances(items: list[Signal], flat: bool) -> list[Signal]:
-        masks = [np.pad(item.values[0, ..., 0] > 0, 1) for item in items]
-        masks = [np.kron(mask.any(0), np.ones((2, 2), bool)) for mask in masks] if flat else masks
-        return [Signal(mask_distances(mask)[None, ..., None]) for mask in masks]
-
-    @functools.cache
-    def load(name: str) -> Split:
-        if name == "climate":
-            months = read("fields", options.climate)
-            return months[: len(months) * 4 // 5], months[len(months) * 4 // 5 :]
-        if name in ("cifar10", "voxels"):
-            return (
-                pair("small-images", options.cifar10, 200) if name == "cifar10" else pair("voxels", options.shapes, 100)
-            )
-        train, test = load("voxels")
-        if name == "scenes":
-            return rendered(train[::25]), rendered(test[::5])
-        return distances(train[::8], name == "sdf2d"), distances(test, name == "sdf2d")
-
-    return load
-
-
-def mean_metrics(model: mf.Model, test: list[Signal], guesses: list[np.ndarray]) -> dict[str, float]:
-    found = [model.modality.metrics(item, Signal(guess, item.side)) for item, guess in zip(test, guesses, strict=True)]
-    return {name: float(np.mean([each[name] for each in found])) for name in found[0]}
-
-
-@torch.no_grad()
-def unquantised(model: mf.Model, test: list[Signal], **inner: Any) -> dict[str, float]:
-    modality, guesses = model.modality, []
-    for item in test:
-        adapted = fit(model.learner, modality.fitting_task(item), **inner)
-        unit = modality.render(functools.partial(model.learner.outputs, adapted), item.grid, item.side)
-        guesses.append(modality.from_unit(unit, item.values.dtype, item.values.shape[-1]))
-    return mean_metrics(model, test, guesses)
-
-
-def trivial(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[str, float]:
-    """An empty grid for voxels, and otherwise the training mean (for scenes, the mean view)."""
-    mean = np.mean(
-        [item.values.mean((0, 1)) if model.modality.name == "scene" else item.values[0] for item in train], 0
-    )
-    mean = mean * (model.modality.name != "voxels")
-    return mean_metrics(
-        model, test, [np.broadcast_to(mean, item.values.shape).astype(item.values.dtype) for item in test]
-    )
-
-
-@torch.no_grad()
-def ablations(model: mf.Model, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
-    def codes_of(items: list[Signal]) -> tuple[Any, Codes]:
-        task = model.modality.fitting_task(Signal(np.concatenate([item.values for item in items])))
-        return task, model.space.pack(fit(model.learner, task)).shaped(len(items), 1, 1)
-
-    training, (task, codes), quantised = codes_of(train)[1], codes_of(test), []
-    for clip in (3.0, 5.0, 9.0, 15.0):
-        config = model.config.changed(coding={"clip": clip})
-        coder = UniformCoder(config, model.space, fit_uniform_tables(config, training), model.device)
-        for bits in BITS:
-            streams = [own[0] for own in coder.quantise(codes, bits, 0)()]
-            errors = model.learner.loss(
-                model.space.unpack(coder.read(streams, bits, 1, 1)), model.learner.objective(task)
-            )
-            bpp = 8 * float(np.mean([len(stream) for stream in streams])) / task.targets.shape[1]
-            quantised.append({"clip": clip, "bits": bits, "bpp": bpp, "psnr": float(-10 * errors.log10().mean())})
-    ema = {str(alpha): unquantised(model, test, steps=10, ema=alpha)["psnr"] for alpha in (1.0, 0.95, 0.9, 0.7, 0.5)}
-    return {"quantised": quantised, "ema": ema}
+    assert model is not None
+    return model, steps
 
 
 def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
-    changes: dict[str, dict[str, Any]] = {
-        "training": {"steps": experiment.steps, "batch": BATCHES[experiment.preset]},
-        "coding": {"items": 64},
-    }
-    changes |= {
-        "fully-sparse": {"adaptation": {"form": "sparse"}},
-        "per-signal": {"sparsity": {"per_signal": True}},
-    }.get(experiment.method, {})
-    config = mf.load_preset(experiment.preset).changed(**changes)
-    config = config.changed(signal={"points": min(config.signal.points, POINTS), "rays": min(config.signal.rays, RAYS)})
+    config, method = mf.load_preset(experiment.preset), experiment.method
     if config.adapts_weights:  # each signal takes 100 Adam steps
-        config, test = config.changed(coding={"items": 2}), test[::8]
-    began = time.monotonic()
-    model = mf.train(
-        train,
-        preset=config,
-        modulations=experiment.budget,
-        baseline=experiment.method if experiment.method in BASELINES else None,
-    )
-    assert model is not None
-    result = {
-        **experiment._asdict(),
-        "seconds": time.monotonic() - began,
-        "tested": len(test),
-        "numbers": model.space.size,
-    }
-    result |= {"metrics": unquantised(model, test), "trivial": trivial(model, train, test)}
-    if not config.adapts_weights:
-        result["file"] = evaluate(Encoder(model, EncodeOptions()), test, [50], perceptual=False)["curves"][OURS][0]
-    if experiment.method == "mscn":
-        gate = model.learner.slot_gates()
-        assert gate is not None
-        sizes = (
-            [w.numel() for w in model.learner.siren.weights]
-            if config.adapts_weights
-            else [config.network.width] * config.network.depth
-        )
-        result["open_by_layer"] = [float((part > 0).float().mean()) for part in gate[: sum(sizes)].split(sizes)]
-    if experiment.key == "cifar10/small-images/mscn/128":
-        result |= ablations(model, train[:1000], test)
+        config, test = config.changed(coding={"items": 2, "quantiser": "uniform"}), test[::20]
+    if method == "simple":
+        return simple_answers(config, experiment.budget, train, test)
+    model, steps = trained(experiment, config, train)
+    result: dict[str, Any] = {"steps": steps, "numbers": model.space.size}
+    if config.signal.patch:
+        return result | {"curve": [figures.as_files(model, test, quality=quality) for quality in range(0, 65, 5)]}
+    if config.adapts_weights:
+        model = figures.with_best_adam_rate(model, split_items(train, config.signal.holdout)[1][:8])
+        result["adam_rate"] = model.config.adaptation.test_adam_rate
+    result["metrics"] = figures.unquantised(model, test)
+    if experiment.seed == 0 and not config.adapts_weights:
+        result |= {"file": figures.as_files(model, test, bits=8), "linearised": linearised_figures(model, test)}
+    if method == "mscn":
+        result["open_by_layer"] = figures.open_by_layer(model)
+    if experiment.key == "cifar10/small-images/mscn/128/4/0":
+        result["quantised"] = figures.by_bits_and_clip(model, train[:1000], test[:200])
+    if method == "plain-maml":
+        alphas = (1.0, 0.95, 0.9, 0.7, 0.5)
+        result["ema"] = {str(a): figures.unquantised(model, test[:200], steps=10, ema=a)["psnr"] for a in alphas}
     return result
 
 
 def main() -> None:
-    from paper_tables import write_report
-
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("--cifar10", "--climate", "--shapes"):
         parser.add_argument(name, type=Path, required=True)
     parser.add_argument("--output", "-o", type=Path, required=True)
+    parser.add_argument("--only", default="", help="a regular expression for data/preset/method/budget/minutes/seed")
     options = parser.parse_args()
-    path, load = options.output / "results.json", loader(options)
-    results = json.loads(path.read_text()) if path.exists() else {}
+    path, sources = options.output / "results.jsonl", Sources(options.cifar10, options.climate, options.shapes)
+    torch.set_num_threads(1)
+
+    def finished() -> list[dict[str, Any]]:
+        return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
+
     for experiment in experiments():
-        if experiment.key not in results:
-            results[experiment.key] = run(experiment, *load(experiment.data))
-            print(experiment.key, results[experiment.key]["metrics"], flush=True)
-            write_bytes(path, json.dumps(results, indent=1).encode() + b"\n", force=True)
-    write_report(results, options.output)
+        if re.search(options.only, experiment.key) and experiment.key not in {each["key"] for each in finished()}:
+            result = {"key": experiment.key, **experiment._asdict(), "machine": machine.describe()}
+            result |= run(experiment, *load(sources, experiment.data))
+            with path.open("a") as file:
+                print(json.dumps(result), file=file)
+            print(experiment.key, result.get("metrics", ""), flush=True)
+    write_report(finished(), options.output)
 
 
 if __name__ == "__main__":

@@ -1,128 +1,185 @@
-"""The tables and plots of paper_comparisons.py."""
+"""The tables and plots of paper_comparisons.py. A run that is not there leaves its cell empty."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from mscn_fast.evaluation.plots import new_figure, save_figure
+import numpy as np
 
-Results = dict[str, dict[str, Any]]
-_STRUCTURED = {"cifar10": "psnr", "climate": "psnr", "voxels": "accuracy", "scenes": "psnr"}
-# The paper's table of structured modulations: its nearest data set, and (Functa, MSCN) by budget.
-_PAPER = {
-    "cifar10": ("CelebA-HQ", {64: (21.6, 21.8), 128: (23.5, 23.8)}),
-    "climate": ("ERA5", {64: (43.2, 44.6), 128: (43.7, 45.7)}),
-    "voxels": ("ShapeNet10", {64: (99.30, 99.43), 128: (99.40, 99.50)}),
-    "scenes": ("SRN Cars", {64: (22.4, 22.8)}),
+from mscn_fast.evaluation.plots import new_figure, save_figure
+from mscn_fast.evaluation.published import PUBLISHED
+
+Run = dict[str, Any]
+Row = Sequence[object]
+_METRICS = {
+    "cifar10": ("psnr", "dB", 2),
+    "climate": ("rmse", "K", 3),
+    "voxels": ("iou", "IoU", 3),
+    "distances": ("iou", "IoU", 3),
+    "scenes": ("psnr", "dB", 2),
 }
 _PAPER_EMA = {"1.0": 24.258, "0.95": 24.263, "0.9": 24.267, "0.7": 24.276, "0.5": 24.276}
+_SPARSE, _CIFAR_PIXELS = "sparse-gradients", 32 * 32
 
 
-def _table(title: str, headings: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+def _table(title: str, headings: Row, rows: Iterable[Row]) -> str:
     lines = [headings, ["---"] * len(headings), *rows]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines) if lines[2:] else ""
 
 
-def _figure(metrics: dict[str, float]) -> str:
-    if "accuracy" in metrics:
-        return f"{100 * metrics['accuracy']:.2f}%, IoU {metrics['iou']:.2f}"
-    more = (
-        f", IoU {metrics['iou']:.2f}" if "iou" in metrics else f", {metrics['rmse']:.2f} K" if "rmse" in metrics else ""
-    )
-    return f"{metrics['psnr']:.2f} dB{more}"
+def _where(runs: Iterable[Run], **keys: object) -> list[Run]:
+    return [run for run in runs if all(run[key] == value for key, value in keys.items())]
 
 
-def _structured_rows(runs: Sequence[dict[str, Any]]) -> Iterable[list[object]]:
-    functa = {(run["data"], run["budget"]): run for run in runs if run["method"] == "functa"}
-    for run in sorted((run for run in runs if run["method"] != "functa"), key=lambda run: (run["data"], run["budget"])):
-        rival = functa.get((run["data"], run["budget"])) if run["method"] == "mscn" else None
-        name, by_budget = _PAPER.get(run["data"], ("", {}))
-        published = (
-            "{}: {} / {}".format(name, *by_budget[run["budget"]]) if rival and run["budget"] in by_budget else ""
-        )
-        label = run["data"] + (", gates per signal" if run["method"] == "per-signal" else "")
-        file = f"{_figure(run['file'])}; {run['file']['bytes'] - run['file']['side_bytes']:.0f} B"
-        yield [
-            label,
-            run["budget"],
-            _figure(run["trivial"]),
-            _figure(rival["metrics"]) if rival else "",
-            _figure(run["metrics"]),
-            file,
-            published,
-        ]
+def _distinct(runs: Iterable[Run], *keys: str) -> list[tuple[Any, ...]]:
+    return list(dict.fromkeys(tuple(run[key] for key in keys) for run in runs))
 
 
-def _plot(structured: Sequence[dict[str, Any]], sparse: Sequence[dict[str, Any]], path: Path) -> None:
-    figure = new_figure(12, 7)
-    cells = figure.subplots(2, 3).flatten()
-    panels = [
-        (data, _STRUCTURED[data], [run for run in structured if run["data"] == data]) for data in list(_STRUCTURED)[:3]
+def _values(runs: Iterable[Run], part: str = "metrics") -> list[float]:
+    return [run[part][_METRICS[run["data"]][0]] for run in runs if run.get(part)]
+
+
+def _cell(runs: Sequence[Run], part: str = "metrics") -> str:
+    """The mean, and for several seeds half of their range."""
+    if not (values := _values(runs, part)):
+        return ""
+    digits = _METRICS[runs[0]["data"]][2]
+    return f"{np.mean(values):.{digits}f}" + (f" ± {np.ptp(values) / 2:.{digits}f}" if len(values) > 1 else "")
+
+
+def _label(data: str) -> str:
+    return f"{data}, {_METRICS[data][1]}"
+
+
+def _simple(runs: Sequence[Run], data: str, preset: str, budget: int) -> list[Run]:
+    return _where(runs, data=data, preset=preset, budget=budget, method="simple")
+
+
+def _seeded(runs: Sequence[Run]) -> list[Run]:
+    """Those of the comparisons proper, which have several seeds."""
+    keys = "data", "preset", "budget", "minutes"
+    repeated = _distinct((run for run in runs if run["seed"]), *keys)
+    return [run for run in runs if tuple(run[key] for key in keys) in repeated and run["method"] != "linear-start"]
+
+
+def _file_rows(runs: Sequence[Run]) -> Iterator[Row]:
+    with_files = [run for run in runs if "file" in run and run["method"] != "functa"]
+    for run in sorted(with_files, key=lambda run: (run["data"], run["method"], run["minutes"])):
+        if run["budget"] == max(other["budget"] for other in _where(with_files, data=run["data"])):
+            simple, file = _simple(runs, run["data"], run["preset"], run["budget"]), run["file"]
+            size = f"{file['bytes']:.0f}" + (f" ({file['pattern_bytes']:.0f})" if "pattern_bytes" in file else "")
+            yield [
+                *(_label(run["data"]), run["budget"], run["method"], f"{run['minutes']:g}"),
+                *(_cell([run], "file"), size, _cell([run]), _cell([run], "linearised")),
+                *(_cell(simple, part) for part in ("pca", "pca_for_surface")),
+            ]
+
+
+def _curve_rows(runs: Sequence[Run]) -> Iterator[Row]:
+    for run in (run for run in runs if "curve" in run):
+        rates = np.log([8 * point["bytes"] / _CIFAR_PIXELS for point in run["curve"]])
+        for bpp, published in list(PUBLISHED["cifar10"]["COIN++"])[:4]:
+            ours = np.interp(np.log(bpp), rates, [point["psnr"] for point in run["curve"]], np.nan, np.nan)
+            yield [f"{bpp:.2f}", f"{ours:.2f}", f"{published:.2f}"]
+
+
+def _structured_rows(runs: Sequence[Run]) -> Iterator[Row]:
+    seeded = [run for run in _seeded(runs) if run["preset"] != _SPARSE]
+    for data, preset, budget, minutes in sorted(_distinct(seeded, "data", "preset", "budget", "minutes")):
+        simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget)
+        methods = (_cell(_where(own, method=method)) for method in ("functa", "mscn", "per-signal"))
+        yield [_label(data), budget, f"{minutes:g}", _cell(simple, "mean"), _cell(simple, "pca"), *methods]
+
+
+def _sparse_table(runs: Sequence[Run]) -> str:
+    seeded, simple = _where(_seeded(runs), preset=_SPARSE), _where(runs, preset=_SPARSE, method="simple")
+    budgets = [budget for (budget,) in _distinct(seeded, "budget")]
+    rows = [
+        [name, *(_cell(_where(simple, budget=budget), part) for budget in budgets)]
+        for name, part in (("training mean", "mean"), ("PCA", "pca"))
+        if budgets
     ]
-    for axes, (title, metric, runs) in zip(cells, [*panels, ("cifar10, unstructured", "psnr", sparse)], strict=False):
-        for method in dict.fromkeys(run["method"] for run in runs):
-            axes.plot(
-                *zip(*((r["budget"], r["metrics"][metric]) for r in runs if r["method"] == method), strict=True),
-                "o-",
-                label=method,
-            )
-        axes.set(title=title, xlabel="numbers a signal", ylabel=metric)
+    for (method,) in _distinct(seeded, "method"):
+        rows.append([method, *(_cell(_where(seeded, method=method, budget=budget)) for budget in budgets)])
+    return _table("Unstructured sparsity on CIFAR-10, in dB", ["Method", *(f"{k} numbers" for k in budgets)], rows)
+
+
+def _longer_rows(runs: Sequence[Run]) -> Iterator[Row]:
+    seeded = _seeded(runs)
+    for run in runs:
+        usual = _where(seeded, **{key: run[key] for key in ("data", "preset", "method", "budget")})
+        if usual and run["minutes"] > usual[0]["minutes"]:
+            times = f"{usual[0]['minutes']:g} → {run['minutes']:g}"
+            yield [_label(run["data"]), run["budget"], run["method"], times, _cell(usual), _cell([run])]
+
+
+def _ablation_tables(runs: Sequence[Run]) -> Iterator[str]:
+    for points in (run["quantised"] for run in runs if "quantised" in run):
+        clips = [clip for (clip,) in _distinct(points, "clip")]
+        yield _table(
+            "Bits and clipping range (CIFAR-10, 128 modulations, payload only)",
+            ["Bits", *(f"{clip:g} deviations" for clip in clips)],
+            (
+                [bits, *("{psnr:.2f} dB, {bpp:.2f} bpp".format(**point) for point in _where(points, bits=bits))]
+                for (bits,) in _distinct(points, "bits")
+            ),
+        )
+    for ema in (run["ema"] for run in runs if "ema" in run):
+        yield _table(
+            "EMA over ten test steps (CIFAR-10, 128 modulations, plain MAML)",
+            ["alpha", *ema],
+            [["Here, dB", *(f"{x:.3f}" for x in ema.values())], ["Published, dB", *(_PAPER_EMA[a] for a in ema)]],
+        )
+
+
+def _plot(runs: Sequence[Run], path: Path) -> None:
+    seeded, figure = _seeded(runs), new_figure(12, 7)
+    panels = [pair for pair in _distinct(seeded, "data", "preset") if pair[0] != "scenes"]
+    cells = iter(figure.subplots(2, 3).flatten())
+    for data, preset in panels:
+        axes, own = next(cells), _where(seeded, data=data, preset=preset)
+        for (method,) in _distinct(own, "method"):
+            budgets = sorted(budget for (budget,) in _distinct(_where(own, method=method), "budget"))
+            means = [np.mean(_values(_where(own, method=method, budget=budget))) for budget in budgets]
+            axes.plot(budgets, means, "o-", label=method)
+        simple = sorted(_where(runs, data=data, preset=preset, method="simple"), key=lambda run: run["budget"])
+        axes.plot([run["budget"] for run in simple], _values(simple, "pca"), "k--", label="PCA")
+        axes.set(title=f"{data}, {preset}", xlabel="numbers a signal", ylabel=_METRICS[data][1])
         axes.set_xscale("log", base=2)
         axes.legend(fontsize=7)
-    for axes, runs, title in ((cells[4], structured, "modulations"), (cells[5], sparse, "weights")):
-        for run in runs:
-            if run["data"] == "cifar10" and "open_by_layer" in run:
-                axes.plot(
-                    range(1, len(run["open_by_layer"]) + 1), run["open_by_layer"], "o-", label=f"budget {run['budget']}"
-                )
-        axes.set(title=f"cifar10: open gates on {title}", xlabel="layer", ylabel="share open")
+    for _, preset in (pair for pair in panels if pair[0] == "cifar10"):
+        axes = next(cells)
+        for run in _where(seeded, preset=preset, method="mscn", seed=0):
+            axes.plot(range(1, len(run["open_by_layer"]) + 1), run["open_by_layer"], "o-", label=str(run["budget"]))
+        axes.set(title=f"cifar10, {preset}: open gates", xlabel="layer", ylabel="share open")
         axes.locator_params(axis="x", integer=True)
         axes.legend(fontsize=7)
+    for axes in cells:
+        axes.remove()
     save_figure(figure, path)
 
 
-def write_report(results: Results, folder: Path) -> None:
-    sparse = [run for run in results.values() if run["preset"] == "sparse-gradients"]
-    structured = [run for run in results.values() if run["preset"] != "sparse-gradients"]
-    budgets, methods = (list(dict.fromkeys(run[key] for run in sparse)) for key in ("budget", "method"))
-    scores = {(run["method"], run["budget"]): _figure(run["metrics"]) for run in sparse}
-    ablated = next(run for run in structured if "ema" in run)
-    clips, bits = (list(dict.fromkeys(point[key] for point in ablated["quantised"])) for key in ("clip", "bits"))
-    coded = {(p["bits"], p["clip"]): f"{p['psnr']:.2f} dB, {p['bpp']:.2f} bpp" for p in ablated["quantised"]}
+def write_report(runs: Sequence[Run], folder: Path) -> None:
+    machines = "; ".join(name for (name,) in _distinct(runs, "machine"))
+    file_headings = ["At 8 bits", "Bytes (of which the pattern)", "Unquantised", "Linearised"]
     parts = [
-        "# The paper's comparisons at a small scale\n\n`benchmarks/paper_comparisons.py` writes this page; "
-        "[results](../results.md#the-papers-comparisons) explains it.\n\n![Plots of the tables](comparisons.png)\n",
+        "# Learning, in figures\n\n`benchmarks/paper_comparisons.py` writes this page, and "
+        f"[results](../results.md#learning-from-your-own-data) explains it. Hardware: {machines}.\n",
+        _table(
+            "The small presets beside PCA",
+            ["Data", "K", "Method", "Minutes", *file_headings, "PCA", "PCA, fitted to the surface"],
+            _file_rows(runs),
+        ),
+        _table("Whole files of CIFAR-10, in dB", ["bpp", "`thumbnails`", "COIN++, published"], _curve_rows(runs)),
         _table(
             "Structured modulations",
-            [
-                "Data",
-                "Budget",
-                "Trivial answer",
-                "Functa",
-                "MSCN",
-                "MSCN as a 6-bit file, without side data",
-                "Published Functa / MSCN",
-            ],
-            _structured_rows(structured),
+            ["Data", "K", "Minutes", "Training mean", "PCA", "Functa", "MSCN", "MSCN, gates per signal"],
+            _structured_rows(runs),
         ),
-        _table(
-            f"Unstructured sparsity on CIFAR-10 (the training mean gives {_figure(sparse[0]['trivial'])})",
-            ["Method", *(f"{budget} weights" for budget in budgets)],
-            ([method, *(scores[method, budget] for budget in budgets)] for method in methods),
-        ),
-        _table(
-            "Bits and clipping range (CIFAR-10, 128 modulations, payload only)",
-            ["Bits", *(f"{clip:g} deviations" for clip in clips)],
-            ([count, *(coded[count, clip] for clip in clips)] for count in bits),
-        ),
-        _table(
-            "EMA over ten test steps (CIFAR-10, 128 modulations)",
-            ["alpha", *ablated["ema"]],
-            [
-                ["Here, dB", *(f"{x:.3f}" for x in ablated["ema"].values())],
-                ["Published, dB", *(_PAPER_EMA[a] for a in ablated["ema"])],
-            ],
-        ),
+        _sparse_table(runs),
+        "![Plots of the comparisons](comparisons.png)\n",
+        _table("Training for longer", ["Data", "K", "Method", "Minutes", "Before", "After"], _longer_rows(runs)),
+        *_ablation_tables(runs),
     ]
-    (folder / "tables.md").write_text("\n".join(parts))
-    _plot(structured, sparse, folder / "comparisons.png")
+    (folder / "tables.md").write_text("\n".join(filter(None, parts)))
+    _plot(runs, folder / "comparisons.png")

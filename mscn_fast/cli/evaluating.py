@@ -124,7 +124,7 @@ def evaluate(
     # The bundled codecs are judged by their rivals, and spared the time that these take.
     is_own = model is not None and model not in bundled_models()
     pca = pca_from_checkpoint(encoder.model, checkpoint_path(model)) if model and is_own else None
-    pca = pca_from_data(encoder.model, pca_data) if pca_data else pca
+    pca = pca_from_data(encoder.model.config, encoder.model.space.size, pca_data) if pca_data else pca
     results["references"] = reference_figures(encoder.model, items, pca) if is_own or pca_data else {}
     text = json.dumps(results, indent=1)
     if as_json:

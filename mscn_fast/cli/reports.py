@@ -23,7 +23,7 @@ def _file_facts(data: bytes) -> dict[str, Any]:
     side = opened.side()
     return {
         "kind": "mscn file",
-        "format_version": container.VERSION,
+        "format_version": opened.version,
         "model": header.model.hex(),
         "bundled_model": model_file.bundled_identities().get(header.model),
         **({"height": grid[0], "width": grid[1]} if len(grid) == 2 else {"grid": grid}),

@@ -56,6 +56,7 @@ class Model:
         self.tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         self.config_text = config_text or msgspec.json.encode(config).decode()
         self.digest = _digest(self.config_text, self.tensors)
+        self.version = model_file.version_for(self.config_text)
         self.identity = bytes.fromhex(self.digest[:8])
         self.modality = modality_for(config.signal)
         network, latents = config.network, config.adaptation.latents
@@ -142,7 +143,7 @@ class Model:
     def save(self, path: StrPath, *, force: bool = False) -> None:
         """Writes the model to `path`. Raises FileExistsError if that exists, unless `force` is on."""
         description = {
-            "version": model_file.version_for(self.config_text),
+            "version": self.version,
             "config": self.config_text,
             "digest": self.digest,
             "open_gates": self.learner.open_gates(),

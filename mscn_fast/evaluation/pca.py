@@ -17,6 +17,8 @@ class Pca(NamedTuple):
     mean: Tensor  # [N * C]
     basis: Tensor  # [N * C, K], orthonormal
     samples: int
+    deviations: Tensor  # [K]
+    step: float = 0.0  # of the quantiser, in deviations; 0 for none
 
     def approximate(self, coords: Tensor, targets: Tensor) -> Tensor:
         """The projections of targets [B, N, C]. A missing value counts as what the others suggest."""
@@ -25,7 +27,11 @@ class Pca(NamedTuple):
         centred = targets.flatten(1) - self.mean
         is_missing, projected = centred.isnan(), torch.zeros_like(centred)
         for _ in range(20 if is_missing.any() else 1):
-            projected = torch.where(is_missing, projected, centred) @ self.basis @ self.basis.T
+            numbers = torch.where(is_missing, projected, centred) @ self.basis
+            projected = numbers @ self.basis.T
+        if self.step:
+            steps = self.step * self.deviations.clamp_min(1e-12)
+            projected = (numbers / steps).round() * steps @ self.basis.T
         return (projected + self.mean).view(targets.shape)
 
 
@@ -57,8 +63,9 @@ class PcaFit:
         product = self._product.addr_(drift, drift @ self._basis, alpha=-self._count)
         self._basis, triangle = torch.linalg.qr(product)
         self._mean = self._mean + drift
-        main = self._basis @ torch.linalg.svd(triangle)[0][:, : min(self._components, self._count - 1)]
-        found = Pca(self._coords, self._mean, main, self._count)
+        (axes, energies, _), kept = torch.linalg.svd(triangle), min(self._components, self._count - 1)
+        deviations = (energies[:kept] / self._count).sqrt()
+        found = Pca(self._coords, self._mean, self._basis @ axes[:, :kept], self._count, deviations)
         self._begin_pass()
         return found
 

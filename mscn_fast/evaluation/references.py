@@ -50,14 +50,14 @@ def mean_figures(figures: Sequence[Figures]) -> Figures:
     }
 
 
-def _figures(modality: Modality, items: Sequence[Signal], approximate: Approximation) -> Figures:
+def approximation_figures(modality: Modality, items: Sequence[Signal], approximate: Approximation) -> Figures:
     return mean_figures([modality.metrics(item, _approximated(modality, item, approximate)) for item in items])
 
 
 def pca_figures(modality: Modality, items: Sequence[Signal], pca: Pca) -> Figures:
     """Raises InputError if an item is on another grid than the components."""
     with full_precision(torch.device("cpu")):
-        return {"numbers": pca.basis.shape[1]} | _figures(modality, items, pca.approximate)
+        return {"numbers": pca.basis.shape[1]} | approximation_figures(modality, items, pca.approximate)
 
 
 def _by_network(learner: Learner, coords: Tensor, targets: Tensor) -> Tensor:
@@ -84,22 +84,23 @@ def _by_linearisation(learner: Learner) -> Approximation:
     return approximate
 
 
-def network_figures(model: Model, items: Sequence[Signal]) -> dict[str, Figures]:
-    """For unquantised codes: through the network, and with its Jacobian at zero as the decoder.
-
-    The difference is all that the sines' curvature earns. Empty for scenes, and for forms without shifts.
-    """
-    learner, modality = model.learner, model.modality
-    if not (is_on_grid(modality) and learner.form.gates_shifts):
+def linearised_figures(model: Model, items: Sequence[Signal]) -> Figures:
+    """With the network's Jacobian at zero as the decoder. Empty for scenes, and for forms without shifts."""
+    has_no_count = model.config.has_patterns and not model.config.sparsity.budget
+    if not (is_on_grid(model.modality) and model.learner.form.gates_shifts) or has_no_count:
         return {}
-    ways: dict[str, Approximation] = {
-        "model": functools.partial(_by_network, learner),
-        "linearised": _by_linearisation(learner),
-    }
-    if model.config.has_patterns and not model.config.sparsity.budget:
-        del ways["linearised"]
     with full_precision(model.device):
-        return {name: {"numbers": model.space.size} | _figures(modality, items, way) for name, way in ways.items()}
+        return approximation_figures(model.modality, items, _by_linearisation(model.learner))
+
+
+def network_figures(model: Model, items: Sequence[Signal]) -> dict[str, Figures]:
+    """For unquantised codes: through the network, and linearised. The difference is what the sines earn."""
+    linearised, numbers = linearised_figures(model, items), {"numbers": model.space.size}
+    if not linearised:
+        return {}
+    with full_precision(model.device):
+        own = approximation_figures(model.modality, items, functools.partial(_by_network, model.learner))
+    return {"model": numbers | own, "linearised": numbers | linearised}
 
 
 def reference_figures(model: Model, items: Sequence[Signal], pca: Pca | None) -> dict[str, Figures]:

@@ -25,7 +25,7 @@ from mscn_fast.training.data import Dataset
 from mscn_fast.training.distributed import World, process_group
 from mscn_fast.training.loop import Report, Run
 from mscn_fast.training.sources import Sources, indexable
-from mscn_fast.training.stages.held_out import HELD_OUT_PLAN, judge
+from mscn_fast.training.stages.held_out import held_out_plan, judge
 from mscn_fast.training.stages.learner import meta_plan, meta_train
 from mscn_fast.training.stages.tables import coding_plan, fit_tables
 
@@ -165,7 +165,7 @@ def train(
         dataset = Dataset(modality_for(config.signal), pool.items, state["data"][0], pool.numbers)
         held_out = corpus.held_out(holdout)
         run = Run(
-            plan=meta_plan(config) | coding_plan(config) | HELD_OUT_PLAN,
+            plan=meta_plan(config) | coding_plan(config) | held_out_plan(config),
             seed=config.training.seed,
             minutes=minutes,
             scale=1.0 if steps is None else steps / max(1, config.training.steps),

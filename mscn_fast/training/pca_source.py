@@ -2,15 +2,18 @@
 
 import contextlib
 from pathlib import Path
+from typing import Any
 
 from mscn_fast.codec.model import Model
+from mscn_fast.config import Config
 from mscn_fast.evaluation.pca import Pca
+from mscn_fast.signals import modality_for
 from mscn_fast.training.checkpoint import load_checkpoint
 from mscn_fast.training.corpus import Corpus, Pool
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run
 from mscn_fast.training.sources import Sources
-from mscn_fast.training.stages.held_out import HELD_OUT_PLAN, fit_pca
+from mscn_fast.training.stages.held_out import fit_pca, held_out_plan
 
 
 def pca_from_checkpoint(model: Model, checkpoint: Path) -> Pca | None:
@@ -19,9 +22,10 @@ def pca_from_checkpoint(model: Model, checkpoint: Path) -> Pca | None:
     return Pca(**saved) if saved and saved.pop("model") == model.digest else None
 
 
-def pca_from_data(model: Model, path: Path) -> Pca | None:
-    """Fitted anew, without the items that the model's training would hold out of this data."""
-    corpus, holdout = Corpus(Sources(model.modality, path)), model.config.signal.holdout
-    with contextlib.closing(Pool(corpus, holdout, model.config.training.seed)) as pool:
-        data = Dataset(model.modality, pool.items, corpus.training_size(holdout)[0])
-        return fit_pca(data, model.space.size, Run(HELD_OUT_PLAN, model.config.training.seed))
+def pca_from_data(config: Config, numbers: int, source: Any) -> Pca | None:
+    """Fitted anew, without the items that training would hold out of this data."""
+    modality, holdout = modality_for(config.signal), config.signal.holdout
+    corpus = Corpus(Sources(modality, source))
+    with contextlib.closing(Pool(corpus, holdout, config.training.seed)) as pool:
+        data = Dataset(modality, pool.items, corpus.training_size(holdout)[0])
+        return fit_pca(data, numbers, Run(held_out_plan(config), config.training.seed))

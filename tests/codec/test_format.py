@@ -108,8 +108,24 @@ def test_a_plain_header_is_at_most_20_bytes(shape):
     assert len(data) <= 20 and Container(data).header == header
 
 
-def test_every_truncation_and_flipped_bit_is_refused():
-    data = golden("photo")[0]
+@given(st.integers(1, 300), st.integers(1, 300), st.booleans(), st.sampled_from([1, 3]), st.binary(max_size=300))
+def test_only_small_files_take_the_short_form(height, width, is_square, channels, stream):
+    header = Header(
+        b"abcd", "context", 40000, (1, height, height if is_square else width, channels), "uint8", is_square
+    )
+    old, new = (container.pack(header, b"", [stream], newest) for newest in (1, 2))
+    assert (Container(old).version, Container(new).header, Container(new).payload) == (1, header, stream)
+    assert new == old if len(new) > 256 else Container(new).version == 2 and len(new) <= len(old) - 3 - is_square
+
+
+def test_a_version_1_model_writes_version_1_files():
+    versions = [Container(mf.encode(PHOTO[:8, :8], model=golden(x)[1])).version for x in ("photo", "preconditioned")]
+    assert versions == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["photo", "preconditioned"])
+def test_every_truncation_and_flipped_bit_is_refused(name):
+    data = golden(name)[0]
     flipped = (
         data[: bit // 8] + bytes([data[bit // 8] ^ 1 << bit % 8]) + data[bit // 8 + 1 :] for bit in range(8 * len(data))
     )

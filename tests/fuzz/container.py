@@ -1,5 +1,6 @@
 """Atheris harness: any bytes with a mended checksum either decode or raise an MscnError. `run.sh` starts it."""
 
+import binascii
 import contextlib
 import importlib.util
 import math
@@ -30,7 +31,10 @@ MODELS = {
 
 
 def one_input(body):
-    data = body + zlib.crc32(body).to_bytes(4, "little")
+    if 3 < len(body) < 255 and body[3] >> 5 == 1:
+        data = body + (binascii.crc_hqx(body, 0xFFFF) ^ 0xFFFF).to_bytes(2, "big")
+    else:
+        data = body + zlib.crc32(body).to_bytes(4, "little")
     with contextlib.suppress(mf.MscnError):
         opened = container.Container(data)
         opened.side()

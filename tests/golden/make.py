@@ -53,6 +53,7 @@ for name, config in {
     "modulations": plain_maml(),
     "patterns": plain_maml(sparsity={"per_signal": True}),
     "preconditioned": tiny(),
+    "free-codes": tiny(signal={"flips": False}, training={"free_codes": True, "warm_start_batch": 8}),
     "activations": tiny(adaptation={"form": "activations"}),
     "gradients": tiny("sparse-gradients"),
     "sparse": tiny("sparse-gradients", adaptation={"form": "sparse"}),

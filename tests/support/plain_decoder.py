@@ -1,5 +1,6 @@
 """A second decoder, written from docs/formats.md in NumPy. It shares no code with the package and checks little."""
 
+import binascii
 import json
 import math
 import struct
@@ -238,13 +239,19 @@ def decode(data, model_path):
         {name.partition(".")[2]: tensor for name, tensor in tensors.items() if name.startswith(part)}
         for part in ("learner", "uniform", "context", "filter", "basis")
     )
-    assert zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
-    file = Bytes(data[:-4])
-    assert file.take(4) == b"MSC\x01"
-    flags, identity, setting = file.take(1)[0], file.take(4), int.from_bytes(file.take(2), "little")
+    short = data[3] if 32 <= data[3] < 64 else 0
+    file = Bytes(data[: -2 if short else -4])
+    if short:
+        assert binascii.crc_hqx(file.data, 0xFFFF) ^ 0xFFFF == int.from_bytes(data[-2:], "big")
+        assert file.take(4)[:3] == b"MSC"
+    else:
+        assert zlib.crc32(file.data).to_bytes(4, "little") == data[-4:] and file.take(4) == b"MSC\x01"
+    flags = short & 3 | (short & 4) << 1 | (short & 16) << 2 if short else file.take(1)[0]
+    identity, setting = file.take(4), int.from_bytes(file.take(2), "little")
     assert description["digest"].startswith(identity.hex())
     if flags >> 3 & 3 < 2:
-        dtype, height, width, channels = np.dtype("uint8"), file.varint(), file.varint(), 1 if flags >> 3 & 3 else 3
+        dtype, height, channels = np.dtype("uint8"), file.varint(), 1 if flags >> 3 & 3 else 3
+        width = height if short & 8 else file.varint()
     else:
         code, dimensions, count, height, width, channels = (file.varint() for _ in range(6))
         dtype = np.dtype(DTYPES[code])

@@ -97,3 +97,11 @@ def test_small_presets_meet_size_targets(preset):
 def test_a_small_preset_bears_changes(changes):
     model = train(tiny(**changes), steps=3)
     assert mf.decode(mf.encode(thumbnails(1)[0], model=model), model=model).shape == (8, 8, 3)
+
+
+@pytest.mark.parametrize("name", ["meta-sparse-inr", "random-pruning", "maml-iterative"])
+def test_a_hard_pruned_network_is_not_constant(name):
+    config = tiny("sparse-gradients", network={"width": 24, "depth": 3}, adaptation={"test_steps": 30})
+    model, image = train(config, modulations=60, baseline=name), thumbnails(1)[0]
+    outputs = model.render(model.adapt([image]), model.modality.coordinates((8, 8), {}))
+    assert outputs.std(1).max() > 1e-4

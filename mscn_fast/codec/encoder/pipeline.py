@@ -90,7 +90,8 @@ class Encoder:
     def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
         detail, values = self._has_detail and any(streams[1::2]), signal.values
         header = Header(self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail)
-        return pack(header, side, streams[::2] if self._has_detail and not detail else streams)
+        # A reader that can load the model can read a file of the model's version.
+        return pack(header, side, streams[::2] if self._has_detail and not detail else streams, self.model.version)
 
     def _search(self, signal: Signal, parts: Parts) -> bytes:
         side = pack_side(signal.side)

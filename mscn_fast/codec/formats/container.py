@@ -1,5 +1,6 @@
 """The `.mscn` container; docs/formats.md specifies it. Needs neither torch nor NumPy."""
 
+import binascii
 import math
 import zlib
 from collections.abc import Mapping, Sequence
@@ -9,7 +10,7 @@ from mscn_fast.errors import FormatError, InputError
 from mscn_fast.limits import MOST_POINTS, MOST_SIDE_BYTES, MOST_VALUES
 
 MAGIC = b"MSC"
-VERSION = 1
+VERSION = 2
 QUANTISERS = ("uniform", "context")
 DTYPES = (
     "uint8",
@@ -27,6 +28,9 @@ DTYPES = (
 )
 _RGB, _GREY, _ANY = range(3)  # the first two are single 8-bit images
 _HAS_SIDE, _HAS_DETAIL = 1 << 5, 1 << 6
+# The short form has its flags in the version's byte.
+_SHORT, _SHORT_GREY, _SHORT_SQUARE, _SHORT_DETAIL = 1 << 5, 1 << 2, 1 << 3, 1 << 4
+_MOST_SHORT_BYTES = 256
 _MOST_DIMENSIONS = 6
 _DEFLATE_RATIO = 1032  # the most that deflate can shrink anything
 
@@ -91,21 +95,38 @@ def pack_side(side: Mapping[str, bytes]) -> bytes:
     return _varint(len(plain)) + _sized(zlib.compress(plain, wbits=-15))
 
 
-def pack(header: Header, packed_side: bytes, streams: Sequence[bytes]) -> bytes:
+def _short_checksum(body: bytes) -> bytes:
+    return (binascii.crc_hqx(body, 0xFFFF) ^ 0xFFFF).to_bytes(2, "big")
+
+
+def _pack_short(header: Header, payload: bytes) -> bytes:
+    _, height, width, channels = header.shape
+    flags = _SHORT | QUANTISERS.index(header.quantiser) | _SHORT_GREY * (channels == 1)
+    flags |= _SHORT_SQUARE * (height == width) | _SHORT_DETAIL * header.detail
+    shape = _varint(height) + _varint(width) * (height != width)
+    body = b"".join([MAGIC, bytes([flags]), header.model, header.setting.to_bytes(2, "little"), shape, payload])
+    return body + _short_checksum(body)
+
+
+def pack(header: Header, packed_side: bytes, streams: Sequence[bytes], newest: int = 1) -> bytes:
+    """`newest` is the latest version that the file may have. It gets version 1 unless it gains from a later one."""
     count, *grid, channels = header.shape
+    payload = b"".join([*map(_sized, streams[:-1]), streams[-1]])
     if count == 1 and len(grid) == 2 and header.dtype == "uint8" and channels in (1, 3):
+        if newest > 1 and not packed_side and len(short := _pack_short(header, payload)) <= _MOST_SHORT_BYTES:
+            return short
         form, numbers = _RGB if channels == 3 else _GREY, grid
     else:
         form, numbers = _ANY, [DTYPES.index(header.dtype), len(grid), *header.shape]
     flags = QUANTISERS.index(header.quantiser) | form << 3 | _HAS_SIDE * bool(packed_side) | _HAS_DETAIL * header.detail
     fields = [
         MAGIC,
-        bytes([VERSION, flags]),
+        bytes([1, flags]),
         header.model,
         header.setting.to_bytes(2, "little"),
         *map(_varint, numbers),
     ]
-    body = b"".join([*fields, packed_side, *map(_sized, streams[:-1]), streams[-1]])
+    body = b"".join([*fields, packed_side, payload])
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
@@ -118,6 +139,33 @@ def _read_shape(reader: _Reader, form: int) -> tuple[tuple[int, ...], str]:
     return tuple(reader.number() for _ in range(dimensions + 2)), DTYPES[dtype]
 
 
+def _quantiser(index: int) -> str:
+    if index >= len(QUANTISERS):
+        raise FormatError("the file uses a quantiser that this version does not know")
+    return QUANTISERS[index]
+
+
+def _read_header(reader: _Reader, version: int) -> tuple[Header, bool]:
+    """And whether side data follows."""
+    if version != 1:
+        raise FormatError(f"the file has format version {version}; upgrade mscn_fast, which reads up to {VERSION}")
+    flags = reader.take(1)[0]
+    if flags >> 7 or flags >> 3 & 3 > _ANY:
+        raise FormatError("the file uses a feature that this version does not know")
+    model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
+    shape, dtype = _read_shape(reader, flags >> 3 & 3)
+    return Header(model, _quantiser(flags & 7), setting, shape, dtype, bool(flags & _HAS_DETAIL)), bool(
+        flags & _HAS_SIDE
+    )
+
+
+def _read_short_header(reader: _Reader) -> Header:
+    flags, model, setting = reader.take(1)[0], reader.take(4), int.from_bytes(reader.take(2), "little")
+    height = reader.number()
+    shape = 1, height, height if flags & _SHORT_SQUARE else reader.number(), 1 if flags & _SHORT_GREY else 3
+    return Header(model, _quantiser(flags & 3), setting, shape, "uint8", bool(flags & _SHORT_DETAIL))
+
+
 class Container:
     """A file whose checksum and header are sound. The rest is unpacked on request."""
 
@@ -127,23 +175,17 @@ class Container:
         data = bytes(data)
         if not data.startswith(MAGIC):
             raise FormatError("not a .mscn file, or its first bytes are damaged")
-        if len(data) < 8 or zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
+        is_short = 4 <= len(data) <= _MOST_SHORT_BYTES and data[3] >> 5 == 1
+        body = data[: -2 if is_short else -4]
+        checksum = _short_checksum(body) if is_short else zlib.crc32(body).to_bytes(4, "little")
+        if len(data) < 8 or data[len(body) :] != checksum:
             raise FormatError("the file is damaged or cut short: its checksum does not match")
-        reader = _Reader(data[len(MAGIC) : -4])
-        version = reader.take(1)[0]
-        if version != VERSION:
-            raise FormatError(
-                f"the file has format version {version}; upgrade mscn_fast, which reads version {VERSION}"
-            )
-        flags = reader.take(1)[0]
-        if flags >> 7 or flags & 7 >= len(QUANTISERS) or flags >> 3 & 3 > _ANY:
-            raise FormatError("the file uses a quantiser or a feature that this version does not know")
-        model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
-        shape, dtype = _read_shape(reader, flags >> 3 & 3)
-        if reason := why_too_large(shape):
+        reader = _Reader(body[len(MAGIC) :])
+        self.version = 2 if is_short else reader.take(1)[0]
+        self.header, has_side = (_read_short_header(reader), False) if is_short else _read_header(reader, self.version)
+        if reason := why_too_large(self.header.shape):
             raise FormatError(f"the file is refused: {reason}")
-        self.header = Header(model, QUANTISERS[flags & 7], setting, shape, dtype, bool(flags & _HAS_DETAIL))
-        self._side_size, self.packed_side = (reader.number(), reader.sized()) if flags & _HAS_SIDE else (0, b"")
+        self._side_size, self.packed_side = (reader.number(), reader.sized()) if has_side else (0, b"")
         if self._side_size > min(MOST_SIDE_BYTES, _DEFLATE_RATIO * len(self.packed_side)):
             raise FormatError("the file is refused: its side data is over the limit")
         self.payload = reader.take(reader.left)

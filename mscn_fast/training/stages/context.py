@@ -63,8 +63,8 @@ class ContextNetwork(nn.Module):
             alike = alike.triu(1) if index < _OWN_FILTERS else alike
             self.filters[index] = (0.6 * (alike / alike.amax(0).clamp_min(1e-3)) ** sharpness).logit(3e-3)
 
-    def _weights(self) -> list[Tensor]:
-        weights = self.filters.sigmoid()
+    def _weights(self, count: int = len(_SHARPNESS)) -> list[Tensor]:
+        weights = self.filters[:count].sigmoid()
         weights = weights + (weights.detach() * 255).round_().div_(255).sub_(weights.detach())  # as the bytes will be
         return [w.triu(1) if index < _OWN_FILTERS else w for index, w in enumerate(weights)]
 
@@ -89,10 +89,9 @@ class ContextNetwork(nn.Module):
         given = torch.stack(
             [(x + 1).log2() - centre for x, centre in counted] + [x[patch].float() for x in of_patch], 1
         )
-        sums = [
-            (source @ weights).flatten().index_select(0, flat)
-            for source, weights in zip(sources, self._weights(), strict=True)
-        ]
+        filters = self._weights(len(sources) if (kinds < 3).any() else _OWN_FILTERS)  # a whole signal has no neighbours
+        sums = [(source @ w).flatten().index_select(0, flat) for source, w in zip(sources, filters, strict=False)]
+        sums += [torch.zeros(len(flat))] * (len(sources) - len(sums))
         features = torch.cat([((torch.stack(sums, 1) * 255 + 16) / 256).log2(), given], 1)
         biases = self.position_bias.index_select(0, k) + self.mode_bias[modes].index_select(0, patch)
         hidden = torch.addmm(biases, features, self.layer1).relu_()

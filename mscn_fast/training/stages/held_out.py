@@ -14,6 +14,7 @@ from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.formats.container import pack_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.tiles import patch_counts
+from mscn_fast.config import Config
 from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit
 from mscn_fast.evaluation.references import Figures, is_on_grid, mean_figures, pca_figures
@@ -22,13 +23,17 @@ from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run, Step
 
 _PCA, _HELD_OUT = "PCA", "held out"
-HELD_OUT_PLAN = {_PCA: 1.0, "PCA again": 2.0, _HELD_OUT: 2.0}
 _LATER_PASSES = 2
 _VALUES_AT_ONCE = 1 << 21
 _PATCHES, _LONGEST_CROP = 1 << 14, 256
 _POINTS_AT_ONCE = 1 << 17
 # By preference: the format, whether more is better, and a difference too small to matter (for RMSE, a share).
 _METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005), "psnr": ("{:.2f} dB", 1, 0.05)}
+
+
+def held_out_plan(config: Config) -> dict[str, float]:
+    """The stages and their shares of a time budget."""
+    return {_PCA: 1.0, "PCA again": 2.0, _HELD_OUT: 6.0 if config.has_free_codes else 2.0}
 
 
 def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
@@ -78,8 +83,8 @@ def _file_figures(model: Model, items: Sequence[Signal]) -> list[Figures]:
 
 
 def _pca_figures(model: Model, item: Signal, pca: Pca) -> Figures:
-    """Unquantised, and counted at a byte a number."""
-    figures = pca_figures(model.modality, [item], pca)
+    """With as fine a quantiser, and counted at a byte a number."""
+    figures = pca_figures(model.modality, [item], pca._replace(step=2 * model.config.coding.clip / 255))
     return figures | {"bytes": figures["numbers"] * math.prod(patch_counts(item.grid, model.config.signal.patch))}
 
 

@@ -45,7 +45,8 @@ def coding_plan(config: Config) -> dict[str, float]:
     if _may_use_context(config, config.code_size):
         predicts = bool(coding.predictor_steps and config.signal.patch)
         rounds = [(name, share) for name, share in _ROUNDS if predicts or name.startswith("context")]
-        plan |= {name: (8 if config.signal.patch else 5) * share for name, share in rounds}
+        weight = 8 if config.signal.patch else 5 * max(1, config.code_size / 128)
+        plan |= {name: weight * share for name, share in rounds}
         plan |= {_FILTER: 30.0} if coding.filter_steps else {}
     return plan
 

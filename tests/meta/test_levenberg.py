@@ -1,0 +1,66 @@
+"""The inner loop of a network that is far from linear."""
+
+import pytest
+import torch
+from problems import relative_error
+from tiny import tiny
+
+from mscn_fast.meta import levenberg
+from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.signals import Task
+
+
+def learner_of(outputs=1, **adaptation):
+    config = tiny("voxels", adaptation={"surface_weight": 0.0} | adaptation, network={"frequency": 3.0})
+    learner = Learner(config, 3, outputs).eval().requires_grad_(False)
+    learner.gates.freeze_(torch.arange(48) % 4 == 1)
+    return learner
+
+
+def summed_pairs(outputs):
+    return outputs.unflatten(1, (-1, 2)).tanh().sum(2).prod(-1, keepdim=True)
+
+
+@pytest.mark.parametrize("latents", [0, 7])
+@pytest.mark.parametrize("readout", [None, summed_pairs])
+def test_the_gradient_and_the_matrix_are_autograds(latents, readout, monkeypatch):
+    monkeypatch.setattr(levenberg, "_ROWS_A_NUMBER", 1e9)
+    torch.manual_seed(0)
+    learner = learner_of(2 if readout else 1, latents=latents)
+    learner.backend = "reference"
+    task = Task(torch.rand(40, 3), torch.rand(1, 20 if readout else 40, 1), readout)
+    problem, code = levenberg.Problem(learner, learner.objective(task), 0), torch.randn(learner.code_size)
+
+    def residuals(code):
+        return (problem.objective.predictions(problem.outputs(code)) - task.targets).flatten()
+
+    jacobian, rows = torch.func.jacrev(residuals)(code)[:, problem.free], task.targets.numel()
+    outputs = problem.outputs(code)
+    assert relative_error(problem.gradient(code, outputs), residuals(code) @ jacobian / rows) < 2e-3
+    assert relative_error(problem.gauss_newton(code, outputs), jacobian.T @ jacobian / rows) < 2e-3
+
+
+def test_a_sample_of_the_points_gives_nearly_the_whole_matrix(monkeypatch):
+    torch.manual_seed(0)
+    learner = learner_of(surface_weight=1.0, surface_margin=0.2)
+    task = Task(torch.rand(8000, 3), (torch.rand(1, 8000, 1) > 0.8).float())
+    problem, code = levenberg.Problem(learner, learner.objective(task), 0), torch.zeros(learner.code_size)
+    sampled = torch.stack([problem.gauss_newton(code, problem.outputs(code)) for _ in range(30)]).mean(0)
+    monkeypatch.setattr(levenberg, "_ROWS_A_NUMBER", 1e9)
+    assert 0 < relative_error(sampled, problem.gauss_newton(code, problem.outputs(code))) < 0.1
+
+
+def test_it_finds_the_code_that_made_a_signal():
+    torch.manual_seed(0)
+    learner, coords = learner_of(), torch.rand(500, 3) * 2 - 1
+    made = Adapted(0.4 * torch.randn(3, 48) * learner.slot_gates(), learner.slot_gates())
+    with torch.inference_mode():
+        found = levenberg.fit(learner, learner.objective(Task(coords, learner.outputs(made, coords))), 25)
+    assert relative_error(found.code, made.code) < 0.02
+
+
+def test_a_signal_with_nothing_to_mend_keeps_a_finite_code():
+    learner = learner_of(surface_weight=1.0)
+    learner.siren.biases[-1].fill_(-50)
+    found = levenberg.fit(learner, learner.objective(Task(torch.rand(30, 3), torch.zeros(1, 30, 1))), 5)
+    assert found.code.abs().max() < 1e-6

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+import torch
+from tiny import balls, tiny
+
+import mscn_fast as mf
+from mscn_fast.evaluation.references import network_figures
+from mscn_fast.signals import Signal
+from mscn_fast.signals.batches import picks_near_surface
+from mscn_fast.training.stages.free_codes import CodeTable
+
+SHAPES = Signal(balls(70, 10)[..., None])
+
+
+def config(**changes):
+    training = {"steps": 10, "warm_start_batch": 16, "warm_start_points": 128, "warm_start_rate": 0.02}
+    small = tiny("voxels", training=training, network={"frequency": 3.0}, adaptation={"test_steps": 10})
+    return small.changed(coding={"items": 4}, signal={"holdout": 0.0}).changed(**changes)
+
+
+def test_three_numbers_place_a_ball_which_their_linearisation_cannot():
+    model = mf.train(SHAPES.items()[:60], preset=config(training={"steps": 100}), modulations=3)
+    found = network_figures(model, SHAPES.items()[60:])
+    assert model.space.size == 3 and found["model"]["iou"] > max(0.8, found["linearised"]["iou"] + 0.03)
+
+
+@pytest.mark.parametrize(
+    ("changes", "has_free_codes"),
+    [
+        ({"adaptation": {"latents": 8}}, True),
+        ({"adaptation": {"latents": 8}, "sparsity": {"method": "none", "budget": 0}}, True),
+        ({"network": {"centred": True, "omega0": 30.0}}, True),
+        ({"sparsity": {"per_signal": True}}, False),
+        ({"sparsity": {"budget": 0, "penalty": 0.01}}, False),
+        ({"signal": {"flips": True}}, False),
+    ],
+    ids=str,
+)
+def test_the_preset_bears_changes(changes, has_free_codes):
+    model, ball = mf.train(SHAPES.items()[:8], preset=config(**changes)), SHAPES.values[0, ..., 0]
+    assert model.config.has_free_codes == has_free_codes
+    assert (mf.decode(mf.encode(ball, bits=8, model=model), model=model) == ball).mean() > 0.9
+
+
+def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path):
+    def interrupt(event):
+        if event["step"] == 21:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        mf.train(SHAPES.items()[:8], tmp_path / "m", preset=config(), report=interrupt, checkpoint_seconds=0)
+    resumed = mf.train(SHAPES.items()[:8], tmp_path / "m", resume=True)
+    assert resumed.digest == mf.train(SHAPES.items()[:8], preset=config()).digest
+
+
+def test_an_item_never_inherits_anothers_code():
+    table = CodeTable(4, 2)
+    table.codes[table.claim(torch.tensor([1, 2]))] = 1
+    assert table.codes[table.claim(torch.tensor([5, 2]))].tolist() == [[0, 0], [1, 1]]
+
+
+def test_half_of_the_picks_lie_at_the_surface():
+    is_inside = np.zeros((20, 20), bool)
+    is_inside[8, 9] = True
+    picks = picks_near_surface(is_inside, np.random.default_rng(0), 200)
+    assert set(picks[:100]) == {149, 168, 169, 170, 189} and len(set(picks[100:])) > 70
+    assert len(picks_near_surface(np.zeros((1, 1), bool), np.random.default_rng(0), 4)) == 4
