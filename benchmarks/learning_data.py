@@ -11,7 +11,7 @@ import numpy as np
 
 import mscn_fast as mf
 from mscn_fast.signals import Signal, modality_for
-from mscn_fast.signals.sdf import mask_distances
+from mscn_fast.signals.distances import mask_distances
 from mscn_fast.training.sources import load_items
 
 Split = tuple[list[Signal], list[Signal]]

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from mscn_fast.signals.arrays import read_array
-from mscn_fast.signals.scene_files import Views, write_views
+from mscn_fast.signals.cameras import Views
+from mscn_fast.signals.scene_files import write_views
 from mscn_fast.signals.scenes import ray_points
 from mscn_fast.signals.signal import Array
 

@@ -21,7 +21,7 @@ from mscn_fast.errors import (
 
 if TYPE_CHECKING:
     from mscn_fast import nn, ops, signals
-    from mscn_fast.codec.api import decode, decode_batch, decode_to_file, encode, encode_batch
+    from mscn_fast.codec.api import decode, decode_batch, decode_to_file, encode, encode_batch, encode_to_file
     from mscn_fast.codec.model import Model, load_model
     from mscn_fast.config import Config
     from mscn_fast.nn.dropin import accelerate, explain, restore
@@ -48,6 +48,7 @@ __all__ = [
     "decode_to_file",
     "encode",
     "encode_batch",
+    "encode_to_file",
     "explain",
     "load_model",
     "load_preset",
@@ -64,7 +65,9 @@ _HOMES = {
     "load_preset": "training.presets",
     "train": "training.api",
     **dict.fromkeys(("Model", "load_model"), "codec.model"),
-    **dict.fromkeys(("decode", "decode_batch", "decode_to_file", "encode", "encode_batch"), "codec.api"),
+    **dict.fromkeys(
+        ("decode", "decode_batch", "decode_to_file", "encode", "encode_batch", "encode_to_file"), "codec.api"
+    ),
 }
 
 

@@ -43,6 +43,9 @@ class SignalConfig(Section, frozen=True):
     flips: bool = False
     holdout: Annotated[float, Meta(ge=0, le=0.5)] = 0.0
     variable: str = ""
+    quantity: str = ""
+    units: str = ""
+    resolution: Annotated[int, Meta(ge=0, le=512)] = 0
     surface: Finite = 0.0
     views: Annotated[int, Meta(ge=1, le=256)] = 8
     rays: Annotated[int, Meta(ge=1, le=1 << 14)] = 1024

@@ -1,39 +1,94 @@
-"""Writing a file or folder so that it appears whole or not at all."""
+"""Finding files, naming them in errors, and writing one so that it appears whole or not at all."""
 
 import contextlib
 import errno
 import os
 import secrets
 import shutil
+import stat
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
+
+from mscn_fast.errors import InputError, MscnError
 
 StrPath = str | os.PathLike[str]
 
 
+@contextlib.contextmanager
+def naming(path: StrPath) -> Iterator[None]:
+    """Whatever a reader raises becomes an error that names the file."""
+    try:
+        yield
+    except InputError as error:
+        is_named = str(error).startswith(os.fspath(path))
+        raise InputError(str(error) if is_named else f"{os.fspath(path)}: {error}") from error.__cause__
+    except (MscnError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and error.filename is not None:
+            raise
+        raise InputError(f"{os.fspath(path)}: cannot be read: {error or type(error).__name__}") from error
+
+
+def is_stream(path: Path) -> bool:
+    """A pipe, a device or a socket: something that is written to, and never replaced."""
+    try:
+        return stat.S_IFMT(path.stat().st_mode) not in (stat.S_IFREG, stat.S_IFDIR)
+    except OSError:
+        return False
+
+
+def is_same_file(one: StrPath, other: StrPath) -> bool:
+    return os.path.isfile(one) and os.path.isfile(other) and os.path.samefile(one, other)
+
+
 def refuse_existing(path: Path) -> None:
-    if os.path.lexists(path):
+    if os.path.lexists(path) and not is_stream(path):
         raise FileExistsError(errno.EEXIST, "already exists; use --force to replace it", str(path))
 
 
 @contextlib.contextmanager
-def atomic(path: StrPath, *, force: bool = False) -> Iterator[Path]:
-    """Yields a hidden path with the same suffix, to write; it takes the final name on success."""
+def copied_to(stream: IO[bytes], suffix: str) -> Iterator[Path]:
+    """Yields a path to write; its content goes to the `stream` on success."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield (draft := Path(folder, f"output{suffix}"))
+        if draft.is_dir():
+            raise InputError("the result is a folder, which cannot go into a pipe")
+        with draft.open("rb") as file:
+            shutil.copyfileobj(file, stream)
+        stream.flush()
+
+
+@contextlib.contextmanager
+def atomic(path: StrPath, *, force: bool = False, suffix: str = "") -> Iterator[Path]:
+    """Yields a hidden path to write, which takes the final name on success. It has the path's suffix, or else this."""
     path = Path(path)
+    if is_stream(path):
+        with path.open("wb") as stream, copied_to(stream, path.suffix or suffix) as draft:
+            yield draft
+        return
     if not force:
         refuse_existing(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".mscn-{secrets.token_hex(8)}{path.suffix}")
+    final = path.resolve()  # a link keeps pointing at its file
+    draft = final.with_name(f".mscn-{secrets.token_hex(8)}{path.suffix or suffix}")
     try:
+        if not path.parent.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
         yield draft
-        if draft.is_dir():
-            _publish_folder(draft, path, force)
-        else:
-            _publish_file(draft, path, force)
+        (_publish_folder if draft.is_dir() else _publish_file)(draft, final, force)
+    except OSError as error:
+        if error.errno and (
+            error.filename is None or draft.name in str(error.filename) or error.filename == str(final)
+        ):
+            raise OSError(error.errno, error.strerror, str(path)) from None
+        raise
     finally:
         if draft.is_dir():
             shutil.rmtree(draft)
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def _publish_file(draft: Path, path: Path, force: bool) -> None:

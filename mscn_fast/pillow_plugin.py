@@ -1,13 +1,40 @@
 """Lets Pillow open and save `.mscn` files. Torch is imported only when pixels are needed."""
 
+import warnings
 from typing import IO, Any
 
 from PIL import Image, ImageFile
 
-from mscn_fast.codec.formats.container import MAGIC, Container
-from mscn_fast.errors import MscnError
+from mscn_fast.codec.formats.container import ARCHIVE_START, BOUNDED, MAGIC, WEBP, Container, Header
+from mscn_fast.errors import ConfigError, MscnError, MscnWarning
 
-_OPTIONS = ("quality", "bpp", "psnr", "model", "effort", "device", "quantiser", "bits")
+_OPTIONS = (
+    "quality",
+    "bpp",
+    "psnr",
+    "model",
+    "effort",
+    "device",
+    "quantiser",
+    "bits",
+    "max_error",
+    "metadata",
+    "max_pixels",
+)
+_INFO = {"icc_profile": "icc", "exif": "exif", "xmp": "xmp"}  # Pillow's names, and those of the side data
+_NO_IMAGE = "this .mscn file holds no single image; use mscn_fast.decode"
+
+
+def _picture_shape(header: Header) -> tuple[int, ...]:
+    """Height, width and channels."""
+    count, *shape = header.shape
+    if header.quantiser == BOUNDED and header.modality == "array":
+        shape = [*shape[:-1], 1] if len(shape) == 3 else shape[:-1]
+    is_picture = header.modality in ("", "image") or (header.modality, header.dtype[:4]) == ("array", "uint")
+    allowed = (1, 2, 3, 4) if header.quantiser == WEBP or header.modality == "array" else (1, 3)
+    if not is_picture or count != 1 or len(shape) != 3 or shape[2] not in allowed:
+        raise OSError(_NO_IMAGE)
+    return tuple(shape)
 
 
 class MscnImageFile(ImageFile.ImageFile):
@@ -19,20 +46,23 @@ class MscnImageFile(ImageFile.ImageFile):
 
     def _open(self) -> None:
         assert self.fp is not None
+        if (start := self.fp.read(len(ARCHIVE_START))) == ARCHIVE_START:
+            raise OSError(_NO_IMAGE)
         try:
-            container = Container(self.fp.read())
+            container = Container(start + self.fp.read())
+            height, width, channels = _picture_shape(container.header)
+            if Image.MAX_IMAGE_PIXELS is not None and height * width > 2 * Image.MAX_IMAGE_PIXELS:
+                Image._decompression_bomb_check((width, height))  # now, before the side data is unpacked
             side = container.side()
         except MscnError as error:
             raise OSError(str(error)) from error
-        shape = container.header.shape
-        if len(shape) != 4 or shape[0] != 1 or shape[3] not in (1, 3) or "netcdf" in side:
-            raise OSError("this .mscn file holds no single image; use mscn_fast.decode")
-        self._size = shape[2], shape[1]
-        self._mode = ("RGB" if shape[3] == 3 else "L") + ("A" if "alpha" in side else "")
+        if "netcdf" in side:
+            raise OSError(_NO_IMAGE)
+        has_alpha = channels % 2 == 0 or bool(side.keys() & {"alpha", "coded alpha"})
+        self._size, self._mode = (width, height), ("RGB" if channels > 2 else "L") + "A" * has_alpha
         if self._mode == "L" and container.header.dtype == "uint16":
             self._mode = "I;16"
-        if "icc" in side:
-            self.info["icc_profile"] = side["icc"]
+        self.info |= {name: b"Exif\0\0" * (key == "exif") + side[key] for name, key in _INFO.items() if key in side}
         self.tile = [ImageFile._Tile("mscn", (0, 0, *self._size), 0, (self,))]
 
 
@@ -41,7 +71,7 @@ class _Decoder(ImageFile.PyDecoder):
 
     def decode(self, buffer: Any) -> tuple[int, int]:
         from mscn_fast.codec.api import decode
-        from mscn_fast.signals.image_files import to_pillow
+        from mscn_fast.signals.image_writing import to_pillow
 
         assert self.fd is not None
         try:
@@ -52,14 +82,29 @@ class _Decoder(ImageFile.PyDecoder):
         return -1, 0
 
 
+def _encoding_options(given: dict[str, Any]) -> dict[str, Any]:
+    options = {key: given[key] for key in _OPTIONS if key in given}
+    unused = given.keys() - {*_OPTIONS, *_INFO, "lossless"}
+    if given.get("lossless"):
+        if options.get("max_error"):
+            raise ConfigError("give only one of lossless and max_error")
+        unused |= {"quality"} & options.keys()  # for WebP it is then the effort, so programs pass both
+        options = {key: value for key, value in options.items() if key != "quality"} | {"max_error": 0}
+    if unused:
+        warnings.warn(f"a .mscn file does not honour {' or '.join(sorted(unused))}", MscnWarning, stacklevel=4)
+    return options
+
+
 def _save(image: Image.Image, file: IO[bytes], name: str | bytes) -> None:
     from mscn_fast.codec.api import encode
 
-    options = image.encoderinfo
-    if "icc_profile" in options:
+    given, options = image.encoderinfo, _encoding_options(image.encoderinfo)
+    if own := {name: given[name] for name in _INFO if name in given}:
         image = image.copy()
-        image.info["icc_profile"] = options["icc_profile"]
-    file.write(encode(image, **{key: options[key] for key in _OPTIONS if key in options}))
+        if own.keys() & {"exif", "xmp"} and not options.get("metadata"):  # then only what was given is kept
+            own, options["metadata"] = {"exif": b"", "xmp": b""} | own, True
+        image.info |= {name: value.tobytes() if isinstance(value, Image.Exif) else value for name, value in own.items()}
+    file.write(encode(image, **options))
 
 
 def register() -> None:

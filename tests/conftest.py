@@ -22,6 +22,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Not in addopts, where it would switch pytest-benchmark's timing off.
+    if config.getoption("dist", "no") == "load":
+        config.option.dist = "worksteal"
+
+
 @pytest.fixture(params=list(cpu.BUILDS))
 def build(request, monkeypatch):
     """Each instruction set that this machine can run."""

@@ -1,22 +1,28 @@
 """The `mscn` command. Each command imports torch only once it needs it."""
 
+import gc
 import signal
 import sys
+from typing import Annotated
 
 import typer
 
-from mscn_fast.cli import coding, evaluating, reports, training
-from mscn_fast.cli.console import EXPECTED_ERRORS, complain, showing_warnings
+from mscn_fast import __version__
+from mscn_fast.cli import decoding, encoding, evaluating, reports, training
+from mscn_fast.cli.console import EXPECTED_ERRORS, complain, say, showing_warnings
+from mscn_fast.errors import ConfigError
+
+_FAILED, _MISUSED = 1, 2  # exit statuses
 
 app = typer.Typer(
-    help="Compress signals with meta-learned sparse sine networks.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(coding.encode)
-app.command()(coding.decode)
+app.command()(encoding.encode)
+app.command()(decoding.decode)
 app.command()(training.train)
 app.command("eval")(evaluating.evaluate)
 app.command()(reports.info)
@@ -24,14 +30,33 @@ app.command()(reports.backends)
 app.command()(reports.presets)
 
 
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        say(f"mscn {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Compress signals with meta-learned sparse sine networks."""
+
+
 def main(arguments: list[str] | None = None) -> None:
     # Leaving by an exception lets a half-written file be removed.
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    if arguments is None:  # the process is ours, and the collector would spend a quarter of torch's import in vain
+        gc.set_threshold(200_000)
     try:
         with showing_warnings():
             app(arguments, prog_name="mscn")
     except EXPECTED_ERRORS as error:
         complain(error)
-        sys.exit(1)
+        sys.exit(_MISUSED if isinstance(error, ConfigError) else _FAILED)
     finally:
         signal.signal(signal.SIGTERM, previous)
+        if arguments is None:  # and as long again at the exit
+            gc.freeze()

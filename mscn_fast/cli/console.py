@@ -1,6 +1,8 @@
 """Terminal output. Users' text is never markup, and its control characters are shown, not obeyed."""
 
 import contextlib
+import os
+import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,9 +10,6 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from PIL import Image
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from mscn_fast.errors import MscnError, MscnWarning
 
@@ -21,9 +20,29 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
+_status_length = 0
+
+
+def wipe_status() -> None:
+    global _status_length
+    if _status_length:
+        print("\r" + " " * _status_length, end="\r", file=sys.stderr, flush=True)
+    _status_length = 0
+
+
+def show_status(text: str) -> None:
+    """On a terminal: one line that the next output replaces."""
+    global _status_length
+    wipe_status()
+    line = printable(text).encode("ascii", "backslashreplace").decode()[1 - shutil.get_terminal_size().columns :]
+    print(line, end="", file=sys.stderr, flush=True)
+    _status_length = len(line)
+
+
 def say(text: object, file: TextIO | None = None) -> None:
     file = file or sys.stdout
     encoding = file.encoding or "utf-8"
+    wipe_status()
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
 
 
@@ -31,7 +50,8 @@ def complain(error: BaseException | str, about: Path | None = None) -> None:
     message = "out of memory" if isinstance(error, MemoryError) else " ".join(str(error).split("\n"))
     if isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}" if error.filename not in (None, str(about)) else error.strerror
-    say(f"error: {about}: {message}" if about else f"error: {message}", sys.stderr)
+    is_named = about is None or message.startswith((f"{about}:", f"{about}{os.sep}"))
+    say(f"error: {about}: {message}" if not is_named else f"error: {message}", sys.stderr)
 
 
 @contextlib.contextmanager
@@ -47,6 +67,10 @@ def showing_warnings(about: Path | None = None) -> Iterator[None]:
 
 
 def show_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     table = Table(*headings, box=None, pad_edge=False)
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))

@@ -1,21 +1,27 @@
 """mscn eval."""
 
+import functools
+import importlib.util
 import json
 import sys
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from rich.console import Console
-from rich.progress import Progress
 from typer import Argument, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.codec.formats.model_file import bundled_models
-from mscn_fast.errors import ConfigError, InputError
-from mscn_fast.extras import require
+from mscn_fast.errors import ConfigError, InputError, MscnWarning
 from mscn_fast.files import refuse_existing, write_bytes
+
+if TYPE_CHECKING:
+    from mscn_fast.codec.encoder.pipeline import Encoder
+    from mscn_fast.codec.model import Model
+    from mscn_fast.signals import Modality, Signal
 
 _HEADINGS = {
     "psnr": "PSNR",
@@ -25,7 +31,8 @@ _HEADINGS = {
     "encode_seconds": "encode s",
     "decode_seconds": "decode s",
 }
-_OUTPUTS = ("results.json", "rate_distortion.png", "examples.png")
+_NUMBERS, _CURVES, _EXAMPLES, _BOUNDS = "results.json", "rate_distortion.png", "examples.png", "bounds.png"
+Plots = dict[str, Callable[[Path], None]]  # by file name
 
 
 def _cell(key: str, value: float | None) -> str:
@@ -65,21 +72,77 @@ def _show(results: dict[str, Any]) -> None:
         say(f"BD-rate against {name}: {figure}")
 
 
+def _write(results: dict[str, Any], plots: Plots, output: Path, force: bool) -> None:
+    write_bytes(output / _NUMBERS, json.dumps(results, indent=1).encode() + b"\n", force=force)
+    if importlib.util.find_spec("matplotlib") is None:
+        warnings.warn('the plots are left out; they need: pip install ".[plot]"', MscnWarning, stacklevel=2)
+        return
+    for name, plot in plots.items():
+        plot(output / name)
+
+
+def _items(data: Path, modality: "Modality", validation: bool, limit: int | None) -> list["Signal"]:
+    from mscn_fast.training.corpus import split_items
+    from mscn_fast.training.sources import load_items
+
+    items = load_items(modality, data)
+    items = (split_items(items, modality.config.holdout)[1] if validation else items)[:limit]
+    if not items:
+        raise InputError("the model's training held none of these items out")
+    return items
+
+
+def _curves(
+    encoder: "Encoder", items: list["Signal"], quality: list[float] | None, rivals: Any, quiet: bool
+) -> dict[str, Any]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from mscn_fast.evaluation import curves
+
+    for item in items:
+        encoder.model.modality.check_match(item)
+    with Progress(console=Console(stderr=True), transient=True, disable=quiet or not sys.stderr.isatty()) as progress:
+        bar = progress.add_task("measuring", total=len(items))
+        return curves.evaluate(encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar))
+
+
+def _references(loaded: "Model", model: str | None, items: list["Signal"], pca_data: Path | None) -> dict[str, Any]:
+    from mscn_fast.evaluation.references import reference_figures
+    from mscn_fast.training.api import checkpoint_path
+    from mscn_fast.training.pca_source import pca_from_checkpoint, pca_from_data
+
+    if pca_data:
+        return reference_figures(loaded, items, pca_from_data(loaded.config, loaded.space.size, pca_data))
+    if model is None or model in bundled_models():  # these are judged by their rivals, and spared the time
+        return {}
+    return reference_figures(loaded, items, pca_from_checkpoint(loaded, checkpoint_path(model)))
+
+
 def evaluate(
     data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
     model: options.Model = None,
     as_json: options.AsJson = False,
     output: Annotated[
-        Path | None, Option("--output", "-o", metavar="FOLDER", help="Write JSON, the plot and examples here.")
+        Path | None, Option("--output", "-o", metavar="FOLDER", help="Write JSON, the plots and examples here.")
     ] = None,
-    quality: Annotated[list[float] | None, Option(help="A point of the curve; may be repeated.")] = None,
-    classical: Annotated[bool, Option(help="Run JPEG, WebP, JPEG 2000 and AVIF on images.")] = True,
+    quality: Annotated[
+        list[float] | None, Option("--quality", "-q", metavar="Q", help="A point of the curve; may be repeated.")
+    ] = None,
+    max_error: Annotated[
+        list[float] | None, Option(metavar="E", help="Compare at this largest error instead; may be repeated.")
+    ] = None,
+    variables: options.Variables = None,
+    classical: Annotated[
+        bool, Option(help="Run the rivals: JPEG, WebP, JPEG 2000 and AVIF, or SZ3, SPERR and ZFP.")
+    ] = True,
     validation: Annotated[
         bool, Option("--validation", help="Only the items that the model's training held out.")
     ] = False,
-    limit: Annotated[int | None, Option(min=1, help="Only the first so many items.")] = None,
+    limit: Annotated[int | None, Option(metavar="N", help="Only the first so many items.")] = None,
     published: Annotated[
-        str | None, Option(help="Plot published curves: kodak or cifar10. By default, if DATA is so named.")
+        str | None,
+        Option(metavar="NAME", help="Plot published curves: kodak or cifar10. By default, if DATA is so named."),
     ] = None,
     pca_data: Annotated[
         Path | None,
@@ -89,51 +152,60 @@ def evaluate(
     quantiser: options.Quantiser = None,
     device: options.Device = "cpu",
     force: options.Force = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Measure rate and quality from real files, beside the classical codecs."""
+    for bound in max_error or ():
+        EncodeOptions(quality[0] if quality else None, max_error=bound)
+    if (limit is not None and limit < 1) or len(variables or ()) > 1 or (validation and max_error and not model):
+        raise ConfigError("--limit must be positive, --variable may be given once, and --validation needs --model")
+    from mscn_fast.cli import evaluating_bounds as bounds
     from mscn_fast.codec.encoder.pipeline import Encoder
+    from mscn_fast.codec.encoder.sources import with_options
     from mscn_fast.codec.model import load_model
     from mscn_fast.devices import claim_device
-    from mscn_fast.evaluation import curves, plots
+    from mscn_fast.evaluation import plots
     from mscn_fast.evaluation.classical import available_codecs
     from mscn_fast.evaluation.published import PUBLISHED
-    from mscn_fast.evaluation.references import reference_figures
-    from mscn_fast.training.api import checkpoint_path
-    from mscn_fast.training.corpus import split_items
-    from mscn_fast.training.pca_source import pca_from_checkpoint, pca_from_data
-    from mscn_fast.training.sources import load_items
 
     if published is not None and published not in PUBLISHED:
         raise ConfigError(f"there are published curves for {' and '.join(PUBLISHED)}, not for {published!r}")
-    if output:
-        require("matplotlib", "plot")
-        for name in () if force else _OUTPUTS:
-            refuse_existing(output / name)
-    encoder = Encoder(load_model(model).on(claim_device(device)), EncodeOptions(effort=effort, quantiser=quantiser))
-    modality = encoder.model.modality
-    items = load_items(modality, data)
-    items = (split_items(items, modality.config.holdout)[1] if validation else items)[:limit]
-    if not items:
-        raise InputError("the model's training held none of these items out")
-    rivals = available_codecs() if classical and modality.name == "image" else []
-    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        bar = progress.add_task("measuring", total=len(items))
-        results = curves.evaluate(
-            encoder, items, quality or curves.QUALITIES, rivals, done=lambda: progress.advance(bar)
-        )
-    # The bundled codecs are judged by their rivals, and spared the time that these take.
-    is_own = model is not None and model not in bundled_models()
-    pca = pca_from_checkpoint(encoder.model, checkpoint_path(model)) if model and is_own else None
-    pca = pca_from_data(encoder.model.config, encoder.model.space.size, pca_data) if pca_data else pca
-    results["references"] = reference_figures(encoder.model, items, pca) if is_own or pca_data else {}
-    text = json.dumps(results, indent=1)
-    if as_json:
-        print(text)
+    for name in (_NUMBERS, _CURVES, _EXAMPLES, _BOUNDS) if output and not force else ():
+        refuse_existing(Path(output or "", name))
+    wanted, name = (
+        EncodeOptions(effort=effort, quantiser=quantiser, variables=tuple(variables or ())),
+        data.resolve().name,
+    )
+    results: dict[str, Any] = {}
+    pictures: Plots = {}
+    if max_error and not validation:
+        arrays = [array[:limit] for array in bounds.read_arrays(data, model, wanted.variables)]
     else:
+        loaded = load_model(model).on(claim_device(device))
+        items = _items(data, with_options(loaded.config.signal, wanted), validation, limit)
+        arrays = bounds.stacks_of(items) if max_error or (loaded.modality.name == "field" and not quality) else []
+    if not max_error:
+        encoder, rivals = (
+            Encoder(loaded, wanted),
+            available_codecs() if classical and loaded.modality.name == "image" else [],
+        )
+        results = _curves(encoder, items, quality, rivals, quiet) | {
+            "references": _references(loaded, model, items, pca_data)
+        }
+        curves, examples = (
+            PUBLISHED.get(published or name.lower(), {}),
+            items[len(items) // 8 :: 1 + len(items) // 3][:3],
+        )
+        pictures[_CURVES] = functools.partial(plots.plot_curves, results, curves, f"{name}: {len(items)} items")
+        pictures[_EXAMPLES] = functools.partial(plots.plot_examples, encoder, examples, rivals)
+    if arrays:
+        results["bounded"] = bounds.measure(arrays, max_error or (), model, classical)
+        pictures[_BOUNDS] = functools.partial(plots.plot_bounds, results["bounded"], name)
+    if as_json:
+        print(json.dumps(results, indent=1))
+    if "curves" in results and not (as_json or quiet):
         _show(results)
+    if "bounded" in results and not (as_json or quiet):
+        bounds.show(results["bounded"])
     if output:
-        numbers, plot, examples = (output / name for name in _OUTPUTS)
-        write_bytes(numbers, text.encode() + b"\n", force=force)
-        name = data.resolve().name
-        plots.plot_curves(results, PUBLISHED.get(published or name.lower(), {}), f"{name}: {len(items)} items", plot)
-        plots.plot_examples(encoder, items[len(items) // 8 :: 1 + len(items) // 3][:3], rivals, examples)
+        _write(results, pictures, output, force)

@@ -2,11 +2,30 @@
 
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 Model = Annotated[str | None, Option(metavar="M", help="A model file, or a bundled model's name.")]
-Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
-Effort = Annotated[int, Option(help="0 to 4: more time for fewer bytes.")]
-Quantiser = Annotated[str | None, Option(help="context, or uniform (the paper's). By default the model's own.")]
+Device = Annotated[str, Option(metavar="D", help="cpu, cuda or cuda:N.")]
+Effort = Annotated[int, Option(metavar="E", help="0 to 4: more time for fewer bytes.")]
+Quantiser = Annotated[
+    str | None, Option(metavar="NAME", help="context, or uniform (the paper's). By default the model's own.")
+]
+Variables = Annotated[
+    list[str] | None,
+    Option("--variable", metavar="NAME", help="What a NetCDF or .npz file has coded with loss; may be repeated."),
+]
+MaxPixels = Annotated[int | None, Option(metavar="N", help="Refuse anything with more pixels or points.")]
 Force = Annotated[bool, Option("--force", help="Replace existing files.")]
+SkipExisting = Annotated[bool, Option("--skip-existing", help="Pass over inputs whose output exists.")]
+Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Files or folders, or - for standard input.")]
+Output = Annotated[
+    str | None,
+    Option(
+        "--output",
+        "-o",
+        metavar="OUT",
+        help="A file, a folder for several, or - for standard output. By default beside the input.",
+    ),
+]

@@ -1,13 +1,19 @@
 """Which files a command reads, and where each one's result goes."""
 
+import contextlib
 import os
+import sys
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
-from mscn_fast.cli.console import complain, say
-from mscn_fast.files import visible_files
+from mscn_fast.cli.tally import Tally
+from mscn_fast.errors import ConfigError
+from mscn_fast.files import atomic, copied_to, is_stream, visible_files
+
+STANDARD = "-"
+STDIN, STDOUT = Path("<stdin>"), Path("<stdout>")  # known by identity, so a file may have such a name
 
 
 class Job(NamedTuple):
@@ -15,44 +21,75 @@ class Job(NamedTuple):
     target: Path  # the output itself if `named`, or else with the source's name in the output's folder
     named: bool = False
 
-
-class Failures:
-    """One bad file does not stop the others, but the exit status tells of it."""
-
-    def __init__(self) -> None:
-        self.count = 0
-
-    def add(self, error: BaseException | str, about: Path) -> None:
-        complain(error, about)
-        self.count += 1
+    @contextlib.contextmanager
+    def input(self) -> Iterator[Path | IO[bytes]]:
+        """A pipe can be read only once, so it is given as an open file."""
+        if self.source is STDIN:
+            yield sys.stdin.buffer
+        else:
+            with self.source.open("rb") if is_stream(self.source) else contextlib.nullcontext(self.source) as own:
+                yield own
 
 
-def plan_jobs(
-    inputs: Sequence[Path], output: str | None, find: Callable[[Path], list[Path]], failures: Failures
-) -> list[Job]:
+def draft_for(target: Path, force: bool, suffix: str = "") -> contextlib.AbstractContextManager[Path]:
+    return copied_to(sys.stdout.buffer, suffix) if target is STDOUT else atomic(target, force=force, suffix=suffix)
+
+
+def is_stdout(target: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        return target is STDOUT or os.path.samestat(target.stat(), os.fstat(sys.stdout.fileno()))
+    return False
+
+
+def check_streams(inputs: Sequence[str], output: str | None, force: bool, skip_existing: bool) -> None:
+    if force and skip_existing:
+        raise ConfigError("give only one of --force and --skip-existing")
+    if STANDARD in inputs and len(inputs) > 1:
+        raise ConfigError("standard input (-) must be the only input")
+    if STANDARD in inputs and output is not None and (output.endswith(os.sep) or Path(output).is_dir()):
+        raise ConfigError("standard input (-) has no name, so -o must name a file")
+    if (output == STANDARD or (output is None and STANDARD in inputs)) and sys.stdout.isatty() and not force:
+        raise ConfigError("the output is no text, so it is not written to a terminal; redirect it, or use -o FILE")
+
+
+def _is_one_stream(output: str | None) -> bool:
+    return output is not None and (output == STANDARD or is_stream(Path(output)))
+
+
+def _folder_jobs(folder: Path, sources: list[Path], root: Path, tally: Tally) -> list[Job]:
+    taken = set(sources)
+    others = [path for path in visible_files(folder) if path not in taken and taken.isdisjoint(path.parents)]
+    if others:
+        names = ", ".join(path.name for path in others[:5]) + (", ..." if len(others) > 5 else "")
+        tally.tell(f"{folder}: skipped {len(others)} files of other kinds: {names}")
+    return [Job(source, root / source.relative_to(folder)) for source in sources]
+
+
+def plan_jobs(inputs: Sequence[str], output: str | None, find: Callable[[Path], list[Path]], tally: Tally) -> list[Job]:
+    only = STDOUT if output in (None, STANDARD) else Path(output or "")
+    if STANDARD in inputs:
+        return [Job(STDIN, only, True)]
     jobs: list[Job] = []
-    for given in inputs:
+    for given in map(Path, inputs):
         sources = find(given) if given.exists() else []
+        if _is_one_stream(output) and (len(inputs) > 1 or sources not in ([], [given])):
+            raise ConfigError(f"only one input can be written to {output}")
         if not sources:
-            failures.add("holds no files of this kind" if given.exists() else "no such file or folder", given)
+            tally.fail("holds no files of this kind" if given.exists() else "no such file or folder", given)
         elif sources == [given]:
-            named = len(inputs) == 1 and not (output is None or output.endswith(os.sep) or Path(output).is_dir())
+            is_folder = output is None or output.endswith(os.sep) or (output != STANDARD and Path(output).is_dir())
             given = given.resolve() if given.name in ("", "..") else given
-            target = given
-            if output is not None:
-                target = Path(output) if named else Path(output, given.name)
-            jobs.append(Job(given, target, named))
+            if len(inputs) == 1 and not is_folder:
+                jobs.append(Job(given, only, True))
+            else:
+                jobs.append(Job(given, given if output is None else Path(output, given.name)))
         else:
             root = given if output is None else Path(output, given.resolve().name if len(inputs) > 1 else "")
-            jobs += [Job(source, root / source.relative_to(given)) for source in sources]
-            others = sorted(set(visible_files(given)) - set(sources)) if sources[0].is_file() else []
-            if others:
-                names = ", ".join(path.name for path in others[:5]) + (", ..." if len(others) > 5 else "")
-                say(f"{given}: skipped {len(others)} files of other kinds: {names}")
+            jobs += _folder_jobs(given, sources, root, tally)
     return list(dict.fromkeys(jobs))
 
 
-def encoded_paths(jobs: Sequence[Job], failures: Failures) -> list[Job]:
+def encoded_paths(jobs: Sequence[Job], tally: Tally) -> list[Job]:
     """photo.png -> photo.mscn; but a.png beside a.jpg -> a.png.mscn and a.jpg.mscn."""
 
     def short(job: Job) -> Path:
@@ -68,7 +105,7 @@ def encoded_paths(jobs: Sequence[Job], failures: Failures) -> list[Job]:
         else:
             target = Path(f"{job.target}.mscn")
         if target in taken:
-            failures.add(f"would overwrite the output of {taken[target].source}", job.source)
+            tally.fail(f"would overwrite the output of {taken[target].source}", job.source)
         else:
             taken[target] = Job(job.source, target, True)
     return list(taken.values())

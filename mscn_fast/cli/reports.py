@@ -3,41 +3,69 @@
 import json
 import math
 import os
+import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 from typer import Argument, Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
+from mscn_fast.cli.paths import STANDARD
 from mscn_fast.codec.formats import container, model_file
+from mscn_fast.codec.formats.opening import content_of, open_coded
 from mscn_fast.errors import FormatError
 from mscn_fast.training.presets import preset_names, preset_text
 
+if TYPE_CHECKING:
+    from mscn_fast.codec.formats.archive import Archive
 
-def _file_facts(data: bytes) -> dict[str, Any]:
-    opened = container.Container(data)
+
+def _archive_facts(archive: "Archive", size: int) -> dict[str, Any]:
+    variables = {}
+    for variable in archive.schema.variables:
+        entry = archive.entries[variable.path]
+        reached = (
+            f"largest error {entry.max_error:.6g} {variable.text('units')}".strip() if entry.max_error else "exact"
+        )
+        variables[variable.label] = f"{list(variable.shape)}, {sum(entry.sizes):,} bytes, {reached}"
+    facts = {"kind": "mscn file of a NetCDF file", "format_version": container.VERSION}
+    points = sum(variable.size for variable in archive.chosen)
+    payload = sum(sum(archive.entries[variable.path].sizes) for variable in archive.chosen)
+    sizes = {"bytes": size, "payload_bytes": payload, "side_bytes": size - payload, "bpp": 8 * size / max(1, points)}
+    return facts | {"model": archive.index.model.hex() or None, **sizes, "variables": variables}
+
+
+def _setting_facts(header: container.Header) -> dict[str, Any]:
+    if not header.uses_network:
+        return {"modality": header.modality, "max_error": header.max_error}
+    return {"bits" if header.quantiser == "uniform" else "step_index": header.setting, "detail": header.detail}
+
+
+def _file_facts(data: bytes | bytearray | memoryview) -> dict[str, Any]:
+    opened = open_coded(data)
+    if not isinstance(opened, container.Container):
+        return _archive_facts(opened, len(data))
     header = opened.header
     count, *grid, channels = header.shape
     side = opened.side()
     return {
         "kind": "mscn file",
         "format_version": opened.version,
-        "model": header.model.hex(),
+        "model": header.model.hex() or None,
         "bundled_model": model_file.bundled_identities().get(header.model),
         **({"height": grid[0], "width": grid[1]} if len(grid) == 2 else {"grid": grid}),
-        "channels": channels + ("alpha" in side),
+        "channels": channels + bool(side.keys() & {"alpha", "coded alpha"}),
         "count": count,
         "dtype": header.dtype,
         "quantiser": header.quantiser,
-        "bits" if header.quantiser == "uniform" else "step_index": header.setting,
-        "detail": header.detail,
+        **_setting_facts(header),
         "bytes": len(data),
         "payload_bytes": len(opened.payload),
         "side_bytes": len(opened.packed_side),
         "side": list(side),
-        "bpp": 8 * len(data) / math.prod(header.shape[:-1]),
+        "bpp": 8 * len(data) / max(1, math.prod(header.shape[:-1])),
     }
 
 
@@ -60,23 +88,22 @@ def info(
 ) -> None:
     """Describe a .mscn file or a model."""
     path = model_file.bundled_models().get(file, Path(file))
-    with path.open("rb") as opened:
-        start = opened.read(9)
-    is_model = start[8:] == b"{" and not start.startswith(container.MAGIC)
+    content = content_of(sys.stdin.buffer if file == STANDARD else path)
+    is_model = content[8:9] == b"{" and content[:3] != container.MAGIC and file != STANDARD
     try:
-        facts = _model_facts(path) if is_model else _file_facts(path.read_bytes())
+        facts = _model_facts(path) if is_model else _file_facts(content)
     except FormatError as error:
         raise FormatError(f"{path}: {error}") from None
     if as_json:
         print(json.dumps(facts, indent=1))
         return
     for name, value in facts.items():
+        if name == "variables":
+            for variable, text in value.items():
+                say(f"variable {variable}: {text}")
+            continue
         shown = ", ".join(f"{key} = {item}" for key, item in value.items()) if isinstance(value, dict) else value
-        say(
-            f"{name.replace('_', ' ')}: {shown:.4g}"
-            if isinstance(shown, float)
-            else f"{name.replace('_', ' ')}: {shown}"
-        )
+        say(f"{name.replace('_', ' ')}: {format(shown, '.4g') if isinstance(shown, float) else shown}")
 
 
 def _check_backends() -> bool:
@@ -117,7 +144,9 @@ def backends(
         raise Exit(1)
 
 
-def presets(name: Annotated[str | None, Argument(help="Print this preset, to copy and edit.")] = None) -> None:
+def presets(
+    name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this preset, to copy and edit.")] = None,
+) -> None:
     """List the presets, or print one."""
     if name is None:
         show_table(

@@ -9,7 +9,6 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
-from rich.progress import BarColumn, Progress, TextColumn
 from typer import Argument, Option
 
 from mscn_fast.cli import options
@@ -29,6 +28,8 @@ def _summary(event: Event) -> str:
 @contextlib.contextmanager
 def _display() -> Iterator[Callable[[Event], None]]:
     """A bar a stage on a terminal, and a line now and then elsewhere."""
+    from rich.progress import BarColumn, Progress, TextColumn
+
     columns = TextColumn("{task.description}"), BarColumn(20), TextColumn("{task.fields[summary]}")
     bars: dict[str, Any] = {}
     last = -_LINE_SECONDS
@@ -82,17 +83,22 @@ def train(
         str | None, Option(metavar="NAME", help="A preset's name or file. By default the data's small one.")
     ] = None,
     modulations: Annotated[int | None, Option(metavar="K", help="End with exactly this many open gates.")] = None,
-    minutes: Annotated[float | None, Option(help="Stop after about this long, all stages together.")] = None,
-    steps: Annotated[int | None, Option(help="Stop after this many meta-steps; other stages scale with it.")] = None,
+    minutes: Annotated[
+        float | None, Option(metavar="M", help="Stop after about this long, all stages together.")
+    ] = None,
+    steps: Annotated[
+        int | None, Option(metavar="N", help="Stop after this many meta-steps; other stages scale with it.")
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on from MODEL.checkpoint, if there is one.")] = False,
     baseline: Annotated[
-        str | None, Option(help="Train one of the paper's baselines at the same budget instead.")
+        str | None, Option(metavar="NAME", help="Train one of the paper's baselines at the same budget instead.")
     ] = None,
     device: options.Device = "cpu",
-    backend: Annotated[str, Option(help="auto, reference, cpu or triton.")] = "auto",
+    backend: Annotated[str, Option(metavar="NAME", help="auto, reference, cpu or triton.")] = "auto",
     tensorboard: Annotated[Path | None, Option(metavar="FOLDER", help="Also log to TensorBoard.")] = None,
-    checkpoint_seconds: Annotated[float, Option(help="Time between checkpoints.")] = 30.0,
+    checkpoint_seconds: Annotated[float, Option(metavar="S", help="Time between checkpoints.")] = 30.0,
     force: options.Force = False,
+    quiet: options.Quiet = False,
 ) -> None:
     """Meta-train a model. Metrics go to MODEL.metrics.jsonl. Runs under torchrun too."""
     from mscn_fast.training import api
@@ -103,7 +109,8 @@ def train(
         log = _Log(stack, Path(f"{output}.metrics.jsonl"), not force, tensorboard)
 
         def report(event: Event) -> None:
-            show(event)
+            if not quiet:
+                show(event)
             log(event)
             summaries.extend([event["summary"]] if "summary" in event else [])
 
@@ -122,7 +129,7 @@ def train(
             report=report,
             checkpoint_seconds=checkpoint_seconds,
         )
-    if model is not None:
+    if model is not None and not quiet:
         say(f"wrote {output}: model {model.identity.hex()}, {model.learner.open_gates()} open gates")
         for summary in summaries:
             say(summary)

@@ -1,21 +1,29 @@
 """encode, decode, and their batched forms."""
 
 import os
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
 
 import torch
 
-from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.decoder.files import Decoded, decode_files
+from mscn_fast.codec.encoder.files import FileEncoder
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
-from mscn_fast.codec.encoder.pipeline import Encoder
-from mscn_fast.codec.model import ModelLike, load_model
+from mscn_fast.codec.formats.opening import Coded, open_coded
+from mscn_fast.codec.model import ModelLike
 from mscn_fast.devices import pick_device
-from mscn_fast.files import StrPath, atomic
-from mscn_fast.signals.modality import as_signal
+from mscn_fast.errors import InputError
+from mscn_fast.files import StrPath, atomic, copied_to, is_same_file
 from mscn_fast.signals.signal import Array
 
 Device = str | torch.device | None
+
+
+def _encoder(
+    model: ModelLike = None, device: Device = None, variable: str | Iterable[str] | None = (), **options: Any
+) -> FileEncoder:
+    variables = (variable,) if isinstance(variable, str) else tuple(variable or ())
+    return FileEncoder(model, EncodeOptions(variables=variables, **options), pick_device(device))
 
 
 def encode_batch(
@@ -29,12 +37,18 @@ def encode_batch(
     device: Device = None,
     quantiser: str | None = None,
     bits: int | None = None,
+    max_error: float | None = None,
+    variable: str | Iterable[str] = (),
+    resolution: int | None = None,
+    metadata: bool = False,
+    max_pixels: int | None = None,
 ) -> list[bytes]:
     """Compresses many signals, faster than one at a time, and returns their files in order.
 
     Args:
         images: What `encode` takes, for each. Sizes may differ. A generator is read only as far as it is needed.
         quality, bpp, psnr, model, effort, device, quantiser, bits: As for `encode`.
+        max_error, variable, resolution, metadata, max_pixels: Likewise.
 
     Raises:
         TypeError: `images` is a single path.
@@ -42,10 +56,9 @@ def encode_batch(
     """
     if isinstance(images, str | bytes | os.PathLike):
         raise TypeError("encode_batch takes a sequence of images; use encode for one")
-    encoder = Encoder(
-        load_model(model).on(pick_device(device)), EncodeOptions(quality, bpp, psnr, bits, effort, quantiser)
-    )
-    return list(encoder.encode(as_signal(encoder.model.modality, image) for image in images))
+    options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
+    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
+    return list(_encoder(model, device, variable, quantiser=quantiser, **options, **reading).encode(images))
 
 
 def encode(
@@ -59,12 +72,20 @@ def encode(
     device: Device = None,
     quantiser: str | None = None,
     bits: int | None = None,
+    max_error: float | None = None,
+    variable: str | Iterable[str] = (),
+    resolution: int | None = None,
+    metadata: bool = False,
+    max_pixels: int | None = None,
 ) -> bytes:
-    """Compresses one signal to the bytes of a `.mscn` file. Give at most one of `quality`, `bpp`, `psnr` and `bits`.
+    """Compresses one signal to the bytes of a `.mscn` file.
+
+    Give at most one of `quality`, `bpp`, `psnr`, `bits` and `max_error`.
 
     Args:
-        image: A path, a Pillow image, or an array or tensor [H, W] or [H, W, C] with 1 to 4 channels, in uint8,
-            uint16, or float within [0, 1]. With a `model` of another modality, that kind of signal.
+        image: A path, a binary file, a Pillow image, or an array or tensor [H, W] or [H, W, C] with 1 to 4 channels,
+            in uint8, uint16, or float within [0, 1]. With a `model` of another modality, that kind of signal.
+            With `max_error`, also any numeric array, NetCDF file or xarray object.
         quality: From 0 to 100; by default 50.
         bpp: Bits a pixel, met from below. A target out of reach gives the nearest file and an `MscnWarning`.
         psnr: In dB, met from above, likewise.
@@ -73,68 +94,112 @@ def encode(
         device: "cpu", "cuda" or "cuda:N".
         quantiser: "context", or the paper's "uniform"; by default the model's own.
         bits: From 3 to 8: the paper's quantiser at this many bits.
+        max_error: No value comes back further off than this, in the signal's own units. 0 is lossless.
+        variable: The name, or the names, of what a NetCDF or .npz file has coded with loss.
+        resolution: The points along each axis at which a mesh is sampled.
+        metadata: Whether to keep an image's EXIF and XMP.
+        max_pixels: Refuses a signal with more pixels or points.
 
     Raises:
         InputError: The signal cannot be read, or does not suit the model.
         ConfigError: An option is out of range, or two conflict.
         ModelError: The model is missing or damaged.
     """
-    return encode_batch(
-        [image], quality, bpp=bpp, psnr=psnr, model=model, effort=effort, device=device, quantiser=quantiser, bits=bits
-    )[0]
+    options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
+    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
+    [data] = _encoder(model, device, variable, quantiser=quantiser, **options, **reading).encode([image])
+    return data
+
+
+def encode_to_file(source: Any, path: StrPath | IO[bytes], *, force: bool = False, **options: Any) -> None:
+    """Compresses one signal into a file. A NetCDF file streams, so neither it nor the result need fit in memory.
+
+    Args:
+        source, options: As for `encode`.
+        path: A path, where the file appears whole or not at all, or a binary file.
+        force: Whether to replace an existing file.
+
+    Raises:
+        FileExistsError: `path` exists, and `force` is off.
+        MscnError: As for `encode`.
+    """
+    encoder = _encoder(**options)
+    if isinstance(source, str | os.PathLike) and isinstance(path, str | os.PathLike) and is_same_file(source, path):
+        raise InputError("the output is the input itself")
+    target = atomic(path, force=force) if isinstance(path, str | os.PathLike) else copied_to(path, "")
+    with target as draft, draft.open("wb") as file, encoder.opened(source) as own:
+        if encoder.is_dataset(own):
+            encoder.write_dataset(own, file)
+        else:
+            file.writelines(encoder.encode([own]))
+
+
+def _decoded(
+    files: Iterable[Coded], model: ModelLike, scale: float, device: Device, max_pixels: int | None
+) -> Iterator[Decoded]:
+    return decode_files((open_coded(file, max_pixels, scale) for file in files), model, scale, pick_device(device))
 
 
 def decode_batch(
-    blobs: Iterable[bytes], *, model: ModelLike = None, scale: float = 1.0, device: Device = None
+    blobs: Iterable[Coded],
+    *,
+    model: ModelLike = None,
+    scale: float = 1.0,
+    device: Device = None,
+    max_pixels: int | None = None,
 ) -> list[Array]:
     """Decodes many files, faster than one at a time, and returns their arrays in order.
 
     Args:
-        blobs: Each file's bytes.
-        model, scale, device: As for `decode`.
+        blobs: What `decode` takes, for each.
+        model, scale, device, max_pixels: As for `decode`.
 
     Raises:
         TypeError: `blobs` is a single file.
         MscnError: As for `decode`.
     """
-    if isinstance(blobs, bytes | bytearray | memoryview):
-        raise TypeError("decode_batch takes a sequence of files' bytes; use decode for one")
-    return [
-        used.modality.to_memory(signal) for used, signal in decode_signals(blobs, model, scale, pick_device(device))
-    ]
+    if isinstance(blobs, bytes | bytearray | memoryview | str | os.PathLike) or hasattr(blobs, "read"):
+        raise TypeError("decode_batch takes a sequence of files; use decode for one")
+    return [decoded.to_memory() for decoded in _decoded(blobs, model, scale, device, max_pixels)]
 
 
-def decode(data: bytes, *, model: ModelLike = None, scale: float = 1.0, device: Device = None) -> Array:
-    """Turns the bytes of a `.mscn` file into a NumPy array, in the original's shape and dtype.
+def decode(
+    data: Coded, *, model: ModelLike = None, scale: float = 1.0, device: Device = None, max_pixels: int | None = None
+) -> Array:
+    """Turns a `.mscn` file into a NumPy array, in the original's shape and dtype.
+
+    Of a NetCDF file it gives the first variable that was coded with loss, with NaN where values are missing.
 
     Args:
-        data: The file's bytes.
+        data: The file's bytes, its path, or a binary file.
         model: The model that wrote it, as a `Model` or a path. A bundled one is found without this.
         scale: The result's size, as a multiple of the original's.
         device: "cpu", "cuda" or "cuda:N".
+        max_pixels: Refuses, before any work, a file that decodes to more pixels or points.
 
     Raises:
         FormatError: The file is damaged, too large, or from a later version.
         ModelError: The model is missing, or is another one.
         ConfigError: The scale or the device is wrong.
     """
-    return decode_batch([data], model=model, scale=scale, device=device)[0]
+    return decode_batch([data], model=model, scale=scale, device=device, max_pixels=max_pixels)[0]
 
 
 def decode_to_file(
-    data: bytes,
-    path: StrPath,
+    data: Coded,
+    path: StrPath | IO[bytes],
     *,
     model: ModelLike = None,
     scale: float = 1.0,
     device: Device = None,
     force: bool = False,
+    max_pixels: int | None = None,
 ) -> None:
-    """Decodes to the signal's own kind of file, with what an array cannot hold: a profile, axes, cameras.
+    """Decodes to the signal's own kind of file, with what an array cannot hold: a profile, other variables, cameras.
 
     Args:
-        data, model, scale, device: As for `decode`.
-        path: Its suffix picks the format. The file appears whole or not at all.
+        data, model, scale, device, max_pixels: As for `decode`.
+        path: Its suffix picks the format. The file appears whole or not at all. A binary file gets the usual format.
         force: Whether to replace an existing file.
 
     Raises:
@@ -142,6 +207,7 @@ def decode_to_file(
         InputError: That format cannot hold the signal.
         MscnError: As for `decode`.
     """
-    [(used, signal)] = decode_signals([data], model, scale, pick_device(device))
-    with atomic(path, force=force) as draft:
-        used.modality.write(signal, draft)
+    [decoded] = _decoded([data], model, scale, device, max_pixels)
+    is_path, suffix = isinstance(path, str | os.PathLike), decoded.suffix
+    with atomic(path, force=force, suffix=suffix) if is_path else copied_to(path, suffix) as draft:  # type: ignore[arg-type]
+        decoded.write(draft)

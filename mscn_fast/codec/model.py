@@ -1,7 +1,6 @@
 """A trained model: the learner, its coding tables and its filter, in one safetensors file."""
 
 import functools
-import hashlib
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -13,6 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from mscn_fast.bounded.prior import Prior
 from mscn_fast.codec.adaptation import codes_of
 from mscn_fast.codec.codes import Codes, CodeSpace
 from mscn_fast.codec.filter import BorderFilter
@@ -29,11 +29,8 @@ from mscn_fast.signals import Signal, modality_for
 from mscn_fast.signals.modality import as_signal
 
 
-def _digest(config_text: str, tensors: Mapping[str, Tensor]) -> str:
-    digest = hashlib.sha256(config_text.encode())
-    for name, tensor in sorted(tensors.items()):
-        digest.update(name.encode() + b"\0" + tensor.contiguous().numpy().tobytes())
-    return digest.hexdigest()
+def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+    return {name: tensor.contiguous().numpy() for name, tensor in tensors.items()}
 
 
 class Model:
@@ -55,7 +52,7 @@ class Model:
         self.config, self.device = config, device or torch.device("cpu")
         self.tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
         self.config_text = config_text or msgspec.json.encode(config).decode()
-        self.digest = _digest(self.config_text, self.tensors)
+        self.digest = model_file.digest_of(self.config_text, _arrays(self.tensors))
         self.version = model_file.version_for(self.config_text)
         self.identity = bytes.fromhex(self.digest[:8])
         self.modality = modality_for(config.signal)
@@ -79,6 +76,7 @@ class Model:
             self.filter = BorderFilter(config).float()
             self.filter.load_state_dict(self._part("filter"))
             self.filter.to(self.device).requires_grad_(False)
+        self.prior = Prior(_arrays(self._part("bounded"))) if self._part("bounded") else None
         self._copies = {self.device: self}
 
     def _part(self, name: str) -> dict[str, Tensor]:
@@ -161,7 +159,7 @@ def _load(path: Path, stamp: tuple[int, ...]) -> Model:
     try:
         with torch.inference_mode(False):
             tensors = safetensors.torch.load(path.read_bytes())
-            if _digest(description.config_text, tensors) != description.digest:
+            if model_file.digest_of(description.config_text, _arrays(tensors)) != description.digest:
                 raise ValueError("its content does not match its digest")
             return Model(description.config, tensors, description.config_text)
     except ConfigError as error:

@@ -54,6 +54,23 @@ def plot_curves(results: Mapping[str, Any], published: Mapping[str, Curve], titl
     save_figure(figure, path)
 
 
+def plot_bounds(results: Mapping[str, Any], title: str, path: Path) -> None:
+    figure = new_figure(7, 4.5)
+    axes = figure.add_subplot()
+    for name, points in results["curves"].items():
+        style = {"color": "black", "linestyle": "-" if name == OURS else "--"} if name.startswith(OURS) else {}
+        axes.plot([p["bound"] for p in points], [p["bits_a_value"] for p in points], marker="o", label=name, **style)
+    bounds = [point["bound"] for point in results["curves"][OURS]]
+    axes.set(xscale="log" if min(bounds) > 0 else "linear", xlabel="largest error allowed", ylabel="bits a value")
+    axes.set_xticks(bounds, [f"{bound:g}" for bound in bounds])
+    axes.minorticks_off()
+    axes.set_ylim(bottom=0)
+    axes.set_title(title, parse_math=False)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    save_figure(figure, path)
+
+
 def _at_rate(codec: ClassicalCodec, pixels: Array, bpp: float) -> bytes:
     """The smallest file of at least this rate: a tie goes to the rival."""
     if isinstance(codec.settings[0], float):

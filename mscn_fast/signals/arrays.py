@@ -1,12 +1,13 @@
 """NumPy's .npy and .npz files, which several modalities share."""
 
+import io
 import warnings
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
-from mscn_fast.errors import InputError, MscnWarning
+from mscn_fast.errors import FormatError, InputError, MscnWarning
 from mscn_fast.signals.signal import Array, SideData
 
 ARRAY_SUFFIXES = (".npy", ".npz")
@@ -33,15 +34,29 @@ def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array
         raise InputError(f"not a readable NumPy file: {error}") from None
 
 
+def _copy_members(content: bytes, archive: zipfile.ZipFile) -> None:
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as others:
+            for member in others.infolist():
+                if member.compress_type != zipfile.ZIP_STORED:
+                    raise ValueError("one is compressed")
+                archive.writestr(member.filename, others.read(member))
+    except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError) as error:
+        raise FormatError(f"the other arrays are damaged: {error}") from None
+
+
 def write_array(array: Array, side: SideData, path: Path) -> None:
     with path.open("wb") as file:
-        if path.suffix.lower() == ".npz":
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                name = Path(side.get("key", b"values").decode(errors="replace")).name
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.save(member, array)
-        else:
-            np.save(file, array)
+        if path.suffix.lower() != ".npz":
+            if "other arrays" in side:
+                warnings.warn("a .npy holds one array; write a .npz to get the others too", MscnWarning, stacklevel=2)
+            return np.save(file, array)
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            name = Path(side.get("key", b"values").decode(errors="replace")).name
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array)
+            if "other arrays" in side:
+                _copy_members(side["other arrays"], archive)
 
 
 def as_stack(array: Array, dimensions: int, side: SideData) -> tuple[Array, SideData]:

@@ -1,99 +1,35 @@
-"""Fields on the sphere, in NetCDF files. Every latitude-longitude slice of one variable is an item."""
+"""Fields in NetCDF files. Every map of one variable is an item."""
 
-import contextlib
-import functools
 import json
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
-import msgspec
 import numpy as np
-import torch
 from torch import Tensor
 
-from mscn_fast.errors import FormatError, InputError, MscnError, MscnWarning
+from mscn_fast.errors import FormatError, InputError, MscnWarning
 from mscn_fast.extras import require
+from mscn_fast.netcdf import reading
+from mscn_fast.netcdf.conventions import Numbers
+from mscn_fast.netcdf.from_xarray import is_xarray
+from mscn_fast.netcdf.roles import chosen_variables, plane_of, same_units
+from mscn_fast.netcdf.schema import Schema, Variable
 from mscn_fast.signals.arrays import write_array
+from mscn_fast.signals.field_layout import (
+    as_items,
+    degrees_of,
+    describe,
+    description_of,
+    from_a_file,
+    sphere_points,
+    with_gaps,
+)
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.signal import Array, SideData, Signal
 
-_AXIS_NAMES = {"latitude": ("lat", "latitude"), "longitude": ("lon", "longitude")}
-_AXIS_UNITS = {"latitude": ("north", "_n", "en"), "longitude": ("east", "_e", "ee")}  # how CF's spellings end
-# These describe stored numbers or other variables, and would be wrong in the decoded file.
-_DROPPED_ATTRIBUTES = ("bounds", "valid_range", "valid_min", "valid_max", "actual_range", "_FillValue", "missing_value")
-
-
-def _find_axis(dataset: Any, kind: str) -> Any:
-    for name, variable in dataset.variables.items():
-        units = str(variable.attrs.get("units", "")).lower()
-        named = str(name).lower() in _AXIS_NAMES[kind] or variable.attrs.get("standard_name") == kind
-        if variable.ndim == 1 and (named or (units.startswith("degree") and units.endswith(_AXIS_UNITS[kind]))):
-            if units.startswith("rad"):
-                raise InputError(f"the {kind} axis is in radians; convert it to degrees")
-            return name
-    raise InputError(f"no one-dimensional {kind} axis was found")
-
-
-def _attributes(owner: Any) -> dict[str, Any]:
-    return {str(k): np.asarray(v).tolist() for k, v in owner.attrs.items() if k not in _DROPPED_ATTRIBUTES}
-
-
-def _described(coord: Any) -> dict[str, Any]:
-    values = coord.values.astype(str) if coord.dtype.kind in "MOS" else coord.values
-    dtype = "str" if coord.dtype.kind in "OSU" else coord.dtype.name
-    return {"dims": list(coord.dims), "data": values.tolist(), "dtype": dtype, "attrs": _attributes(coord)}
-
-
-class _Coordinate(TypedDict):
-    dims: list[str]
-    data: Any
-    dtype: str
-    attrs: dict[str, Any]
-
-
-class _Description(TypedDict):
-    name: str
-    axes: tuple[str, str]  # the latitude and longitude coordinates
-    dims: list[str]
-    stored: list[str]  # `dims`, with latitude and longitude last
-    leading: list[int]
-    attrs: dict[str, Any]
-    file_attrs: dict[str, Any]
-    coords: dict[str, _Coordinate]
-
-
-@contextlib.contextmanager
-def _from_a_file() -> Iterator[None]:
-    try:
-        yield
-    except MscnError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-        raise FormatError(f"the field's axes or attributes are damaged: {error}") from None
-
-
-def _description(side: SideData) -> _Description:
-    with _from_a_file():
-        return msgspec.convert(json.loads(side["netcdf"]), _Description)
-
-
-def _degrees(description: _Description) -> list[Array]:
-    with _from_a_file():
-        return [np.array([float(x) for x in description["coords"][name]["data"]]) for name in description["axes"]]
-
-
-@functools.lru_cache(maxsize=16)
-def _sphere_points(text: bytes, grid: tuple[int, ...]) -> Tensor:
-    axes = _degrees(_description({"netcdf": text}))
-    if tuple(map(len, axes)) != grid or not all(np.isfinite(axis).all() for axis in axes):
-        raise FormatError("the field's axes do not match its size, or are not finite")
-    latitude, longitude = np.meshgrid(*map(np.radians, axes), indexing="ij")
-    points = [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
-    with torch.inference_mode(False):
-        return torch.from_numpy(np.stack(points, -1).reshape(-1, 3).astype(np.float32))
+_RANGE_SLACK = 0.25  # of the training range, at each end
 
 
 def _missing(side: SideData, shape: tuple[int, ...]) -> Array:
@@ -103,18 +39,13 @@ def _missing(side: SideData, shape: tuple[int, ...]) -> Array:
     return np.unpackbits(bits, count=count).astype(bool).reshape(shape)
 
 
-def _with_gaps(values: Array, description: bytes) -> Signal:
-    gaps = np.isnan(values)
-    return Signal(values, {"netcdf": description} | ({"missing": np.packbits(gaps).tobytes()} if gaps.any() else {}))
-
-
 def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
     rows, columns = (np.arange(new) * old // new for new, old in zip(grid, values.shape[1:3], strict=True))
     return values[:, rows][:, :, columns]
 
 
 def _with_axes(side: SideData, axes: list[Array]) -> SideData:
-    description = _description(side)
+    description = description_of(side)
     for name, degrees in zip(description["axes"], axes, strict=True):
         description["coords"][name].update({"data": degrees.tolist(), "dtype": "float64"})
     return side | {"netcdf": json.dumps(description).encode()}
@@ -124,113 +55,111 @@ class SphereFields(Modality):
     """Points are unit vectors, so neither the order of latitudes nor the first longitude matters."""
 
     name = "field"
-    suffixes = (".nc", ".nc4")
+    suffixes = reading.SUFFIXES
     preset = "fields"
 
     @property
     def inputs(self) -> int:
         return 3
 
+    def variables(self, schema: Schema, names: tuple[str, ...] = ()) -> list[Variable]:
+        """Those to code with loss."""
+        names = names or tuple(filter(None, [self.config.variable]))
+        return chosen_variables(schema, names, self.config.quantity)
+
     def read(self, path: Path) -> Signal:
-        require("netCDF4", "climate")
-        try:
-            opened = require("xarray", "climate").open_dataset(path, decode_times=False, decode_timedelta=False)
-        except (ValueError, OSError) as error:
-            raise InputError(f"not a readable NetCDF file: {str(error).splitlines()[0]}") from None
-        with opened as dataset:
-            return self._from_dataset(dataset)
+        with reading.opened(path) as source:
+            if not (chosen := self.variables(source.schema)):
+                raise InputError("the file has no variable with numbers, apart from coordinates")
+            variable, numbers, plane = chosen[0], Numbers(chosen[0]), plane_of(source.schema, chosen[0])
+            values = numbers.unpacked(source.stored(variable, variable.whole).view(numbers.dtype))
+            return with_gaps(as_items(values, plane), describe(source, variable, plane))
 
     def from_memory(self, source: Any) -> Signal:
-        if not hasattr(source, "coords"):
+        if not is_xarray(source):
             raise InputError(
-                "a field must be a NetCDF file or an xarray object, so that it has latitudes and longitudes"
+                "a field must be a NetCDF file or an xarray object, so that it has axes; with max_error, any array will do"
             )
-        return self._from_dataset(
-            source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "field")
-        )
+        return self.read(source)
 
-    def _from_dataset(self, dataset: Any) -> Signal:
-        axes = [_find_axis(dataset, kind) for kind in _AXIS_NAMES]
-        dataset = dataset.set_coords(axes)
-        plane = [dataset[axis].dims[0] for axis in axes]
-        names = [str(name) for name, variable in dataset.data_vars.items() if set(plane) <= set(variable.dims)]
-        if plane[0] == plane[1] or not names or (self.config.variable and self.config.variable not in names):
-            raise InputError(f"no variable {self.config.variable} on a latitude-longitude grid; there are: {names}")
-        name = self.config.variable or max(names, key=lambda candidate: dataset[candidate].size)
-        if len(names) > 1:
-            others = ", ".join(other for other in names if other != name)
-            warnings.warn(f"using the variable {name!r} and leaving out {others}", MscnWarning, stacklevel=2)
-        variable = dataset[name]
-        ordered = variable.transpose(..., *plane)
-        description = {
-            "name": name,
-            "axes": axes,
-            "dims": list(variable.dims),
-            "stored": list(ordered.dims),
-            "leading": list(ordered.shape[:-2]),
-            "attrs": _attributes(variable),
-            "file_attrs": _attributes(dataset),
-            "coords": {
-                str(key): _described(coord)
-                for key, coord in variable.coords.items()
-                if key in axes or not set(coord.dims) & set(plane)
-            },
-        }
-        values = ordered.values.reshape(-1, *ordered.shape[-2:], 1)
-        values = values.astype(values.dtype.newbyteorder("=") if values.dtype.kind == "f" else np.float32)
-        return _with_gaps(values, json.dumps(description, default=str).encode())
+    def quantity(self, signal: Signal) -> tuple[str, str]:
+        description = description_of(signal.side)
+        return description["name"], str(description["attrs"].get("units", ""))
+
+    def check_match(self, signal: Signal) -> None:
+        (name, units), config = self.quantity(signal), self.config
+        low, high = config.value_range or (0.0, 1.0)
+        least, most = (float(end.reduce(signal.values, None)) for end in (np.fmin, np.fmax))
+        slack = _RANGE_SLACK * (high - low)
+        if least < low - slack or most > high + slack or not same_units(units, config.units):
+            own = f"{config.quantity or 'values'} from {low:.4g} to {high:.4g} {config.units}".strip()
+            found = f"{name} runs from {least:.4g} to {most:.4g} {units}".strip()
+            raise InputError(f"the model is for {own}, but {found}; use another model, or give a largest error")
 
     def to_memory(self, signal: Signal) -> Array:
-        description = _description(signal.side)
-        with _from_a_file():
-            values = signal.values.reshape(*description["leading"], *signal.grid)
+        description = description_of(signal.side)
+        with from_a_file():
+            mapped = len(description["dims"]) - len(description["leading"])
+            values = signal.values.reshape(*description["leading"], *signal.grid[-mapped:])
             return values.transpose([description["stored"].index(name) for name in description["dims"]])
 
-    @_from_a_file()
-    def write(self, signal: Signal, path: Path) -> None:
-        if path.suffix.lower() == ".npy":
-            return write_array(self.to_memory(signal), {}, path)
-        require("netCDF4", "climate")
-        description = _description(signal.side)
+    @from_a_file()
+    def to_xarray(self, signal: Signal) -> Any:
+        description = description_of(signal.side)
         coords = {
             name: (coord["dims"], np.asarray(coord["data"], coord["dtype"]), coord["attrs"])
             for name, coord in description["coords"].items()
         }
         variables = {description["name"]: (description["dims"], self.to_memory(signal), description["attrs"])}
-        dataset = require("xarray", "climate").Dataset(variables, coords, description["file_attrs"])
-        dataset.to_netcdf(path, engine="netcdf4")
+        return require("xarray", "climate").Dataset(variables, coords, description["file_attrs"])
+
+    @from_a_file()
+    def write(self, signal: Signal, path: Path) -> None:
+        if path.suffix.lower() == ".npy":
+            return write_array(self.to_memory(signal), {}, path)
+        require("netCDF4", "climate")
+        with reading.LIBRARY_LOCK:
+            self.to_xarray(signal).to_netcdf(path, engine="netcdf4")
 
     def prepare(self, signal: Signal) -> Signal:
         """`resize` keeps every n-th row and column."""
         if not self.config.resize or self.config.resize == signal.grid:
             return signal
         strides = [max(1, round(old / new)) for old, new in zip(signal.grid, self.config.resize, strict=True)]
-        axes = [axis[::stride] for axis, stride in zip(_degrees(_description(signal.side)), strides, strict=True)]
-        return _with_gaps(signal.values[:, :: strides[0], :: strides[1]], _with_axes(signal.side, axes)["netcdf"])
+        axes = [axis[::stride] for axis, stride in zip(degrees_of(description_of(signal.side)), strides, strict=False)]
+        return with_gaps(signal.values[:, :: strides[0], :: strides[1]], _with_axes(signal.side, axes)["netcdf"])
 
     def items(self, signal: Signal) -> list[Signal]:
-        description = _description(signal.side)
-        plane, axes = description["stored"][-2:], {name: description["coords"][name] for name in description["axes"]}
+        description = description_of(signal.side)
+        plane = description["stored"][len(description["leading"]) :]
+        axes = {name: description["coords"][name] for name in description["axes"]}
         text = json.dumps(
             {**description, "dims": plane, "stored": plane, "leading": [], "coords": axes, "file_attrs": {}}
         )
-        return [_with_gaps(item.values, text.encode()) for item in signal.items()]
+        return [with_gaps(item.values, text.encode()) for item in signal.items()]
 
     def coordinates(self, grid: tuple[int, ...], side: SideData) -> Tensor:
-        return _sphere_points(side.get("netcdf", b""), grid)
+        return sphere_points(side.get("netcdf", b""), grid)
 
     def restore(self, signal: Signal) -> Signal:
         if "missing" not in signal.side:
             return signal
         return replace(signal, values=np.where(_missing(signal.side, signal.values.shape), np.nan, signal.values))
 
-    @_from_a_file()
+    @from_a_file()
     def scaled_side(
         self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]
     ) -> SideData:
+        description = description_of(side)
+        if len(description["dims"]) - len(description["leading"]) < 2:
+            raise InputError("an unstructured grid has no cells between its own, so it decodes only at scale 1")
+        if not description["axes"]:
+            warnings.warn(
+                "a grid that is coded by index has no coordinates at another scale", MscnWarning, stacklevel=2
+            )
         axes = [
             np.interp(np.linspace(0, len(axis) - 1, length), np.arange(len(axis)), np.unwrap(axis, period=360))
-            for axis, length in zip(_degrees(_description(side)), grid, strict=True)
+            for axis, length in zip(degrees_of(description), grid, strict=False)
         ]
         if "missing" in side:
             side = side | {"missing": np.packbits(_nearest(_missing(side, shape), grid)).tobytes()}
@@ -243,7 +172,8 @@ class SphereFields(Modality):
         return super().metrics(original, decoded) | in_units
 
     def picture(self, item: Signal) -> Array:
-        latitudes, longitudes = _degrees(_description(item.side))
-        shade = super().picture(item)[np.argsort(-latitudes)][:, np.argsort((longitudes + 180) % 360), 0]
+        shade = super().picture(item)[..., 0]
+        if axes := degrees_of(description_of(item.side)):
+            shade = shade[np.argsort(-axes[0])][:, np.argsort((axes[1] + 180) % 360)]
         ramp = [(20, 245, 170), (50, 245, 20), (140, 235, 30)]  # blue through white to red, a row a channel
         return np.stack([np.interp(shade, (0, 170, 255), stops) for stops in ramp], -1).astype(np.uint8)

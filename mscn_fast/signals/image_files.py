@@ -1,4 +1,4 @@
-"""Pillow images and image files <-> arrays [H, W] or [H, W, C], looking as they do in a viewer."""
+"""Pillow images and image files -> arrays [H, W] or [H, W, C], looking as they do in a viewer."""
 
 import io
 import struct
@@ -6,11 +6,14 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageCms, ImageOps, PngImagePlugin
+from PIL import ExifTags, Image
 
 from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.extras import require
-from mscn_fast.limits import MOST_POINTS
+from mscn_fast.limits import MOST_POINTS, check_points
+from mscn_fast.signals.deep_colour import read_deep_colour
+from mscn_fast.signals.image_headers import colour_name, inspect
+from mscn_fast.signals.image_metadata import metadata_of, tiff_exif
 from mscn_fast.signals.signal import Array, SideData
 
 HEIC_SUFFIXES = (".heic", ".heif")
@@ -18,23 +21,20 @@ FILE_SUFFIXES = (
     *(".png", ".jpg", ".jpeg", ".jfif", ".webp", ".tif", ".tiff", ".bmp", ".gif", ".avif", ".jp2"),
     *(".ppm", ".pgm", ".pbm", ".pnm", *HEIC_SUFFIXES),
 )
-_PNG_COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB")
-_KEEPS_PROFILE = (".png", ".jpg", ".jpeg", ".jfif", ".webp", ".tif", ".tiff", ".avif", *HEIC_SUFFIXES)
-_KEEPS_ALPHA = (".png", ".webp", ".tif", ".tiff", ".avif", ".jp2", *HEIC_SUFFIXES)
-_KEEPS_16_BITS = (".png", ".tif", ".tiff", ".pgm")
+_TURNS = {2: (0, 1), 3: (2, 0), 4: (2, 1), 5: (3, 1), 6: (3, 0), 7: (1, 1), 8: (1, 0)}  # quarter turns, and a mirror
 
 
 def _warn(message: str) -> None:
     warnings.warn(message, MscnWarning, stacklevel=3)
 
 
-def _enable_format(path: Path) -> None:
+def enable_format(path: Path) -> None:
     if path.suffix.lower() in HEIC_SUFFIXES:
         require("pillow_heif", "heic").register_heif_opener()
 
 
 def read_image(path: Path) -> tuple[Array, SideData]:
-    _enable_format(path)
+    enable_format(path)
     with path.open("rb") as file:
         try:
             with Image.open(file) as image:
@@ -68,6 +68,8 @@ def _colour_side(image: Image.Image) -> SideData:
 
 
 def _to_srgb(image: Image.Image, profile: bytes | None) -> Image.Image:
+    from PIL import ImageCms
+
     _warn(f"{image.mode} was converted to sRGB")
     if profile:
         try:
@@ -86,14 +88,27 @@ def _with_colour_key(pixels: Array, key: object, layout: str) -> Array:
         colour = colour * (255 // ((1 << int(layout[-1])) - 1))
     elif layout == "1":
         colour = np.minimum(colour, 1) * 255
-    elif layout.startswith("RGB;16"):
+    elif layout.startswith("RGB;16") and pixels.dtype == np.uint8:
         colour = colour >> 8
     pixels = pixels.reshape(*pixels.shape[:2], -1)
     alpha = (pixels != colour).any(-1, keepdims=True).astype(pixels.dtype) * np.iinfo(pixels.dtype).max
     return np.concatenate([pixels, alpha], -1)
 
 
-def from_pillow(image: Image.Image) -> tuple[Array, SideData]:
+def _file_content(image: Image.Image) -> bytes:
+    """Empty once the pixels have been loaded, since they may have been changed."""
+    file = getattr(image, "fp", None)
+    if file is None or (not getattr(image, "tile", None) and image.format != "HEIF") or file.closed:
+        return b""
+    place = file.tell()
+    file.seek(0)
+    content: bytes = file.read()
+    file.seek(place)
+    return content
+
+
+def _check_size(image: Image.Image) -> None:
+    check_points(image.width * image.height)
     if image.width * image.height > MOST_POINTS:
         raise InputError(f"{image.width}x{image.height} is more than the limit of {MOST_POINTS:,} pixels")
     frames = getattr(image, "n_frames", 1)
@@ -101,64 +116,66 @@ def from_pillow(image: Image.Image) -> tuple[Array, SideData]:
         _warn("only the main picture of this multi-picture JPEG is kept")
     elif frames > 1:
         raise InputError(f"this is an animation or a multi-page file ({frames} frames); only still images are coded")
-    layout, side = _stored_layout(image), _colour_side(image)
-    image.load()
-    if image.getexif().get(0x0112, 1) != 1:
-        image = ImageOps.exif_transpose(image)
-    deep = any(mark in layout for mark in (";16B", ";16L", ";16N")) or image.info.get("bit_depth", 8) > 8
-    if deep and not image.mode.startswith(("I", "F")):
-        _warn("precision was reduced to 8 bits a channel: Pillow reads only plain greyscale at 16 bits")
+
+
+def _plain_pixels(image: Image.Image, layout: str, side: SideData) -> Array:
+    """In one of the modes L, LA, RGB and RGBA, or as deep grey. A profile that was applied leaves the `side` data."""
     if image.mode in ("P", "PA"):
         palette = np.reshape(image.getpalette("RGB") or [], (-1, 3))
         grey = bool((palette == palette[:, :1]).all()) and "icc" not in side
         image = image.convert("RGBA" if image.has_transparency_data else "RGB")
-        return np.asarray(image.convert(image.mode.replace("RGB", "L")) if grey else image), side
-    key = image.info.get("transparency")
+        return np.asarray(image.convert(image.mode.replace("RGB", "L")) if grey else image)
     if image.mode in ("CMYK", "LAB"):
-        image, side = _to_srgb(image, side.get("icc")), {}
+        image = _to_srgb(image, side.pop("icc", None))
     elif layout.startswith("LA;16") or image.mode == "La":
         image = image.convert("LA")
     elif image.mode in ("1", "RGBa", "RGBX", "YCbCr", "HSV"):
         image = image.convert({"1": "L", "RGBa": "RGBA"}.get(image.mode, "RGB"))
     pixels = np.asarray(image)
-    if image.mode.startswith("I"):
-        if pixels.size and (pixels.min() < 0 or pixels.max() > 65535):
-            raise InputError(f"32-bit integer pixels from {pixels.min()} to {pixels.max()} do not fit 16 bits")
-        pixels = pixels.astype(np.uint16) << (4 if layout == "I;12" else 0)
-    if key is not None and not image.mode.endswith("A") and pixels.dtype.kind == "u":
+    if not image.mode.startswith("I"):
+        return pixels
+    if pixels.size and (pixels.min() < 0 or pixels.max() > 65535):
+        raise InputError(f"32-bit integer pixels from {pixels.min()} to {pixels.max()} do not fit 16 bits")
+    return pixels.astype(np.uint16) << (4 if layout == "I;12" else 0)
+
+
+def _upright(pixels: Array, orientation: object) -> Array:
+    turns, is_mirrored = _TURNS.get(orientation, (0, 0)) if isinstance(orientation, int) else (0, 0)
+    turned = np.rot90(pixels, turns)
+    return np.ascontiguousarray(turned[:, ::-1] if is_mirrored else turned)
+
+
+def from_pillow(image: Image.Image) -> tuple[Array, SideData]:
+    _check_size(image)
+    layout, side, content, tags = _stored_layout(image), _colour_side(image), _file_content(image), tiff_exif(image)
+    found, deep = inspect(image, content), read_deep_colour(image, content, layout)
+    turned_on_loading = image.getexif().get(ExifTags.Base.Orientation) if image.format == "TIFF" else None
+    image.load()
+    orientation = image.getexif().get(ExifTags.Base.Orientation)
+    if deep:
+        pixels, orientation = deep[0], orientation if deep[1] else turned_on_loading or orientation
+    else:
+        pixels = _plain_pixels(image, layout, side)
+    is_deep = found.bits > 8 or any(mark in layout for mark in (";16B", ";16L", ";16N"))
+    if is_deep and pixels.dtype == np.uint8:
+        _warn(
+            f"precision was reduced from {found.bits if found.bits > 8 else 16} to 8 bits a channel, as Pillow reads it"
+        )
+    if found.colour and "icc" not in side:
+        side["cICP"] = found.colour
+        _warn(f"its colour is not sRGB but {colour_name(found.colour)}; only a decoded PNG will say so")
+    for loss in found.losses:
+        _warn(loss)
+    key = image.info.get("transparency")
+    if key is not None and not image.mode.endswith(("A", "P")) and pixels.dtype.kind == "u":
         pixels = _with_colour_key(pixels, key, layout)
-    return pixels, side
+    if found.crop:
+        left, top, right, bottom = found.crop
+        pixels = pixels[top:bottom, left:right]
+    return _upright(pixels, orientation), side | metadata_of(image, tags)
 
 
 def to_8_bits(pixels: Array) -> Array:
     if pixels.dtype == np.uint8:
         return pixels
     return np.rint(pixels.astype(np.float32) * (255 / 65535 if pixels.dtype == np.uint16 else 255)).astype(np.uint8)
-
-
-def to_pillow(pixels: Array, *, deep: bool = True) -> Image.Image:
-    """`deep` allows 16-bit greyscale, the one deep layout that Pillow writes everywhere."""
-    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
-    if pixels.dtype != np.uint8 and not (deep and pixels.dtype == np.uint16 and pixels.ndim == 2):
-        _warn(f"precision was reduced from {pixels.dtype} to 8 bits; write a .npy file to keep it")
-        pixels = to_8_bits(pixels)
-    return Image.fromarray(pixels)
-
-
-def write_image(pixels: Array, side: SideData, path: Path) -> None:
-    suffix = path.suffix.lower()
-    if suffix not in FILE_SUFFIXES:
-        raise InputError(f"cannot write an image as {suffix or 'a file without a suffix'}; use .png, .tiff or .npy")
-    _enable_format(path)
-    floating = pixels.dtype == np.float32 and pixels.ndim == 2 and suffix in (".tif", ".tiff")
-    image = Image.fromarray(pixels) if floating else to_pillow(pixels, deep=suffix in _KEEPS_16_BITS)
-    if image.mode.endswith("A") and suffix not in _KEEPS_ALPHA:
-        raise InputError(f"the image has alpha, which {suffix} cannot hold; use .png")
-    if "icc" in side and suffix not in _KEEPS_PROFILE:
-        _warn(f"{suffix} cannot hold the colour profile")
-    chunks = PngImagePlugin.PngInfo()
-    for name in _PNG_COLOUR_CHUNKS:
-        if name in side:
-            chunks.add(name.encode(), side[name])
-    options = {".png": {"pnginfo": chunks}, ".webp": {"lossless": True, "exact": True}, ".tif": {}, ".tiff": {}}
-    image.save(path, icc_profile=side.get("icc"), **options.get(suffix, {"quality": 95}))  # type: ignore[arg-type]

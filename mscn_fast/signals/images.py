@@ -1,7 +1,6 @@
 """Images: files, Pillow images, arrays, stacks in .npy and .npz, and CIFAR's binary batches."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,33 @@ from PIL import Image
 from torch import Tensor
 
 from mscn_fast.errors import FormatError, InputError
+from mscn_fast.signals import metrics
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
-from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image, write_image
+from mscn_fast.signals.hidden_colour import with_hidden_colour_filled
+from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image
+from mscn_fast.signals.image_writing import write_image
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.signal import Array, SideData, Signal
 
 _CIFAR_PIXELS = 3 * 32 * 32
+_DEEPEST = 65535
+_USED_PEAKS = (255, 1023, 4095, 16383, _DEEPEST)  # of the data that uint16 carries
 
 
 def _peak(dtype: np.dtype[Any]) -> float:
     return float(np.iinfo(dtype).max) if dtype.kind == "u" else 1.0
+
+
+def _used_peak(largest: int) -> int:
+    return next(peak for peak in _USED_PEAKS if largest <= peak)
+
+
+def _own_peak(values: Array) -> float:
+    return _used_peak(int(values.max())) if values.dtype == np.uint16 else _peak(values.dtype)
+
+
+def _mapped(values: Array, scale: float, largest: int) -> Array:
+    return np.minimum(np.rint(np.arange(_DEEPEST + 1) * scale), largest).astype(np.uint16)[values]
 
 
 def _check_pixels(pixels: Array) -> None:
@@ -59,6 +75,14 @@ def _alpha(side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Arra
     return np.frombuffer(side["alpha"], dtype.newbyteorder("<")).reshape(*shape[:-1], 1)
 
 
+def _hidden(signal: Signal) -> Array | None:
+    """[count, H, W], if any pixel is fully transparent."""
+    if "alpha" not in signal.side:
+        return None
+    is_hidden = _alpha(signal.side, signal.values.shape, signal.values.dtype)[..., 0] == 0
+    return is_hidden if is_hidden.any() else None
+
+
 def _read_cifar(path: Path) -> tuple[Array, SideData]:
     """Records of one label byte (CIFAR-10) or two (CIFAR-100), then three 32x32 planes."""
     content = np.fromfile(path, np.uint8)
@@ -78,10 +102,10 @@ def _write_cifar(signal: Signal, path: Path) -> None:
     path.write_bytes(np.hstack([np.frombuffer(labels, np.uint8).reshape(count, -1), planes]).tobytes())
 
 
-def _resized(values: Array, grid: Sequence[int]) -> Array:
+def resized(values: Array, grid: Sequence[int], mode: str = "bilinear") -> Array:
     peak = _peak(values.dtype)
     planes = torch.from_numpy(values.astype(np.float32)).permute(0, 3, 1, 2)
-    planes = torch.nn.functional.interpolate(planes, tuple(grid), mode="bilinear", antialias=True).clamp_(0, peak)
+    planes = torch.nn.functional.interpolate(planes, tuple(grid), mode=mode, antialias=True).clamp_(0, peak)
     return (planes.round_() if peak > 1 else planes).permute(0, 2, 3, 1).numpy().astype(values.dtype)
 
 
@@ -135,15 +159,40 @@ class Images(Modality):
     def channel_counts(self) -> tuple[int, ...]:
         return 1, self.config.channels
 
+    def check_match(self, signal: Signal) -> None:
+        """Every picture is within the range."""
+
+    def for_network(self, signal: Signal) -> Signal:
+        """Hidden colour is smoothed away, and data with fewer than 16 bits is stretched over all of them."""
+        values, side = signal.values, signal.side
+        if (is_hidden := _hidden(signal)) is not None:
+            values = with_hidden_colour_filled(values, is_hidden)
+        if values.dtype == np.uint16 and (peak := _used_peak(largest := int(signal.values.max()))) < _DEEPEST:
+            values, side = _mapped(values, _DEEPEST / peak, _DEEPEST), side | {"peak": largest.to_bytes(2, "little")}
+        return Signal(values, side)
+
+    def restore(self, signal: Signal) -> Signal:
+        if "peak" not in signal.side or signal.values.dtype != np.uint16:
+            return signal
+        largest = int.from_bytes(signal.side["peak"][:2], "little")
+        side = {name: content for name, content in signal.side.items() if name != "peak"}
+        return Signal(_mapped(signal.values, _used_peak(largest) / _DEEPEST, largest), side)
+
+    def coding_error(self, original: Signal, decoded: Signal) -> float:
+        """Against the data's own peak, over the pixels that can be seen."""
+        seen = ... if (is_hidden := _hidden(original)) is None else ~is_hidden
+        error = metrics.mean_squared_error(original.values[seen], decoded.values[seen], self.to_unit)
+        return error * (_peak(original.values.dtype) / _own_peak(original.values)) ** 2
+
     def prepare(self, signal: Signal) -> Signal:
-        values = _resized(signal.values, self.config.resize) if self.config.resize else signal.values
+        values = resized(signal.values, self.config.resize) if self.config.resize else signal.values
         if self.config.crop:
             height, width = self.config.crop
             top, left = (values.shape[1] - height) // 2, (values.shape[2] - width) // 2
             if top < 0 or left < 0:
                 raise InputError(f"the image is smaller than signal.crop = {list(self.config.crop)}")
             values = values[:, top : top + height, left : left + width]
-        return replace(signal, values=values, side={})
+        return Signal(self.for_network(Signal(values)).values)
 
     def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
         return 0.0, 1.0
@@ -162,4 +211,4 @@ class Images(Modality):
     ) -> SideData:
         if "alpha" not in side:
             return side
-        return side | {"alpha": _resized(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}
+        return side | {"alpha": resized(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}

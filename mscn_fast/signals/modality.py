@@ -1,6 +1,7 @@
 """What the rest of the library asks of a kind of signal. The defaults suit a regular grid."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,10 +11,11 @@ import torch
 from torch import Tensor
 
 from mscn_fast.config import SignalConfig
-from mscn_fast.errors import InputError
-from mscn_fast.files import files_at
+from mscn_fast.errors import InputError, MscnWarning
+from mscn_fast.files import files_at, naming
 from mscn_fast.signals import batches, grids, metrics, pictures
 from mscn_fast.signals.signal import Array, Field, SideData, Signal, Task
+from mscn_fast.spooling import is_file_object, spooled
 
 
 class Modality:
@@ -94,6 +96,34 @@ class Modality:
         has_stray_nan = "missing" not in signal.side and np.isnan(values).any()
         if has_stray_nan or np.isinf(values).any():
             raise InputError("the values include NaN or infinity")
+
+    def quantity(self, signal: Signal) -> tuple[str, str]:
+        """The name and the units of what a `signal` measures, which training records. Empty where unknown."""
+        return "", ""
+
+    def check_match(self, signal: Signal) -> None:
+        """Warns, or raises InputError, if a `signal` is unlike all that the model was trained on."""
+        ends = np.array([end.reduce(signal.values, None) for end in (np.fmin, np.fmax)])
+        least, most = self.to_unit(np.broadcast_to(ends[:, None], (2, signal.values.shape[-1])))[:, 0].tolist()
+        if least < -1 or most > 2:
+            low, high = self.config.value_range or (0.0, 1.0)
+            message = f"the model is for values from {low:.4g} to {high:.4g}, but these run from {ends[0]:.4g} to {ends[1]:.4g}"
+            warnings.warn(f"{message}, and will come back wrong", MscnWarning, stacklevel=2)
+
+    def checks_result(self, signal: Signal) -> bool:
+        """Whether the encoder decodes this `signal`'s file again, for `check_result`."""
+        return False
+
+    def check_result(self, original: Signal, decoded: Signal) -> None:
+        """Warns, or raises InputError, if what is `decoded` is of no use in the `original`'s place."""
+
+    def value_unit(self, signal: Signal) -> float:
+        """What a value of 1 in this `signal` is in its file's own units, in which a largest error is given."""
+        return 1.0
+
+    def for_network(self, signal: Signal) -> Signal:
+        """A `signal` as the encoder fits it. `restore` undoes what must be undone."""
+        return signal
 
     def prepare(self, signal: Signal) -> Signal:
         """A `signal` for training or evaluation, after the preset's `resize` and `crop`. Raises InputError."""
@@ -192,6 +222,10 @@ class Modality:
         """Between `original` and `decoded` values [..., C]: in unit values, over the points that are present."""
         return metrics.mean_squared_error(original, decoded, self.to_unit)
 
+    def coding_error(self, original: Signal, decoded: Signal) -> float:
+        """The mean squared error of a `decoded` signal from its `original`, by which a PSNR target is met."""
+        return self.mean_squared_error(original.values, decoded.values)
+
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
         """The figures by which `mscn eval` compares a `decoded` item with its `original`."""
         return {"psnr": metrics.psnr(self.mean_squared_error(original.values, decoded.values))}
@@ -202,7 +236,13 @@ class Modality:
 
 
 def as_signal(modality: Modality, source: Any) -> Signal:
-    """From a signal, a path, or whatever the modality takes from memory."""
+    """From a signal, a path, a binary file, or whatever the modality takes from memory."""
     if isinstance(source, Signal):
         return source
-    return modality.read(Path(source)) if isinstance(source, str | os.PathLike) else modality.from_memory(source)
+    if is_file_object(source):
+        with spooled(source, modality.suffixes) as path:
+            return as_signal(modality, path)
+    if not isinstance(source, str | os.PathLike):
+        return modality.from_memory(source)
+    with naming(source):
+        return modality.read(Path(source))

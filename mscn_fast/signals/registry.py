@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.signals.any_array import AnyArray
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array
 from mscn_fast.signals.fields import SphereFields
 from mscn_fast.signals.images import Images
@@ -20,7 +21,7 @@ from mscn_fast.signals.signal import Array, Signal
 from mscn_fast.signals.voxels import Voxels
 
 _KNOWN: dict[str, type[Modality]] = {
-    kind.name: kind for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions)
+    kind.name: kind for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions, AnyArray)
 }
 
 
@@ -47,6 +48,11 @@ def modality_for(config: SignalConfig) -> Modality:
     return _KNOWN[config.modality](config)
 
 
+def known_kinds() -> list[type[Modality]]:
+    _load_plugins()
+    return list(_KNOWN.values())
+
+
 def _array_preset(array: Array) -> str:
     if array.dtype.kind == "f" and array.size and array.min() < 0 and array.ndim in (2, 3, 4):
         is_volume = array.ndim == 4 or (array.ndim == 3 and len(set(array.shape)) == 1)
@@ -65,10 +71,9 @@ def detect(path: Path) -> str:
         raise InputError(f"{path} does not exist")
     if path.is_dir() and Scenes.find(path):
         return Scenes.preset
-    _load_plugins()
     found = {
         kind: [file for file in kind.find(path) if file.suffix.lower() in kind.suffixes]
-        for kind in _KNOWN.values()
+        for kind in known_kinds()
         if kind is not Scenes and kind.preset
     }
     kind = max(found, key=lambda candidate: len(found[candidate]))

@@ -8,32 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import InputError
+from mscn_fast.signals import cameras
 from mscn_fast.signals.metrics import psnr
 from mscn_fast.signals.modality import Modality
-from mscn_fast.signals.scene_files import Views, is_scene, read_views, write_views
+from mscn_fast.signals.scene_files import cameras_of, is_scene, read_views, side_of, views_of, write_views
 from mscn_fast.signals.signal import Array, Field, SideData, Signal, Task
 
-_CAMERA_DISTANCE = 1.3  # SRN's; other scenes are scaled to it, so that one `ray_range` serves all
 _FITTING_DRAWS = 8  # the encoder fits this many times a training step's rays
-
-
-def _cameras(side: SideData, count: int) -> tuple[Array, Array, Array]:
-    """Poses [V, 4, 4], the lens, and which views are held out."""
-    if len(side.get("cameras", b"")) != 4 * (3 + 12 * count) or len(side.get("held out", b"")) != count:
-        raise FormatError("the scene's cameras do not match its views")
-    numbers = np.frombuffer(side["cameras"], "<f4").astype(float)
-    poses = np.concatenate([numbers[3:].reshape(count, 3, 4), np.tile([[[0.0, 0, 0, 1]]], (count, 1, 1))], 1)
-    return poses, numbers[:3], np.frombuffer(side["held out"], np.uint8) > 0
-
-
-def _rays(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int]) -> tuple[Array, Array]:
-    rows, columns = np.divmod(pixels, size[1])
-    focal, centre_x, centre_y = lens * size[1]
-    local = np.stack([columns + 0.5 - centre_x, rows + 0.5 - centre_y, np.full(len(pixels), focal)], -1)
-    directions = np.einsum("rij,rj->ri", poses[views, :3, :3], local)
-    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    return poses[views, :3, 3] * _CAMERA_DISTANCE / np.linalg.norm(poses[:, :3, 3], axis=-1).mean(), directions
 
 
 def _points_along(origins: Array, directions: Array, depths: Array) -> Tensor:
@@ -43,7 +25,7 @@ def _points_along(origins: Array, directions: Array, depths: Array) -> Tensor:
 
 def ray_points(poses: Array, lens: Array, views: Array, pixels: Array, size: Sequence[int], depths: Array) -> Tensor:
     """[rays * samples, 3]: points at `depths` along the rays through these views' flat pixel indices."""
-    return _points_along(*_rays(poses, lens, views, pixels, size), depths)
+    return _points_along(*cameras.rays(poses, lens, views, pixels, size), depths)
 
 
 class Scenes(Modality):
@@ -69,16 +51,14 @@ class Scenes(Modality):
 
     def read(self, path: Path) -> Signal:
         views, layout = read_views(path)
-        cameras = np.concatenate([views.lens, views.poses[:, :3].ravel()]).astype("<f4")
-        side = {"cameras": cameras.tobytes(), "held out": views.held_out.tobytes(), "layout": layout.encode()}
-        return Signal(views.pixels[None], side)
+        return Signal(views.pixels[None], side_of(views, layout))
 
     def from_memory(self, source: Any) -> Signal:
         raise InputError("a scene must be given as a folder, so that it has cameras")
 
     def write(self, signal: Signal, path: Path) -> None:
         layout = "srn" if signal.side.get("layout") == b"srn" else "nerf"
-        write_views(Views(signal.values[0], *_cameras(signal.side, signal.grid[0])), layout, path)
+        write_views(views_of(signal.values[0], signal.side), layout, path)
 
     def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
         return 0.0, 255.0
@@ -103,7 +83,7 @@ class Scenes(Modality):
         coords, colours = [], []
         for item, random in zip(items, randoms, strict=True):
             count, *size = item.grid
-            poses, lens, held_out = _cameras(item.side, count)
+            poses, lens, held_out = cameras_of(item.side, count)
             views = np.repeat(random.choice(np.flatnonzero(~held_out), self.config.views * draws), self.config.rays)
             pixels = random.integers(size[0] * size[1], size=len(views))
             coords.append(ray_points(poses, lens, views, pixels, size, self._depths()))
@@ -117,12 +97,13 @@ class Scenes(Modality):
         rays, lines, colours = max(1, points // self.config.ray_samples), [], []
         for item in items:
             count, *size = item.grid
-            poses, lens, held_out = _cameras(item.side, count)
+            poses, lens, held_out = cameras_of(item.side, count)
             seen = np.flatnonzero(~held_out)
             views, pixels = np.divmod(random.integers(len(seen) * size[0] * size[1], size=rays), size[0] * size[1])
-            lines.append(_rays(poses, lens, seen[views], pixels, size))
+            lines.append(cameras.rays(poses, lens, seen[views], pixels, size))
             colours.append(item.values.reshape(count, -1, 3)[seen[views], pixels])
-        coords = _points_along(*map(np.concatenate, zip(*lines, strict=True)), self._depths())
+        origins, directions = map(np.concatenate, zip(*lines, strict=True))
+        coords = _points_along(origins, directions, self._depths())
         return Task(coords.view(len(items), -1, 3), self.to_unit(np.stack(colours)), self.composite)
 
     def fitting_task(self, signal: Signal) -> Task:
@@ -130,7 +111,7 @@ class Scenes(Modality):
 
     def render(self, network: Field, grid: tuple[int, ...], side: SideData) -> Tensor:
         count, *size = grid
-        poses, lens, _ = _cameras(side, count)
+        poses, lens, _ = cameras_of(side, count)
         total, parts = int(np.prod(grid)), []
         for start in range(0, total, 8192):
             views, pixels = np.divmod(np.arange(start, min(start + 8192, total)), size[0] * size[1])
@@ -138,7 +119,7 @@ class Scenes(Modality):
         return torch.cat(parts, 1).unflatten(1, grid)
 
     def _judged_views(self, item: Signal) -> Array:
-        held_out = _cameras(item.side, item.grid[0])[2]
+        held_out = cameras_of(item.side, item.grid[0])[2]
         return np.flatnonzero(held_out) if held_out.any() else np.arange(len(held_out))
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:

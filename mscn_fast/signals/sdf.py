@@ -4,58 +4,38 @@ Distances made here are in units of half the grid's longest side. An array of di
 """
 
 import struct
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import FormatError, InputError, MscnWarning
 from mscn_fast.extras import require
+from mscn_fast.limits import check_points
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
+from mscn_fast.signals.distances import mask_distances, mesh_distances, shared_surface
 from mscn_fast.signals.image_files import read_image, to_8_bits
+from mscn_fast.signals.mesh_files import MESH_SUFFIXES, read_mesh
 from mscn_fast.signals.metrics import overlap_metrics
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.pictures import depth_picture
 from mscn_fast.signals.signal import Array, SideData, Signal
 
-_MESH_SUFFIXES = (".obj", ".off", ".ply", ".stl")
 _MESH_GRID = 32
 _MESH_FILL = 0.85  # of the cube, so that the surface stays clear of its faces
 _FRAME = struct.Struct("<4d")  # the cube's centre and half-width, in the mesh's units
-
-
-def mask_distances(inside: Array) -> Array:
-    if inside.all() or not inside.any():
-        return np.full(inside.shape, -1.0 if inside.all() else 1.0, np.float32)
-    transform = require("scipy.ndimage", "shapes").distance_transform_edt
-    cells = np.where(inside, 0.5 - transform(inside), transform(~inside) - 0.5)
-    return (cells * 2 / max(inside.shape)).astype(np.float32)
+_REACH = 0.1  # of the cube's half-width
+_REFUSED_SHARE, _NOTED_SHARE = 0.5, 0.9  # of the surface, that comes back within that reach
 
 
 def _read_mesh(path: Path, size: int) -> tuple[Array, SideData]:
-    trimesh = require("trimesh", "shapes")
-    try:
-        mesh = trimesh.load(path, force="mesh")
-        mesh.merge_vertices(merge_tex=True, merge_norm=True)
-    except (ValueError, IndexError, KeyError, NameError, TypeError) as error:
-        raise InputError(f"the mesh cannot be read: {error}") from None
-    if not len(mesh.faces) or not mesh.area > 0:
-        raise InputError("the mesh has no faces")
+    check_points(size**3)
+    mesh = read_mesh(path)
     centre, half = mesh.bounds.mean(0), mesh.extents.max() / 2 / _MESH_FILL
-    mesh = mesh.apply_translation(-centre).apply_scale(1 / half)
-    axis = (np.arange(size) + 0.5) * 2 / size - 1
-    points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), -1).reshape(-1, 3)
-    surface = trimesh.sample.sample_surface(mesh, 60 * size**2, seed=0)[0]
-    distances = require("scipy.spatial", "shapes").KDTree(surface, leafsize=64, compact_nodes=False).query(points)[0]
-    # A flood fill on a finer grid tells inside from outside, and tolerates the small holes that real meshes have.
-    fine = 3 * size
-    shell = np.zeros((fine,) * 3, bool)
-    dense = trimesh.sample.sample_surface(mesh, min(int(8 * mesh.area * fine**2) + 1, 4_000_000), seed=1)[0]
-    shell[tuple(((dense + 1) / 2 * fine).astype(int).T)] = True
-    inside = require("scipy.ndimage", "shapes").binary_fill_holes(shell)[1::3, 1::3, 1::3]
-    signed = np.where(inside, -1, 1) * distances.reshape(inside.shape)
-    return signed.astype(np.float32), {"suffix": path.suffix.lower().encode(), "frame": _FRAME.pack(*centre, half)}
+    mesh.vertices = (mesh.vertices - centre) / half
+    return mesh_distances(mesh, size), {"suffix": path.suffix.lower().encode(), "frame": _FRAME.pack(*centre, half)}
 
 
 def _write_mesh(distances: Array, side: SideData, path: Path) -> None:
@@ -72,7 +52,7 @@ def _write_mesh(distances: Array, side: SideData, path: Path) -> None:
 
 class DistanceFunctions(Modality):
     name = "sdf"
-    suffixes = (*ARRAY_SUFFIXES, *_MESH_SUFFIXES, ".png")
+    suffixes = (*ARRAY_SUFFIXES, *MESH_SUFFIXES, ".png")
     preset = "sdf3d"
 
     def _signal(self, array: Array, side: SideData) -> Signal:
@@ -87,16 +67,16 @@ class DistanceFunctions(Modality):
         suffix = path.suffix.lower()
         if suffix in ARRAY_SUFFIXES:
             return self._signal(*read_array(path, self.config.variable))
-        if self.config.dimensions != (3 if suffix in _MESH_SUFFIXES else 2):
+        if self.config.dimensions != (3 if suffix in MESH_SUFFIXES else 2):
             raise InputError(f"a {suffix} file does not hold the model's {self.config.dimensions} dimensions")
-        if suffix in _MESH_SUFFIXES:
-            return self._signal(*_read_mesh(path, _MESH_GRID))
+        if suffix in MESH_SUFFIXES:
+            return self._signal(*_read_mesh(path, self.config.resolution or _MESH_GRID))
         grey = np.asarray(Image.fromarray(to_8_bits(read_image(path)[0])).convert("L"))
         return self._signal(grey > 127, {"suffix": b".png"})
 
     def write(self, signal: Signal, path: Path) -> None:
         suffix, distances = path.suffix.lower(), self.to_memory(signal)
-        if suffix in _MESH_SUFFIXES:
+        if suffix in MESH_SUFFIXES:
             _write_mesh(distances, signal.side, path)
         elif suffix == ".png" and distances.ndim == 2:
             Image.fromarray(distances < 0).save(path)
@@ -110,6 +90,21 @@ class DistanceFunctions(Modality):
 
     def to_memory(self, signal: Signal) -> Array:
         return from_stack(signal.values, signal.side)
+
+    def value_unit(self, signal: Signal) -> float:
+        return float(_FRAME.unpack(signal.side["frame"])[3]) if "frame" in signal.side else 1.0
+
+    def checks_result(self, signal: Signal) -> bool:
+        return "frame" in signal.side
+
+    def check_result(self, original: Signal, decoded: Signal) -> None:
+        share = shared_surface(original.values[0, ..., 0], decoded.values[0, ..., 0], _REACH)
+        found = f"only {share:.0%} of the mesh's surface comes back in its place"
+        advice = "train a model on shapes like it, or give a largest error below its thickness"
+        if share < _REFUSED_SHARE:
+            raise InputError(f"{found}; {advice}")
+        if share < _NOTED_SHARE:
+            warnings.warn(f"{found}; {advice}", MscnWarning, stacklevel=2)
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
         return super().metrics(original, decoded) | {

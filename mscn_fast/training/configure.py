@@ -1,13 +1,15 @@
 """From what the caller asked for, and from the data, to a whole configuration."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 from mscn_fast.config import MOST_CONTEXT_CODES, Config
-from mscn_fast.errors import ConfigError
+from mscn_fast.errors import ConfigError, MscnWarning
 from mscn_fast.evaluation.references import is_on_grid
 from mscn_fast.files import StrPath
+from mscn_fast.netcdf.roles import same_units
 from mscn_fast.signals import detect, modality_for
 from mscn_fast.signals.registry import detect_in_memory
 from mscn_fast.training import baselines
@@ -63,10 +65,19 @@ def requested(preset: Config | StrPath, modulations: int | None, baseline: str |
     return config
 
 
+def _quantity(corpus: Corpus) -> dict[str, str]:
+    """The name and the units that all of the data has."""
+    names, units = (sorted(set(filter(None, each))) for each in zip(*corpus.quantities, strict=True))
+    if not (agree := all(same_units(units[0], other) for other in units)):
+        warnings.warn(f"the data mixes the units {' and '.join(units)}; convert it to one", MscnWarning, stacklevel=5)
+    return {"quantity": names[0] if len(names) == 1 else "", "units": units[0] if units and agree else ""}
+
+
 def fitted_to_data(config: Config, corpus: Corpus) -> Config:
-    """With the data's value range, and a held-out share that holds out at least one item."""
+    """With what the data measures, its value range, and a held-out share that holds out at least one item."""
     holdout = config.signal.holdout
     if holdout and _FEWEST_TO_HOLD_ONE_OUT <= len(corpus) < round(1 / holdout):
         holdout = 1 / len(corpus)
     value_range = config.signal.value_range or corpus.value_range(holdout)
-    return config.changed(signal={"holdout": holdout, "value_range": value_range})
+    quantity = {key: getattr(config.signal, key) or found for key, found in _quantity(corpus).items()}
+    return config.changed(signal={"holdout": holdout, "value_range": value_range, **quantity})

@@ -37,6 +37,7 @@ class Corpus:
     def __init__(self, sources: Sources) -> None:
         self.sources, self.source_bytes, self.first_items = sources, list[int](), [0]
         self.grids: set[tuple[int, ...]] = set()
+        self.quantities: set[tuple[str, str]] = set()
         self._item_values, self._ranges = list[int](), list[tuple[float, float]]()
         kept, kept_bytes = list[Signal](), 0
         for items in sources.each():
@@ -44,6 +45,7 @@ class Corpus:
             self.first_items.append(self.first_items[-1] + len(items))
             self._item_values += [item.values.size for item in items]
             self.grids |= {item.grid for item in items}
+            self.quantities |= {sources.modality.quantity(item) for item in items[:1]}
             kept += items
             kept_bytes += self.source_bytes[-1]
             if kept_bytes > POOL_BYTES // (_SHARDS_A_POOL if self._ranges else 1) and not sources.is_in_memory:

@@ -15,7 +15,15 @@ class World(NamedTuple):
 
     @classmethod
     def from_environment(cls) -> "World":
-        return cls(int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE", "1")))
+        """A RANK that is left over from something else does not count: a launcher also says where to meet."""
+        if not {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys() or os.environ["WORLD_SIZE"] == "1":
+            return cls()
+        return cls(int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"]))
+
+    @classmethod
+    def of_torchrun(cls) -> "World":
+        """For work that is shared without a meeting, where nothing would show that the others do not exist."""
+        return cls.from_environment() if "TORCHELASTIC_RUN_ID" in os.environ else cls()
 
     def shard(self, count: int) -> range:
         """This process's places among `count`."""

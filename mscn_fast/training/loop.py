@@ -199,6 +199,17 @@ class Run:
         record["done"] = True
         return pieces
 
+    def fit_once(self, name: str, fit: Callable[[Callable[[], bool]], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """Tensors that are computed, and not optimised. `fit` should end when its argument says that time is up."""
+        record = self._enter(name)
+        if not record["done"]:
+            allowance = math.inf if self.minutes is None else self._allowance(name, record)
+            record["module"] = fit(lambda: self.elapsed - record["began"] < allowance)
+            record.update(step=1, seconds=self.elapsed - record["began"], done=True)
+            self.emit(name, 1.0, {})
+        self._catch_up(record)
+        return dict(record["module"])
+
     def _forget_later_stages(self, name: str) -> None:
         for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
             record = self.state["stages"].pop(later, None)

@@ -17,6 +17,7 @@ from mscn_fast.training.presets import load_preset, preset_names
 
 Keys = dict[str, Any]  # by "section.key"
 _DATA = "the data"
+_FILLED_IN = ("signal.value_range", "signal.quantity", "signal.units")
 
 
 def _keys(config: Config) -> Keys:
@@ -73,7 +74,7 @@ def check_request(state: dict[str, Any], path: Path, request: Config, whole: boo
         if then.get("preset", origin["preset"]) == origin["preset"]:
             among = {"signal.modality", "adaptation.form", *then["chosen"], *origin["chosen"]} & now.keys()
         # What the data filled in is compared with the data.
-        among = [key for key in among if key != "signal.value_range" or now[key] is not None]
+        among = [key for key in among if key not in _FILLED_IN or now[key]]
     _refuse(path, sorted(_differing(before, now, among)))
 
 

@@ -123,7 +123,7 @@ class Sources(Dataset[Reading]):
                 modality.check(signal)
                 items = modality.items(signal)
             except (InputError, OSError) as error:
-                return Reading([], [], str(error))
+                return Reading([], [], str(error).removeprefix(f"{self._elements[index]}: " if self.path else ""))
         return Reading(items, [str(each.message) for each in caught if each.category is MscnWarning])
 
     def read(self, batches: Iterable[Sequence[int]], workers: int = _MOST_WORKERS) -> Iterator[list[Reading]]:

@@ -8,12 +8,14 @@ import torch
 
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.formats.container import Container, Header, why_too_large
+from mscn_fast.codec.formats.side import read_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
 from mscn_fast.codec.quantisers.detail import read_detail
 from mscn_fast.codec.tiles import TileBatch, patch_counts, tile_batches, tiles_of
 from mscn_fast.codec.transfer import batches, points_at_once
 from mscn_fast.errors import FormatError
+from mscn_fast.progress import tracked
 from mscn_fast.signals.signal import SideData
 
 
@@ -25,7 +27,8 @@ class ParsedFile(NamedTuple):
     parts: list[tuple[TileBatch, list[bytes]]]
 
     @classmethod
-    def open(cls, container: Container, model: Model) -> "ParsedFile":
+    def open(cls, container: Container, model: Model, side: SideData | None = None) -> "ParsedFile":
+        """Given `side` data takes the place of the file's own."""
         header, signal = container.header, model.config.signal
         if header.quantiser not in model.coders:
             raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
@@ -43,11 +46,11 @@ class ParsedFile(NamedTuple):
         for tiles in tile_batches(0, header.shape, signal.patch, model.space.slots, limit):
             parts.append((tiles, streams[start : start + tiles.item_count * each]))
             start += tiles.item_count * each
-        return cls(header, container.side(), parts)
+        return cls(header, read_side(container) if side is None else side, parts)
 
     def codes(self, model: Model) -> Iterable[tuple[TileBatch, Codes]]:
         header, signal = self.header, model.config.signal
-        for tiles, streams in self.parts:
+        for tiles, streams in tracked(self.parts, lambda _: 1, len(self.parts), (0, 0.7)):
             rows, columns = tiles.tile.rows, tiles.tile.columns
             codes = model.coders[header.quantiser].read(streams[:: 1 + header.detail], header.setting, rows, columns)
             if header.detail and any(streams[1::2]):

@@ -14,15 +14,17 @@ from mscn_fast.codec.model import Model, ModelLike, model_for
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.tiles import TileBatch
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched
-from mscn_fast.errors import ConfigError
 from mscn_fast.signals import Signal
 
 _Stack = tuple[Model, ParsedFile, int, Iterable[tuple[TileBatch, Codes]]]
 
 
-def _stacks(blobs: Iterable[bytes], model: ModelLike, device: torch.device, overlap: bool) -> Iterator[_Stack]:
+def _stacks(
+    blobs: Iterable[bytes | Container], model: ModelLike, device: torch.device, overlap: bool
+) -> Iterator[_Stack]:
     limit = points_at_once(device)
-    for containers in batches(map(Container, blobs), lambda container: batch_weight(container.header.shape), limit):
+    opened = (blob if isinstance(blob, Container) else Container(blob) for blob in blobs)
+    for containers in batches(opened, lambda container: batch_weight(container.header.shape), limit):
         for identity, same in itertools.groupby(containers, lambda container: container.header.model):
             loaded = model_for(identity, model).on(device)
             files = [ParsedFile.open(container, loaded) for container in same]
@@ -36,11 +38,13 @@ def _stacks(blobs: Iterable[bytes], model: ModelLike, device: torch.device, over
 
 
 def decode_signals(
-    blobs: Iterable[bytes], model: ModelLike, scale: float, device: torch.device, overlap: bool | None = None
+    blobs: Iterable[bytes | Container],
+    model: ModelLike,
+    scale: float,
+    device: torch.device,
+    overlap: bool | None = None,
 ) -> Iterator[tuple[Model, Signal]]:
     """With `overlap`, the default on a GPU, a thread does the next files' entropy decoding meanwhile."""
-    if not 0 < scale < math.inf:
-        raise ConfigError(f"the scale must be a positive number, not {scale}")
     overlap = device.type == "cuda" if overlap is None else overlap
     for loaded, stack, count, parts in prefetched(_stacks(blobs, model, device, overlap), overlap, device):
         with full_precision(device):

@@ -16,6 +16,7 @@ from mscn_fast.codec.quantisers.context import step_size
 from mscn_fast.codec.tiles import Tile, TileBatch, join_patches, patch_counts, tiles_of
 from mscn_fast.errors import ConfigError
 from mscn_fast.meta.learner import Adapted
+from mscn_fast.progress import tracked
 from mscn_fast.signals import Signal
 
 _FILTER_TILE = 48  # patches; with its halo, small enough for the activations to be reused memory
@@ -65,7 +66,8 @@ class _Canvas:
 
     def finish(self, values: np.ndarray, convert: "functools.partial[np.ndarray] | None") -> None:
         """Fills [count, H, W, C] with the filtered pixels."""
-        for tile in tiles_of(self.header.shape[1:-1], self.patch, _FILTER_TILE):
+        tiles = tiles_of(self.header.shape[1:-1], self.patch, _FILTER_TILE)
+        for tile in tracked(tiles, lambda _: 1, len(tiles), (0.7, 1)):
             at_once = max(1, (_FILTER_TILE**2) // (tile.rows * tile.columns))
             for start in range(0, len(values), at_once):
                 items = slice(start, start + at_once)

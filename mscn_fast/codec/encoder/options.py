@@ -16,9 +16,14 @@ class EncodeOptions:
     bits: int | None = None  # the paper's quantiser at this many bits
     effort: int = DEFAULT_EFFORT
     quantiser: str | None = None
+    max_error: float | None = None
+    variables: tuple[str, ...] = ()
+    resolution: int | None = None
+    metadata: bool = False
+    max_pixels: int | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in ("quality", "bpp", "psnr", "bits") if getattr(self, name) is not None]
+        given = [name for name in ("quality", "bpp", "psnr", "bits", "max_error") if getattr(self, name) is not None]
         if len(given) > 1:
             raise ConfigError(f"give only one of {' and '.join(given)}")
         rules = {
@@ -28,6 +33,10 @@ class EncodeOptions:
             "bits must be from 3 to 8": self.bits is None or self.bits in range(3, 9),
             "bits belongs to the uniform quantiser": self.bits is None or self.quantiser in (None, "uniform"),
             f"effort must be a whole number from 0 to {HIGHEST_EFFORT}": self.effort in range(HIGHEST_EFFORT + 1),
+            "max_error must be 0 or a positive number": self.max_error is None or 0 <= self.max_error < math.inf,
+            "max_error uses no quantiser": self.max_error is None or self.quantiser is None,
+            "resolution must be from 4 to 512": self.resolution is None or self.resolution in range(4, 513),
+            "max_pixels must be positive": self.max_pixels is None or self.max_pixels > 0,
         }
         if broken := [message for message, holds in rules.items() if not holds]:
             raise ConfigError("; ".join(broken))

@@ -11,7 +11,8 @@ from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.decoder.synthesis import synthesise
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
 from mscn_fast.codec.encoder.rate_control import search_setting
-from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, pack_side, why_too_large
+from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, why_too_large
+from mscn_fast.codec.formats.side import oldest_version, write_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers.context import step_size
@@ -19,6 +20,7 @@ from mscn_fast.codec.quantisers.detail import write_detail
 from mscn_fast.codec.tiles import TileBatch, patch_counts
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched, results_in_order
 from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.progress import tracked
 from mscn_fast.signals import Signal
 from mscn_fast.signals.metrics import psnr
 
@@ -37,8 +39,10 @@ def check_signal(model: Model, signal: Signal) -> None:
 
 
 class Encoder:
-    def __init__(self, model: Model, options: EncodeOptions) -> None:
-        self.model, self.options = model, options
+    """Through the network. Without `stores_side`, the decoder must be given the side data."""
+
+    def __init__(self, model: Model, options: EncodeOptions, stores_side: bool = True) -> None:
+        self.model, self.options, self._stores_side = model, options, stores_side
         self.quantiser = options.quantiser or ("uniform" if options.bits else model.config.coding.quantiser)
         if self.quantiser not in model.coders:
             raise ConfigError(f"the model's quantisers are {' and '.join(model.coders)}, not {self.quantiser!r}")
@@ -58,9 +62,11 @@ class Encoder:
         steps = (adaptation.test_steps or adaptation.steps) + extra
         finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
         with full_precision(model.device):
+            adapted = adapt_signals(model.space, model.modality, signals, steps, finest)
+            total = sum(math.prod(signal.values.shape[:-1]) for signal in signals)
             return [
                 (tiles, self.coder.analyse(codes)._replace(leftovers=codes.leftovers))
-                for tiles, codes in adapt_signals(model.space, model.modality, signals, steps, finest)
+                for tiles, codes in tracked(adapted, lambda part: part[0].points, total, (0, 0.5))
             ]
 
     def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
@@ -68,7 +74,8 @@ class Encoder:
         jobs: list[tuple[list[int], Callable[[], list[list[bytes]]]]] = []
         on_cpu = self.model.device.type == "cpu"
         limit = _PATCHES_AT_ONCE if on_cpu else 16 * _PATCHES_AT_ONCE
-        for _, alike in itertools.groupby(parts, lambda part: part[0].tile[2:]):
+        turns = tracked(parts, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
+        for _, alike in itertools.groupby(turns, lambda part: part[0].tile[2:]):
             for batch in batches(alike, lambda part: part[1].numbers[..., 0].numel(), limit):
                 write = self.coder.quantise(
                     Codes.joined([codes for _, codes in batch]), setting, int(self.options.effort)
@@ -90,11 +97,15 @@ class Encoder:
     def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
         detail, values = self._has_detail and any(streams[1::2]), signal.values
         header = Header(self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail)
+        streams = streams[::2] if self._has_detail and not detail else streams
         # A reader that can load the model can read a file of the model's version.
-        return pack(header, side, streams[::2] if self._has_detail and not detail else streams, self.model.version)
+        return pack(header, side, streams, self.model.version, oldest_version(signal.side))
 
-    def _search(self, signal: Signal, parts: Parts) -> bytes:
-        side = pack_side(signal.side)
+    def _side(self, signal: Signal) -> bytes:
+        return write_side(signal.side, signal.values) if self._stores_side else b""
+
+    def _search(self, original: Signal, signal: Signal, parts: Parts) -> bytes:
+        side = self._side(signal)
 
         @functools.cache
         def file_at(setting: int) -> bytes:
@@ -102,26 +113,27 @@ class Encoder:
 
         @functools.cache
         def psnr_at(setting: int) -> float:
-            parsed = ParsedFile.open(Container(file_at(setting)), self.model)
+            parsed = ParsedFile.open(Container(file_at(setting)), self.model, signal.side)
             with full_precision(self.model.device):
                 decoded = synthesise(self.model, parsed, parsed.codes(self.model))
-            return psnr(self.model.modality.mean_squared_error(signal.values, decoded.values))
+            return psnr(self.model.modality.coding_error(original, decoded))
 
         def bpp_at(setting: int) -> float:
             return 8 * len(file_at(setting)) / math.prod(signal.values.shape[:-1])
 
-        return file_at(
-            search_setting(self.options, self.coder.coarsest, self.coder.finest, self.setting, bpp_at, psnr_at)
-        )
+        ends = self.coder.coarsest, self.coder.finest
+        return file_at(search_setting(self.options, *ends, self.setting, self.coder.setting_for(0), bpp_at, psnr_at))
 
-    def _job(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+    def _job(self, originals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+        signals = [self.model.modality.for_network(signal) for signal in originals]
         parts = self.analyse(signals, any_setting=self.options.searches)
         if self.options.searches:
             grouped = itertools.groupby(parts, lambda part: part[0].signal)
-            return functools.partial(list, [self._search(signals[owner], list(own)) for owner, own in grouped])
+            files = [self._search(originals[owner], signals[owner], list(own)) for owner, own in grouped]
+            return functools.partial(list, files)
         streams = self.quantise(parts, self.setting)
         return lambda: [
-            self.file(signal, pack_side(signal.side), self.setting, own)
+            self.file(signal, self._side(signal), self.setting, own)
             for signal, own in zip(signals, streams(), strict=True)
         ]
 

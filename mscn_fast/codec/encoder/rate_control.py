@@ -41,11 +41,16 @@ def _warn_if_missed(name: str, target: float, reached: float, landed: bool, unit
         warnings.warn(message, MscnWarning, stacklevel=2)
 
 
+def warn_if_bpp_is_missed(target: float, reached: float) -> None:
+    _warn_if_missed("bpp", target, reached, (1 - BPP_SLACK) * target <= reached <= target, "bpp")
+
+
 def search_setting(
     options: EncodeOptions,
     coarsest: int,
     finest: int,
     start: int,
+    at_quality_0: int,
     bpp_at: Callable[[int], float],
     psnr_at: Callable[[int], float],
 ) -> int:
@@ -55,7 +60,9 @@ def search_setting(
         best = _search(
             lambda s: math.log(bpp_at(s) / bpp), coarsest, finest, start, 0.75 / per_octave, BPP_SLACK * 2 / 3
         )
-        _warn_if_missed("bpp", bpp, bpp_at(best), (1 - BPP_SLACK) * bpp <= bpp_at(best) <= bpp, "bpp")
+        if bpp_at(best) > bpp:  # the picture is not given up for a size that it cannot have anyway
+            best = at_quality_0
+        warn_if_bpp_is_missed(bpp, bpp_at(best))
         return best
     psnr = options.psnr or 0.0
     best = _search(lambda s: psnr - psnr_at(s), finest, coarsest, start, 3.7 / per_octave, PSNR_SLACK * 2 / 3)

@@ -2,16 +2,21 @@
 
 import binascii
 import math
+import struct
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.limits import MOST_POINTS, MOST_SIDE_BYTES, MOST_VALUES
+from mscn_fast.wire import Reader, sized, varint
 
 MAGIC = b"MSC"
 VERSION = 2
-QUANTISERS = ("uniform", "context")
+BOUNDED, WEBP = "bounded", "webp"  # these need no network
+QUANTISERS = ("uniform", "context", BOUNDED, WEBP)
+ARCHIVE_START = MAGIC + bytes([VERSION, len(QUANTISERS)])
+_MODALITIES = ("image", "field", "voxels", "sdf", "scene", "array")
 DTYPES = (
     "uint8",
     "uint16",
@@ -28,21 +33,28 @@ DTYPES = (
 )
 _RGB, _GREY, _ANY = range(3)  # the first two are single 8-bit images
 _HAS_SIDE, _HAS_DETAIL = 1 << 5, 1 << 6
+_HAS_BOUND, _HAS_MODEL = 1 << 6, 1 << 7  # without a network
 # The short form has its flags in the version's byte.
 _SHORT, _SHORT_GREY, _SHORT_SQUARE, _SHORT_DETAIL = 1 << 5, 1 << 2, 1 << 3, 1 << 4
 _MOST_SHORT_BYTES = 256
-_MOST_DIMENSIONS = 6
+_MOST_DIMENSIONS, MOST_ARRAY_DIMENSIONS = 6, 32
 _DEFLATE_RATIO = 1032  # the most that deflate can shrink anything
 
 
 @dataclass(frozen=True)
 class Header:
-    model: bytes  # the first four bytes of the model's digest
+    model: bytes  # the first four bytes of the model's digest; empty if the file needs none
     quantiser: str
     setting: int  # bits, or the step-size index
     shape: tuple[int, ...]  # count, *grid, channels
     dtype: str
     detail: bool = False  # each tile's stream is followed by one of detail
+    modality: str = ""  # where no network is used, the file names it
+    max_error: float = 0.0
+
+    @property
+    def uses_network(self) -> bool:
+        return self.quantiser not in (BOUNDED, WEBP)
 
 
 def why_too_large(shape: Sequence[int]) -> str | None:
@@ -51,48 +63,21 @@ def why_too_large(shape: Sequence[int]) -> str | None:
     return None if all(shape) else "it is empty"
 
 
-def _varint(number: int) -> bytes:
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
-
-
-class _Reader:
-    def __init__(self, data: bytes) -> None:
-        self._data, self._at = data, 0
-
-    @property
-    def left(self) -> int:
-        return len(self._data) - self._at
-
-    def take(self, count: int) -> bytes:
-        if count > self.left:
-            raise FormatError("the file is damaged: a field runs past its end")
-        self._at += count
-        return self._data[self._at - count : self._at]
-
-    def number(self) -> int:
-        value = 0
-        for shift in range(0, 35, 7):
-            byte = self.take(1)[0]
-            value |= (byte & 127) << shift
-            if byte < 128:
-                return value
-        raise FormatError("the file is damaged: a number is too long")
-
-    def sized(self) -> bytes:
-        return self.take(self.number())
-
-
-def _sized(content: bytes) -> bytes:
-    return _varint(len(content)) + content
+def why_too_large_to_bound(shape: Sequence[int]) -> str | None:
+    if math.prod(filter(None, shape)) > MOST_VALUES or len(shape) > MOST_ARRAY_DIMENSIONS + 2:
+        return (
+            f"its shape {list(shape[1:-1])} is over the limit of {MOST_VALUES:,} values or {MOST_ARRAY_DIMENSIONS} axes"
+        )
+    return None
 
 
 def pack_side(side: Mapping[str, bytes]) -> bytes:
     if not side:
         return b""
-    plain = b"".join(_sized(name.encode()) + _sized(content) for name, content in sorted(side.items()))
+    plain = b"".join(sized(name.encode()) + sized(content) for name, content in sorted(side.items()))
     if len(plain) > MOST_SIDE_BYTES:
         raise InputError(f"the alpha plane and metadata are over the limit of {MOST_SIDE_BYTES:,} bytes")
-    return _varint(len(plain)) + _sized(zlib.compress(plain, wbits=-15))
+    return varint(len(plain)) + sized(zlib.compress(plain, wbits=-15))
 
 
 def _short_checksum(body: bytes) -> bytes:
@@ -103,67 +88,81 @@ def _pack_short(header: Header, payload: bytes) -> bytes:
     _, height, width, channels = header.shape
     flags = _SHORT | QUANTISERS.index(header.quantiser) | _SHORT_GREY * (channels == 1)
     flags |= _SHORT_SQUARE * (height == width) | _SHORT_DETAIL * header.detail
-    shape = _varint(height) + _varint(width) * (height != width)
+    shape = varint(height) + varint(width) * (height != width)
     body = b"".join([MAGIC, bytes([flags]), header.model, header.setting.to_bytes(2, "little"), shape, payload])
     return body + _short_checksum(body)
 
 
-def pack(header: Header, packed_side: bytes, streams: Sequence[bytes], newest: int = 1) -> bytes:
-    """`newest` is the latest version that the file may have. It gets version 1 unless it gains from a later one."""
+def _network_fields(header: Header, version: int, flags: int) -> list[bytes]:
+    flags |= _HAS_DETAIL * header.detail
+    return [bytes([version, flags]), header.model, header.setting.to_bytes(2, "little")]
+
+
+def _other_fields(header: Header, flags: int) -> list[bytes]:
+    flags |= _HAS_BOUND * bool(header.max_error) | _HAS_MODEL * bool(header.model)
+    name = header.modality.encode()
+    is_known = header.modality in _MODALITIES
+    modality = varint(_MODALITIES.index(header.modality)) if is_known else varint(len(_MODALITIES) + len(name)) + name
+    bound = struct.pack("<d", header.max_error) if header.max_error else b""
+    return [bytes([VERSION, flags]), header.model, bound, modality]
+
+
+def pack(header: Header, packed_side: bytes, streams: Sequence[bytes], newest: int = 1, oldest: int = 1) -> bytes:
+    """The file gets the `oldest` version that it may have, unless it gains from a later one, up to the `newest`."""
     count, *grid, channels = header.shape
-    payload = b"".join([*map(_sized, streams[:-1]), streams[-1]])
+    payload = b"".join([*map(sized, streams[:-1]), streams[-1]])
     if count == 1 and len(grid) == 2 and header.dtype == "uint8" and channels in (1, 3):
-        if newest > 1 and not packed_side and len(short := _pack_short(header, payload)) <= _MOST_SHORT_BYTES:
+        may_be_short = newest > 1 and not packed_side and header.uses_network
+        if may_be_short and len(short := _pack_short(header, payload)) <= _MOST_SHORT_BYTES:
             return short
         form, numbers = _RGB if channels == 3 else _GREY, grid
     else:
         form, numbers = _ANY, [DTYPES.index(header.dtype), len(grid), *header.shape]
-    flags = QUANTISERS.index(header.quantiser) | form << 3 | _HAS_SIDE * bool(packed_side) | _HAS_DETAIL * header.detail
-    fields = [
-        MAGIC,
-        bytes([1, flags]),
-        header.model,
-        header.setting.to_bytes(2, "little"),
-        *map(_varint, numbers),
-    ]
-    body = b"".join([*fields, packed_side, payload])
+    flags = QUANTISERS.index(header.quantiser) | form << 3 | _HAS_SIDE * bool(packed_side)
+    fields = _network_fields(header, oldest, flags) if header.uses_network else _other_fields(header, flags)
+    body = b"".join([MAGIC, *fields, *map(varint, numbers), packed_side, payload])
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-def _read_shape(reader: _Reader, form: int) -> tuple[tuple[int, ...], str]:
+def _read_shape(reader: Reader, form: int, allowed: range) -> tuple[tuple[int, ...], str]:
     if form != _ANY:
         return (1, reader.number(), reader.number(), 3 if form == _RGB else 1), "uint8"
     dtype, dimensions = reader.number(), reader.number()
-    if dtype >= len(DTYPES) or not 1 <= dimensions <= _MOST_DIMENSIONS:
+    if dtype >= len(DTYPES) or dimensions not in allowed:
         raise FormatError("the file names a value type or a number of dimensions that this version does not know")
     return tuple(reader.number() for _ in range(dimensions + 2)), DTYPES[dtype]
 
 
-def _quantiser(index: int) -> str:
-    if index >= len(QUANTISERS):
+def _quantiser(index: int, version: int) -> str:
+    if index >= (len(QUANTISERS) if version > 1 else QUANTISERS.index(BOUNDED)):
         raise FormatError("the file uses a quantiser that this version does not know")
     return QUANTISERS[index]
 
 
-def _read_header(reader: _Reader, version: int) -> tuple[Header, bool]:
-    """And whether side data follows."""
-    if version != 1:
+def _read_header(reader: Reader, version: int, flags: int) -> Header:
+    if version not in (1, VERSION):
         raise FormatError(f"the file has format version {version}; upgrade mscn_fast, which reads up to {VERSION}")
-    flags = reader.take(1)[0]
-    if flags >> 7 or flags >> 3 & 3 > _ANY:
+    quantiser, form = _quantiser(flags & 7, version), flags >> 3 & 3
+    uses_network = quantiser not in (BOUNDED, WEBP)
+    if form > _ANY or (uses_network and flags >> 7):
         raise FormatError("the file uses a feature that this version does not know")
+    if uses_network:
+        model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
+        shape, dtype = _read_shape(reader, form, range(1, _MOST_DIMENSIONS + 1))
+        return Header(model, quantiser, setting, shape, dtype, bool(flags & _HAS_DETAIL))
+    model = reader.take(4) if flags & _HAS_MODEL else b""
+    max_error = struct.unpack("<d", reader.take(8))[0] if flags & _HAS_BOUND else 0.0
+    index, known = reader.number(), len(_MODALITIES)
+    modality = _MODALITIES[index] if index < known else reader.take(index - known).decode(errors="replace")
+    shape, dtype = _read_shape(reader, form, range(MOST_ARRAY_DIMENSIONS + 1))
+    return Header(model, quantiser, 0, shape, dtype, False, modality, max_error)
+
+
+def _read_short_header(reader: Reader, flags: int) -> Header:
     model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
-    shape, dtype = _read_shape(reader, flags >> 3 & 3)
-    return Header(model, _quantiser(flags & 7), setting, shape, dtype, bool(flags & _HAS_DETAIL)), bool(
-        flags & _HAS_SIDE
-    )
-
-
-def _read_short_header(reader: _Reader) -> Header:
-    flags, model, setting = reader.take(1)[0], reader.take(4), int.from_bytes(reader.take(2), "little")
     height = reader.number()
     shape = 1, height, height if flags & _SHORT_SQUARE else reader.number(), 1 if flags & _SHORT_GREY else 3
-    return Header(model, _quantiser(flags & 3), setting, shape, "uint8", bool(flags & _SHORT_DETAIL))
+    return Header(model, _quantiser(flags & 3, 1), setting, shape, "uint8", bool(flags & _SHORT_DETAIL))
 
 
 class Container:
@@ -180,11 +179,14 @@ class Container:
         checksum = _short_checksum(body) if is_short else zlib.crc32(body).to_bytes(4, "little")
         if len(data) < 8 or data[len(body) :] != checksum:
             raise FormatError("the file is damaged or cut short: its checksum does not match")
-        reader = _Reader(body[len(MAGIC) :])
+        reader = Reader(body[len(MAGIC) :])
         self.version = 2 if is_short else reader.take(1)[0]
-        self.header, has_side = (_read_short_header(reader), False) if is_short else _read_header(reader, self.version)
-        if reason := why_too_large(self.header.shape):
+        flags = reader.take(1)[0]
+        self.header = _read_short_header(reader, flags) if is_short else _read_header(reader, self.version, flags)
+        too_large = why_too_large_to_bound if self.header.quantiser == BOUNDED else why_too_large
+        if reason := too_large(self.header.shape):
             raise FormatError(f"the file is refused: {reason}")
+        has_side = not is_short and flags & _HAS_SIDE
         self._side_size, self.packed_side = (reader.number(), reader.sized()) if has_side else (0, b"")
         if self._side_size > min(MOST_SIDE_BYTES, _DEFLATE_RATIO * len(self.packed_side)):
             raise FormatError("the file is refused: its side data is over the limit")
@@ -195,7 +197,7 @@ class Container:
             return {}
         inflater = zlib.decompressobj(-15)
         try:
-            reader = _Reader(inflater.decompress(self.packed_side, self._side_size + 1))
+            reader = Reader(inflater.decompress(self.packed_side, self._side_size + 1))
         except zlib.error as error:
             raise FormatError(f"the file's side data is damaged: {error}") from None
         if reader.left != self._side_size or not inflater.eof:
@@ -207,7 +209,7 @@ class Container:
         return side
 
     def streams(self, count: int) -> list[bytes]:
-        reader = _Reader(self.payload)
+        reader = Reader(self.payload)
         if 2 * count > reader.left:  # at least every other stream holds the coder's four bytes of state
             raise FormatError("the file is damaged: it is too short for the size that it claims")
         return [*(reader.sized() for _ in range(count - 1)), reader.take(reader.left)]

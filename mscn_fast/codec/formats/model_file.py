@@ -1,10 +1,12 @@
 """Finding model files and reading their description, without torch."""
 
 import functools
+import hashlib
 import json
 import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from safetensors import SafetensorError, safe_open
 
@@ -23,6 +25,13 @@ _BUNDLED = Path(__file__).parents[1] / "models"
 def version_for(config_text: str) -> int:
     """A configuration spells out every key, and version 2 has more. A model that version 1 wrote stays version 1."""
     return VERSION if "warm_start_ratio" in json.loads(config_text).get("training", {}) else 1
+
+
+def digest_of(config_text: str, arrays: Mapping[str, Any]) -> str:
+    digest = hashlib.sha256(config_text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(name.encode() + b"\0" + array.tobytes())
+    return digest.hexdigest()
 
 
 class Description(NamedTuple):

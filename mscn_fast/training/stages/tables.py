@@ -21,6 +21,7 @@ from mscn_fast.training.loop import Run
 from mscn_fast.training.stages.basis import BASIS, PROBES, fit_basis, gauss_newton_matrix
 from mscn_fast.training.stages.codes import CODES, collect_codes, typical_error
 from mscn_fast.training.stages.context import ContextNetwork, ContextStage
+from mscn_fast.training.stages.correction import correction_plan, fit_correction
 from mscn_fast.training.stages.filter import Decoded, FilterStage
 from mscn_fast.training.stages.predictor import Predictor, PredictorStage
 from mscn_fast.training.stages.samples import Quantise, Samples, random_settings
@@ -48,7 +49,7 @@ def coding_plan(config: Config) -> dict[str, float]:
         weight = 8 if config.signal.patch else 5 * max(1, config.code_size / 128)
         plan |= {name: weight * share for name, share in rounds}
         plan |= {_FILTER: 30.0} if coding.filter_steps else {}
-    return plan
+    return plan | correction_plan(config)
 
 
 def _step_range(error: float, numbers: Tensor, gauss_newton: Tensor) -> tuple[float, float]:
@@ -159,4 +160,5 @@ def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[
         parts["context"] = context.tables()
         if config.coding.filter_steps:
             parts["filter"] = context.fit_filter(windows).state_dict()
+    parts["bounded"] = fit_correction(config, data, run)
     return config, {f"{part}.{name}": tensor for part, tensors in parts.items() for name, tensor in tensors.items()}

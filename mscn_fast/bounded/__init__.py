@@ -1,0 +1,1 @@
+"""Arrays with a guaranteed largest error. Needs no torch. docs/bounded-format.md specifies the bytes."""

@@ -1,0 +1,94 @@
+"""Whole arrays, a block to a thread."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from mscn_fast.bounded.layout import Array, Region, arranged, arranged_shape, blocks
+from mscn_fast.bounded.prior import Prior
+from mscn_fast.bounded.records import Request, read_record, write_record
+from mscn_fast.errors import FormatError, InputError
+from mscn_fast.wire import Reader, sized
+
+T = TypeVar("T")
+
+
+class BoundedArray(NamedTuple):
+    data: bytes
+    max_error: float  # as reached
+    uses_prior: bool
+
+
+def _each(work: Callable[[int], T], count: int) -> list[T]:
+    """On as many threads as torch has, if it is there. The bytes never depend on that."""
+    torch, wanted = sys.modules.get("torch"), os.environ.get("OMP_NUM_THREADS", "")
+    threads = torch.get_num_threads() if torch else int(wanted) if wanted.isdecimal() else len(os.sched_getaffinity(0))
+    if min(count, threads) < 2:
+        return list(map(work, range(count)))
+    with ThreadPoolExecutor(min(count, threads)) as pool:
+        return list(pool.map(work, range(count)))
+
+
+def _cut(shape: tuple[int, ...], prior: Prior | None) -> tuple[tuple[int, ...], list[Region]]:
+    """The shape in which an array is cut, and its blocks. A prior's items stay whole."""
+    items, depth, *plane = arranged_shape(shape)
+    if prior is None or prior.mean is None:
+        return (items, depth, *plane), blocks((items, depth, *plane))
+    layout = (items, depth, *plane) if prior.depth == 1 else (items * depth // prior.depth, prior.depth, *plane)
+    return layout, blocks(layout, 2 + (prior.depth > 1))
+
+
+def write_array(
+    array: Array,
+    max_error: float,
+    prior: Prior | None = None,
+    is_exact: Array | None = None,
+    forbidden: Sequence[Any] = (),
+) -> BoundedArray:
+    """No value will be off by more than `max_error`. A `prior` is used where it saves bytes.
+
+    Values that `is_exact` marks come back as they are, and no other turns into a `forbidden` one.
+    """
+    if array.dtype.kind not in "biuf" or array.itemsize > 8:
+        raise InputError(f"values of type {array.dtype} cannot be coded")
+    if not array.size:
+        return BoundedArray(b"", 0.0, False)
+    prior = prior if prior is not None and prior.suits(array.shape) else None
+    layout, regions = _cut(array.shape, prior)
+    values = arranged(array.astype(array.dtype.newbyteorder("="), copy=False)).reshape(layout)
+    marks = arranged(is_exact).reshape(layout) if is_exact is not None and is_exact.any() else None
+
+    def write(index: int) -> Any:
+        request = Request(float(max_error), None if marks is None else marks[regions[index]], forbidden, prior)
+        return write_record(np.ascontiguousarray(values[regions[index]]), request)
+
+    records = _each(write, len(regions))
+    uses_prior = any(record.uses_prior for record in records)
+    if prior is not None and not uses_prior and (layout, regions) != _cut(array.shape, None):
+        return write_array(array, max_error, None, is_exact, forbidden)
+    data = b"".join([*(sized(record.data) for record in records[:-1]), records[-1].data])
+    return BoundedArray(data, max(record.max_error for record in records), uses_prior)
+
+
+def read_array(data: bytes | memoryview, shape: tuple[int, ...], dtype: np.dtype[Any], prior: Prior | None) -> Array:
+    """Give the `prior` only if the array used it."""
+    if not math.prod(shape):
+        return np.empty(shape, dtype)
+    if prior is not None and not prior.suits(shape):
+        raise FormatError("the file is damaged: its shape does not suit its model")
+    (layout, regions), reader = _cut(shape, prior), Reader(data)
+    records = [*(reader.sized() for _ in regions[1:]), reader.take(reader.left)]
+    array = np.empty(shape, dtype)
+    values = arranged(array).reshape(layout)
+
+    def read(index: int) -> None:
+        block = values[regions[index]]
+        block[...] = read_record(records[index], block.shape, dtype, prior)
+
+    _each(read, len(regions))
+    return array

@@ -1,0 +1,72 @@
+"""Arrays rounded to one fixed lattice. Coding what was decoded changes nothing, so a chunk can be rewritten.
+
+That costs some bytes: otherwise a value may round to whichever place near it is cheapest.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mscn_fast.bounded.arrays import BoundedArray, read_array, write_array
+from mscn_fast.bounded.layout import Array
+from mscn_fast.bounded.prior import Prior
+from mscn_fast.errors import FormatError
+from mscn_fast.wire import Reader, sized
+
+_EXACT, _LATTICE = b"\0", b"\1"
+_APART = np.iinfo(np.int32).min
+_SLACK = 1 - 2**-7  # leaves room for rounding to the values' own type
+
+
+def _step(dtype: np.dtype[Any], max_error: float) -> float:
+    return 2 * max_error * _SLACK if dtype.kind == "f" else 2.0 * math.floor(max_error) + 1
+
+
+def _on_lattice(levels: Array, step: float, ends: Array) -> Array:
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.clip(levels * step, *map(float, ends)).astype(ends.dtype)
+
+
+def write_on_lattice(
+    array: Array, max_error: float, prior: Prior | None, kept: Sequence[float], fill: Any
+) -> BoundedArray:
+    """`kept` values stay exact, and no other becomes one. So stay the `fill`, and the two extremes, which often mark gaps."""
+    is_usable = np.isfinite(array) & (np.abs(array.astype(float)) < (math.inf if array.dtype.kind == "f" else 2**52))
+    if array.dtype.kind == "b" or max_error < (1e-290 if array.dtype.kind == "f" else 1) or not is_usable.any():
+        exact = write_array(array, 0, prior)
+        return exact._replace(data=_EXACT + exact.data)
+    step, marks = _step(array.dtype, max_error), np.array(kept, array.dtype if array.dtype.kind == "f" else float)
+    ends = np.array([array[is_usable].min(), array[is_usable].max()], array.dtype)
+    with np.errstate(over="ignore", invalid="ignore"):
+        levels = np.rint(array.astype(float) / step)
+        decoded = _on_lattice(levels, step, ends)
+        errors = np.abs(decoded.astype(float) - array)
+        is_usable &= (np.abs(levels) < 2**30) & (errors <= max_error)
+    is_special = (
+        (array == ends[0]) | (array == ends[1]) | (array == fill) | np.isin(array, marks) | np.isin(decoded, marks)
+    )
+    is_apart = ~is_usable | (is_special & (errors > 0))
+    levels = np.where(is_apart, _APART, levels).astype(np.int32)
+    coded = write_array(levels, 0, prior and prior.for_packed(step), is_apart)
+    fields = _LATTICE, ends.astype(ends.dtype.newbyteorder("<")).tobytes(), sized(write_array(array[is_apart], 0).data)
+    return BoundedArray(
+        b"".join([*fields, coded.data]), float(errors.max(where=~is_apart, initial=0)), coded.uses_prior
+    )
+
+
+def read_from_lattice(
+    data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], max_error: float, prior: Prior | None
+) -> Array:
+    reader = Reader(data)
+    if (kind := reader.take(1)) == _EXACT:
+        return read_array(reader.take(reader.left), shape, dtype, prior)
+    if kind != _LATTICE or not max_error:
+        raise FormatError("the chunk is of an unknown kind")
+    ends, apart = np.frombuffer(reader.take(2 * dtype.itemsize), dtype.newbyteorder("<")).astype(dtype), reader.sized()
+    step = _step(dtype, max_error)
+    levels = read_array(reader.take(reader.left), shape, np.dtype(np.int32), prior and prior.for_packed(step))
+    values = np.asarray(_on_lattice(levels, step, ends))
+    values[levels == _APART] = read_array(apart, (int((levels == _APART).sum()),), dtype, None)
+    return values

@@ -1,0 +1,246 @@
+"""One block of values as a record. Records nest: what cannot be coded within the bound goes into an exact one."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mscn_fast.bounded import scans
+from mscn_fast.bounded.layout import Array
+from mscn_fast.bounded.mappings import Mapping, from_keys, ordered_keys, too_coarse
+from mscn_fast.bounded.prior import Prior
+from mscn_fast.bounded.scans import BIT_TERMS, Hints
+from mscn_fast.errors import FormatError
+from mscn_fast.wire import Reader, sized, varint
+
+_PLAIN, _DEFLATED, _CONSTANT, _TWO_VALUES, _PALETTE, _NUMBERS = range(6)
+_KIND, _HAS_EXCEPTIONS, _HAS_PATCHES, _USES_PRIOR = 7, 8, 16, 32
+_MOST_NESTING = 4
+_SMALL, _SAMPLE = 1 << 12, 1 << 15
+
+
+class Request(NamedTuple):
+    max_error: float = 0.0
+    is_exact: Array | None = None  # values that must come back as they are, such as missing ones
+    forbidden: Sequence[Any] = ()  # values that no other may turn into
+    prior: Prior | None = None
+    nesting: int = 0
+
+
+class Record(NamedTuple):
+    data: bytes
+    max_error: float = 0.0  # as reached
+
+    @property
+    def uses_prior(self) -> bool:
+        return bool(self.data[0] & _USES_PRIOR)
+
+
+def _little(values: Array) -> Array:
+    return np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+
+
+def _read_plain(data: bytes, dtype: np.dtype[Any]) -> Array:
+    return (
+        np.frombuffer(data, np.uint8) > 0
+        if dtype.kind == "b"
+        else np.frombuffer(data, dtype.newbyteorder("<")).astype(dtype)
+    )
+
+
+def _stored(block: Array) -> Record:
+    plain = _little(block).reshape(-1).view(np.uint8)
+    deflated = zlib.compress(plain.reshape(-1, block.itemsize).T.tobytes(), wbits=-15)
+    return Record(bytes([_DEFLATED]) + deflated if len(deflated) < len(plain) else bytes([_PLAIN]) + plain.tobytes())
+
+
+def _read_deflated(data: bytes, count: int, dtype: np.dtype[Any]) -> Array:
+    try:
+        planes = zlib.decompressobj(-15).decompress(data, count * dtype.itemsize + 1)
+    except zlib.error as error:
+        raise FormatError(f"the file is damaged: {error}") from None
+    if len(planes) != count * dtype.itemsize:
+        raise FormatError("the file is damaged: a block is not of its size")
+    return _read_plain(np.frombuffer(planes, np.uint8).reshape(dtype.itemsize, -1).T.tobytes(), dtype)
+
+
+def _nested(values: Array, request: Request) -> bytes:
+    return sized(
+        write_record(values.reshape((1,) * (4 - values.ndim) + values.shape), Request(nesting=request.nesting + 1)).data
+    )
+
+
+def _distances(values: Array, decoded: Array) -> Array:
+    if values.dtype.kind == "f":
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.abs(np.subtract(values, decoded, dtype=float))
+    ours, theirs = ordered_keys(values), ordered_keys(decoded)
+    return np.maximum(ours, theirs) - np.minimum(ours, theirs)
+
+
+def _exceptions(block: Array, request: Request) -> tuple[Array, float]:
+    """The values that are stored apart, and the bound for the others."""
+    given = np.zeros(block.shape, bool) if request.is_exact is None else request.is_exact
+    if block.dtype.kind != "f":
+        return given, request.max_error
+    gaps = given | ~np.isfinite(block)
+    coarse = given | too_coarse(block, request.max_error) if request.max_error else gaps
+    # Where the bound is too fine for most values, all are exact, and only the gaps would disturb the prediction.
+    return (coarse, request.max_error) if 2 * coarse.sum() <= block.size + gaps.sum() else (gaps, 0.0)
+
+
+def _as_numbers(block: Array, request: Request) -> Record:
+    is_apart, max_error = _exceptions(block, request)
+    has_exceptions = bool(is_apart.any())
+    is_skipped, rest = (is_apart, block[~is_apart]) if has_exceptions else (None, block)
+    if not rest.size:
+        return write_record(block, Request(nesting=request.nesting)) if request.is_exact is not None else _stored(block)
+    ends = np.array([rest.min(), rest.max()], block.dtype)
+    if not (max_error and ends[0] < ends[1]):  # zeros have signs
+        max_error, keys = 0.0, ordered_keys(rest)
+        ends = from_keys(np.array([keys.min(), keys.max()]), block.dtype)
+    mapping, prior = Mapping.of(ends, max_error), request.prior
+    mapping = mapping._replace(tolerance=0) if mapping.spare_bits else mapping
+    fields = [mapping.packed()]
+    if has_exceptions:
+        fields += [sized(scans.write_bits(is_apart, Hints().fresh_terms(BIT_TERMS))), _nested(block[is_apart], request)]
+    predicted, hints = None, Hints()
+    if uses_prior := prior is not None and prior.mean is not None and mapping.takes_a_prediction:
+        assert prior is not None
+        predicted, hints = prior.mean_of(block.shape), prior.hints(mapping.unit or 1.0)
+    filled, spare = np.where(is_apart, ends[0], block) if has_exceptions else block, None
+    if mapping.spare_bits:
+        spare = (ordered_keys(filled) & np.uint64((1 << mapping.spare_bits) - 1)).astype(np.uint32)
+        fields.append(_nested(spare, request))
+    integers = mapping.integers(filled, predicted)
+    stream, integers = scans.write_integers(integers, mapping.tolerance, hints._replace(is_skipped=is_skipped))
+    # The bound holds because it is checked: whatever misses it is patched.
+    decoded = mapping.values(integers, predicted, spare)
+    distances = _distances(filled, decoded)
+    is_wrong = ~(distances <= (max_error if block.dtype.kind == "f" else mapping.tolerance))
+    for value in request.forbidden:
+        is_wrong |= decoded == value
+    is_wrong &= ~is_apart
+    if has_patches := bool(is_wrong.any()):
+        places = np.flatnonzero(is_wrong).astype(np.uint32)
+        fields += [varint(len(places)), _nested(places, request), _nested(block[is_wrong], request)]
+    flags = _NUMBERS | _HAS_EXCEPTIONS * has_exceptions | _HAS_PATCHES * has_patches | _USES_PRIOR * uses_prior
+    return Record(
+        b"".join([bytes([flags]), *fields, stream]), float(distances.max(where=~(is_wrong | is_apart), initial=0))
+    )
+
+
+def _as_two_values(block: Array, pair: Array, prior: Prior | None) -> Record:
+    bits = block.view(f"u{block.itemsize}") == pair.view(f"u{block.itemsize}")[1]
+    uses_prior = prior is not None and len(prior.terms) == BIT_TERMS
+    stream = scans.write_bits(bits, Hints(prior.terms if prior else None).fresh_terms(BIT_TERMS))
+    return Record(bytes([_TWO_VALUES | _USES_PRIOR * uses_prior]) + _little(pair).tobytes() + stream)
+
+
+def _has_few_values(sample: Array, dtype: np.dtype[Any], max_error: float) -> bool:
+    """Whether a sample's keys repeat, and lie further apart than the steps that the bound allows."""
+    distinct = from_keys(np.unique(sample), dtype)
+    gaps = np.nan_to_num(_distances(distinct[1:], distinct[:-1]))
+    return len(distinct) < 3 or (
+        4 * len(distinct) < len(sample) and np.median(gaps) > max(2 * max_error, dtype.kind != "f")
+    )
+
+
+def write_record(block: Array, request: Request) -> Record:
+    """For a block [I, D, H, W] in native byte order. The smallest of the ways that are worth a try."""
+    ways = [_stored(block)] if block.size <= _SMALL or request.nesting >= _MOST_NESTING else []
+    if request.nesting >= _MOST_NESTING or block.size < 2:
+        return ways[0]
+    sample = ordered_keys(block.flat[np.random.default_rng(0).integers(block.size, size=min(_SAMPLE, block.size))])
+    if _has_few_values(sample, block.dtype, request.max_error):
+        keys = ordered_keys(block)
+        low, high = keys.min(), keys.max()
+        if low == high:
+            return Record(bytes([_CONSTANT]) + _little(block.flat[:1]).tobytes())
+        if ((keys == low) | (keys == high)).all():
+            pair = from_keys(np.array([low, high]), block.dtype)
+            ways += [_as_two_values(block, pair, prior) for prior in dict.fromkeys([request.prior, None])]
+            if not request.max_error >= _distances(pair[:1], pair[1:])[0] / 2:
+                return min(ways, key=lambda way: len(way.data))
+        elif 4 * len(palette := np.unique(keys)) < block.size and int(high - low) >= len(palette):
+            indices = np.searchsorted(palette, keys).astype(np.uint32)
+            fields = varint(len(palette)), _nested(from_keys(palette, block.dtype), request), _nested(indices, request)
+            ways.append(Record(bytes([_PALETTE]) + b"".join(fields)))
+    ways.append(_as_numbers(block, request))
+    if ways[-1].uses_prior and _is_stranger(block, request, ways[-1]):
+        ways.append(_as_numbers(block, request._replace(prior=None)))
+    if block.size > _SMALL and len(ways[-1].data) > 0.95 * block.nbytes:
+        ways.append(_stored(block))
+    return min(ways, key=lambda way: len(way.data))
+
+
+def _is_stranger(block: Array, request: Request, with_prior: Record) -> bool:
+    """Whether a block might do better without the prior, by a rough trial on a part of it."""
+    if block.size <= 8 * _SAMPLE:
+        return True
+    part = slice(-(-len(block) // 8)), slice(None if len(block) > 1 else -(-block.shape[1] // 8))
+    alone = request._replace(prior=None, is_exact=None if request.is_exact is None else request.is_exact[part])
+    return len(_as_numbers(block[part], alone).data) / block[part].size < 1.2 * len(with_prior.data) / block.size
+
+
+def _read_nested(reader: Reader, shape: tuple[int, ...], dtype: np.dtype[Any], nesting: int) -> Array:
+    if nesting >= _MOST_NESTING or not all(shape):
+        raise FormatError("the file is damaged: a record is empty, or nests too deeply")
+    return read_record(reader.sized(), (1,) * (4 - len(shape)) + shape, dtype, None, nesting + 1).reshape(shape)
+
+
+def _read_count(reader: Reader, shape: tuple[int, ...]) -> int:
+    if (count := reader.number()) > math.prod(shape):
+        raise FormatError("the file is damaged: a list is longer than its block")
+    return count
+
+
+def _read_numbers(
+    reader: Reader, flags: int, shape: tuple[int, ...], dtype: np.dtype[Any], prior: Prior | None, nesting: int
+) -> Array:
+    mapping, is_apart, predicted, hints = Mapping.read(reader, dtype), None, None, Hints()
+    if flags & _HAS_EXCEPTIONS:
+        is_apart = scans.read_bits(reader.sized(), shape, Hints().fresh_terms(BIT_TERMS))
+        exceptions = _read_nested(reader, (int(is_apart.sum()),), dtype, nesting)
+    if prior is not None:
+        if prior.mean is None or not mapping.takes_a_prediction:
+            raise FormatError("the file is damaged: a block does not suit its model")
+        predicted, hints = prior.mean_of(shape), prior.hints(mapping.unit or 1.0)
+    spare = _read_nested(reader, shape, np.dtype(np.uint32), nesting) if mapping.spare_bits else None
+    if flags & _HAS_PATCHES:
+        count = _read_count(reader, shape)
+        places, patches = (_read_nested(reader, (count,), each, nesting) for each in (np.dtype(np.uint32), dtype))
+    integers = scans.read_integers(reader, shape, mapping.tolerance, hints._replace(is_skipped=is_apart))
+    values = mapping.values(integers, predicted, spare)
+    if flags & _HAS_PATCHES:
+        values.put(places, patches, mode="clip")
+    if is_apart is not None:
+        values[is_apart] = exceptions
+    return values
+
+
+def read_record(
+    data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], prior: Prior | None, nesting: int = 0
+) -> Array:
+    reader = Reader(data)
+    flags, count = reader.take(1)[0], math.prod(shape)
+    if flags >> 6 or flags & _KIND > _NUMBERS or (flags & _USES_PRIOR and prior is None):
+        raise FormatError("the file is damaged: a block is of an unknown kind")
+    kind, prior = flags & _KIND, prior if flags & _USES_PRIOR else None
+    if kind == _PLAIN:
+        return _read_plain(reader.take(count * dtype.itemsize), dtype).reshape(shape)
+    if kind == _DEFLATED:
+        return _read_deflated(reader.take(reader.left), count, dtype).reshape(shape)
+    if kind == _CONSTANT:
+        return np.broadcast_to(_read_plain(reader.take(dtype.itemsize), dtype), shape)
+    if kind == _TWO_VALUES:
+        pair, terms = _read_plain(reader.take(2 * dtype.itemsize), dtype), prior.terms if prior else None
+        return pair[
+            scans.read_bits(reader.take(reader.left), shape, Hints(terms).fresh_terms(BIT_TERMS)).view(np.uint8)
+        ]
+    if kind == _PALETTE:
+        palette = _read_nested(reader, (_read_count(reader, shape),), dtype, nesting)
+        return palette.take(_read_nested(reader, shape, np.dtype(np.uint32), nesting), mode="clip")
+    return _read_numbers(reader, flags, shape, dtype, prior, nesting)

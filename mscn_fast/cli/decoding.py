@@ -1,0 +1,68 @@
+"""mscn decode."""
+
+import math
+import os
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from mscn_fast.cli import options
+from mscn_fast.cli.paths import STDOUT, Job, check_streams, decoded_path, draft_for, is_stdout, plan_jobs
+from mscn_fast.cli.tally import Tally
+from mscn_fast.codec.formats.opening import Opened, open_coded
+from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.files import files_at, is_same_file, is_stream, refuse_existing
+
+
+def _target(job: Job, opened: Opened, model: str | None) -> Path:
+    if job.named:
+        return job.target
+    from mscn_fast.codec.decoder.files import suffix_for
+
+    return decoded_path(job, suffix_for(opened, model))
+
+
+def _decode(opened: Opened, target: Path, model: str | None, scale: float, device: str, force: bool) -> None:
+    from mscn_fast.codec.decoder.files import decode_files
+    from mscn_fast.devices import claim_device
+
+    [decoded] = decode_files([opened], model, scale, claim_device(device))
+    with draft_for(target, force, decoded.suffix) as draft:
+        decoded.write(draft)
+
+
+def decode(
+    inputs: options.Inputs,
+    output: options.Output = None,
+    model: options.Model = None,
+    scale: Annotated[float, Option(metavar="S", help="The output's size, as a multiple of the original's.")] = 1.0,
+    max_pixels: options.MaxPixels = None,
+    device: options.Device = "cpu",
+    force: options.Force = False,
+    skip_existing: options.SkipExisting = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Turn .mscn files back into images, or their own kind of file."""
+    check_streams(inputs, output, force, skip_existing)
+    if not (0 < scale < math.inf and (max_pixels is None or max_pixels > 0)):
+        raise ConfigError("--scale and --max-pixels must be positive numbers")
+    tally, written = Tally(quiet), set[Path]()
+    jobs = plan_jobs(inputs, output, lambda path: files_at(path, (".mscn",)), tally)
+    tally.start(len(jobs), any(is_stdout(job.target) for job in jobs[:1]))
+    for job in jobs:
+        with tally.showing_progress(), tally.working_on(job.source):
+            with job.input() as source:
+                opened = open_coded(source, max_pixels, scale)  # a file is refused before torch is loaded
+            target = _target(job, opened, model)
+            if target in written or is_same_file(target, job.source):
+                raise InputError(f"would overwrite {target}, which this command also uses")
+            if skip_existing and os.path.lexists(target) and not is_stream(target):
+                tally.skip()
+                continue
+            if not (force or target is STDOUT):
+                refuse_existing(target)
+            _decode(opened, target, model, scale, device, force)
+            written.add(target)
+            tally.done(f"{job.source} -> {target}")
+    raise Exit(tally.finish())

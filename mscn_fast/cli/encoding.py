@@ -1,0 +1,113 @@
+"""mscn encode."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Exit, Option
+
+from mscn_fast.cli import options
+from mscn_fast.cli.paths import STDOUT, Job, check_streams, draft_for, encoded_paths, is_stdout, plan_jobs
+from mscn_fast.cli.tally import Tally
+from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
+from mscn_fast.errors import InputError
+from mscn_fast.files import is_same_file, is_stream, refuse_existing
+
+if TYPE_CHECKING:
+    from mscn_fast.codec.encoder.bounded import Encoded
+    from mscn_fast.codec.encoder.files import FileEncoder, Loaded
+
+
+class _Encoding:
+    def __init__(self, encoder: "FileEncoder", tally: Tally, force: bool) -> None:
+        self._encoder, self._tally, self._force = encoder, tally, force
+        self._waiting = deque[tuple[Job, int]]()
+
+    def _report(self, job: Job, size: int, points: int, errors: list[tuple[str, float, str]]) -> None:
+        parts = [f"{size:,} bytes", *([f"{8 * size / points:.3f} bpp"] if points else [])]
+        for name, error, units in errors:
+            reached = f"largest error {error:.6g} {units}".strip() if error else "exact"
+            parts.append(f"{name}: {reached}" if name else reached)
+        self._tally.done(f"{job.source} -> {job.target}: {', '.join(parts)}", size)
+
+    def _write(self, job: Job, encoded: "Encoded", points: int) -> None:
+        with draft_for(job.target, self._force) as draft:
+            draft.write_bytes(encoded.data)
+        self._report(job, len(encoded.data), points, [] if encoded.max_error is None else [("", encoded.max_error, "")])
+
+    def _take(self, job: Job) -> Iterator["Loaded"]:
+        """Gives the signal if it can go into a batch, and otherwise does the whole job."""
+        encoder = self._encoder
+        if not (self._force or job.target is STDOUT):
+            refuse_existing(job.target)
+        if is_same_file(job.source, job.target):
+            raise InputError("the output is the input itself")
+        with job.input() as given, encoder.opened(given) as source:
+            if encoder.is_dataset(source):
+                with draft_for(job.target, self._force) as draft, draft.open("wb") as file:
+                    written = encoder.write_dataset(source, file)
+                return self._report(job, *written)
+            loaded = encoder.read(source)
+        points = math.prod(loaded.signal.values.shape[:-1])
+        if not encoder.is_batched(loaded):
+            return self._write(job, encoder.encode_alone(loaded), points)
+        self._waiting.append((job, points))
+        yield loaded
+
+    def _batched(self, jobs: list[Job]) -> Iterator["Loaded"]:
+        for job in jobs:
+            taken = []
+            with self._tally.working_on(job.source):
+                taken += self._take(job)
+            while taken:
+                yield taken.pop()
+
+    def run(self, jobs: list[Job]) -> None:
+        for encoded in self._encoder.encode_batched(self._batched(jobs)):
+            job, points = self._waiting.popleft()
+            with self._tally.working_on(job.source):
+                self._write(job, encoded, points)
+
+
+def encode(
+    inputs: options.Inputs,
+    output: options.Output = None,
+    quality: Annotated[float | None, Option("--quality", "-q", metavar="Q", help="0 to 100; by default 50.")] = None,
+    bpp: Annotated[float | None, Option(metavar="B", help="Bits per pixel, met from below.")] = None,
+    psnr: Annotated[float | None, Option(metavar="DB", help="PSNR in dB, met from above.")] = None,
+    bits: Annotated[int | None, Option(metavar="N", help="3 to 8: the paper's quantiser at this many bits.")] = None,
+    max_error: Annotated[
+        float | None, Option(metavar="E", help="No value is off by more, in its own units. 0 is lossless.")
+    ] = None,
+    model: options.Model = None,
+    effort: options.Effort = DEFAULT_EFFORT,
+    quantiser: options.Quantiser = None,
+    variables: options.Variables = None,
+    resolution: Annotated[int | None, Option(metavar="N", help="Sample a mesh at N points a side.")] = None,
+    metadata: Annotated[bool, Option("--metadata", help="Keep an image's EXIF and XMP.")] = False,
+    max_pixels: options.MaxPixels = None,
+    device: options.Device = "cpu",
+    force: options.Force = False,
+    skip_existing: options.SkipExisting = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Compress files or folders to .mscn. Under torchrun, the ranks share the files."""
+    reading = tuple(variables or ()), resolution, metadata, max_pixels
+    wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser, max_error, *reading)
+    check_streams(inputs, output, force, skip_existing)
+    from mscn_fast.codec.encoder.files import FileEncoder
+    from mscn_fast.devices import claim_device
+    from mscn_fast.training.distributed import World
+
+    encoder, tally = FileEncoder(model, wanted, claim_device(device)), Tally(quiet)
+    jobs = encoded_paths(plan_jobs(inputs, output, encoder.find, tally), tally)
+    world = World.of_torchrun()
+    jobs = jobs[world.rank :: world.size]
+    tally.start(len(jobs), any(is_stdout(job.target) for job in jobs[:1]))
+    exists = [skip_existing and os.path.lexists(job.target) and not is_stream(job.target) for job in jobs]
+    tally.skip(sum(exists))
+    with tally.showing_progress():
+        _Encoding(encoder, tally, force).run([job for job, is_done in zip(jobs, exists, strict=True) if not is_done])
+    raise Exit(tally.finish())

@@ -1,0 +1,118 @@
+"""Any `.mscn` files -> what they hold."""
+
+import io
+import itertools
+import math
+import struct
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from PIL import Image, WebPImagePlugin
+
+from mscn_fast.bounded.arrays import read_array
+from mscn_fast.codec.decoder.datasets import DecodedDataset
+from mscn_fast.codec.decoder.pipeline import decode_signals
+from mscn_fast.codec.formats.container import WEBP, Container, why_too_large
+from mscn_fast.codec.formats.opening import Opened
+from mscn_fast.codec.formats.priors import prior_for
+from mscn_fast.codec.formats.side import read_side
+from mscn_fast.codec.model import ModelLike, model_for
+from mscn_fast.config import SignalConfig
+from mscn_fast.errors import ConfigError, FormatError
+from mscn_fast.signals import Modality, Signal, modality_for
+from mscn_fast.signals.images import resized
+from mscn_fast.signals.signal import Array
+
+
+class DecodedSignal(NamedTuple):
+    modality: Modality
+    signal: Signal
+
+    @property
+    def suffix(self) -> str:
+        return self.modality.output_suffix(self.signal)
+
+    def to_memory(self) -> Array:
+        return self.modality.to_memory(self.signal)
+
+    def write(self, path: Path) -> None:
+        self.modality.write(self.signal, path)
+
+
+Decoded = DecodedSignal | DecodedDataset
+_SHAPES = {"image": (2, (1, 3)), "field": (2, (1,)), "voxels": (3, (1,)), "scene": (3, (3,))}  # axes, and channels
+
+
+def _from_webp(container: Container) -> Signal:
+    stream, shape = container.payload, container.header.shape
+    file = struct.pack("<4sI8sI", b"RIFF", len(stream) + 12, b"WEBPVP8L", len(stream)) + stream
+    sizes = int.from_bytes(stream[1:5], "little")
+    if shape[:-1] != (1, (sizes >> 14 & 0x3FFF) + 1, (sizes & 0x3FFF) + 1) or shape[-1] > 4:
+        raise FormatError("the file is damaged: its picture is not of the stated size")
+    try:
+        image: Image.Image = WebPImagePlugin.WebPImageFile(io.BytesIO(file))
+        pixels = np.array(image.convert("RGBA"))[None]
+    except (OSError, SyntaxError, ValueError, EOFError) as error:
+        raise FormatError(f"the file is damaged: {error}") from None
+    alpha = {"alpha": pixels[..., 3].tobytes()} if shape[-1] % 2 == 0 else {}
+    return Signal(np.ascontiguousarray(pixels[..., : 3 if shape[-1] > 2 else 1]), container.side() | alpha)
+
+
+def _without_network(container: Container, model: ModelLike, scale: float) -> DecodedSignal:
+    header = container.header
+    if header.quantiser == WEBP:
+        signal = _from_webp(container)
+    else:
+        values = read_array(container.payload, header.shape, np.dtype(header.dtype), prior_for(header.model, model))
+        signal = Signal(values, read_side(container))
+    shape = signal.values.shape
+    axes, channels = _SHAPES.get(header.modality, (len(signal.grid), shape[-1:]))
+    if len(signal.grid) != axes or shape[-1] not in channels or not (all(shape) or header.modality == "array"):
+        raise FormatError(f"the file is damaged: no {header.modality} has the shape {list(shape)}")
+    modality = modality_for(SignalConfig(modality=header.modality, dimensions=axes, channels=shape[-1]))
+    if (grid := modality.scaled_grid(signal.grid, scale) if scale != 1 else signal.grid) == signal.grid:
+        return DecodedSignal(modality, signal)
+    if header.modality != "image":
+        raise ConfigError("a file with a largest error decodes only at scale 1")
+    if reason := why_too_large((shape[0], *grid, shape[-1])):
+        raise ConfigError(f"the scale {scale:g} is too large: {reason}")
+    side = modality.scaled_side(signal.side, shape, signal.values.dtype, grid)
+    return DecodedSignal(modality, Signal(resized(signal.values, grid, "bicubic"), side))
+
+
+def suffix_for(opened: Opened, model: ModelLike) -> str:
+    """That of the decoded file, without decoding it."""
+    if not isinstance(opened, Container):
+        return DecodedDataset.suffix
+    header = opened.header
+    modality = (
+        model_for(header.model, model).modality
+        if header.uses_network
+        else modality_for(SignalConfig(modality=header.modality))
+    )
+    return modality.output_suffix(Signal(np.broadcast_to(np.zeros((), header.dtype), header.shape), opened.side()))
+
+
+def _uses_network(opened: Opened) -> bool:
+    return isinstance(opened, Container) and opened.header.uses_network
+
+
+def decode_files(files: Iterable[Opened], model: ModelLike, scale: float, device: torch.device) -> Iterator[Decoded]:
+    if not 0 < scale < math.inf:
+        raise ConfigError(f"the scale must be a positive number, not {scale}")
+    for uses_network, run in itertools.groupby(files, _uses_network):
+        if uses_network:
+            containers = (opened for opened in run if isinstance(opened, Container))
+            yield from (
+                DecodedSignal(used.modality, own) for used, own in decode_signals(containers, model, scale, device)
+            )
+            continue
+        for opened in run:
+            if isinstance(opened, Container):
+                yield _without_network(opened, model, scale)
+            else:
+                dataset = DecodedDataset(opened, model, device)
+                yield dataset if scale == 1 else DecodedSignal(*dataset.rescaled(scale))

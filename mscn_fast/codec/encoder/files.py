@@ -1,0 +1,182 @@
+"""Any sources -> `.mscn` files, each by the way that suits it."""
+
+import contextlib
+import io
+import itertools
+import math
+import os
+import warnings
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import torch
+
+from mscn_fast.codec.decoder.files import DecodedSignal, decode_files
+from mscn_fast.codec.encoder import datasets, drawings
+from mscn_fast.codec.encoder.bounded import Encoded, encode_bounded
+from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.pipeline import Encoder, check_signal
+from mscn_fast.codec.encoder.rate_control import warn_if_bpp_is_missed
+from mscn_fast.codec.encoder.sources import config_for_bound, find_any, known_suffixes, with_options
+from mscn_fast.codec.formats.container import Container
+from mscn_fast.codec.formats.priors import tables_of
+from mscn_fast.codec.model import ModelLike, load_model
+from mscn_fast.config import SignalConfig
+from mscn_fast.errors import MscnWarning
+from mscn_fast.files import naming
+from mscn_fast.limits import check_points, most_points
+from mscn_fast.netcdf import reading
+from mscn_fast.signals import Modality, Signal
+from mscn_fast.signals.fields import SphereFields
+from mscn_fast.signals.modality import as_signal
+from mscn_fast.spooling import is_file_object, spooled
+
+_METADATA = ("exif", "xmp")
+
+
+class Loaded(NamedTuple):
+    modality: Modality
+    signal: Signal
+
+
+class FileEncoder:
+    """Signals are `read` and then encoded in batches. A NetCDF file is a *dataset*, and streams on its own."""
+
+    def __init__(self, model: ModelLike, options: EncodeOptions, device: torch.device) -> None:
+        self.options, self._network, self._config = options, None, None
+        if options.max_error is None or model is not None:
+            model = load_model(model)
+            self._config = model.config.signal
+            self._network = Encoder(model.on(device), options) if options.max_error is None else None
+        self._model, self._device, self._tables = model, device, tables_of(model)
+        self._own = with_options(self._config or SignalConfig(), options)
+
+    def find(self, path: Path) -> list[Path]:
+        return self._own.find(path) if self._config else find_any(path)
+
+    @contextlib.contextmanager
+    def opened(self, source: Any) -> Iterator[Any]:
+        """A file object becomes a path."""
+        if is_file_object(source):
+            with spooled(
+                source, self._own.suffixes if self._network else (*self._own.suffixes, *known_suffixes())
+            ) as path:
+                yield path
+        else:
+            yield source
+
+    def is_dataset(self, source: Any) -> bool:
+        if self._network is None:
+            return reading.is_netcdf(source)
+        # A subclass may read in a way of its own.
+        return type(self._own) is SphereFields and (isinstance(source, str | os.PathLike) or reading.is_netcdf(source))
+
+    def _warn_of_unused_options(self, modality: Modality, signal: Signal) -> None:
+        options, side = self.options, signal.side
+        unused = {
+            "variable applies only to NetCDF and .npz files": options.variables and not side.keys() & {"key", "netcdf"},
+            "a .npz has one array that is coded with loss; the first variable was used": options.variables[1:]
+            and "key" in side,
+            "resolution applies only to meshes": options.resolution and "frame" not in side,
+            "metadata applies only to images": options.metadata and modality.name != "image",
+        }
+        for message in (message for message, is_unused in unused.items() if is_unused):
+            warnings.warn(message, MscnWarning, stacklevel=2)
+
+    def read(self, source: Any) -> Loaded:
+        options = self.options
+        modality = self._own if self._network else with_options(config_for_bound(source, self._config), options)
+        with most_points(options.max_pixels):
+            signal = as_signal(modality, source)
+            with naming(source) if isinstance(source, str | os.PathLike) else contextlib.nullcontext():
+                check_points(math.prod(signal.values.shape[:-1]))
+                if self._network:
+                    check_signal(self._network.model, signal)
+                    modality.check_match(signal)
+        self._warn_of_unused_options(modality, signal)
+        if not options.metadata and signal.side.keys() & _METADATA:
+            signal = replace(signal, side={name: each for name, each in signal.side.items() if name not in _METADATA})
+        return Loaded(modality, signal)
+
+    def _or_drawing(self, signal: Signal | None, encoded: Encoded) -> Encoded:
+        is_exact = self.options.max_error is not None
+        smaller = signal and drawings.as_webp(signal, len(encoded.data), int(self.options.effort), is_exact)
+        return Encoded(smaller, 0.0) if smaller else encoded
+
+    def _drawing(self, loaded: Loaded) -> Signal | None:
+        names_a_quantiser = self.options.bits or self.options.quantiser
+        return loaded.signal if not names_a_quantiser and drawings.may_be_drawing(*loaded) else None
+
+    def _searched(self, network: Encoder, loaded: Loaded) -> Encoded:
+        """A drawing that comes back exactly has missed no target."""
+        if (drawing := self._drawing(loaded)) is None:
+            return Encoded(next(network.encode([loaded.signal], overlap=False)))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            lossy = Encoded(next(network.encode([drawing], overlap=False)))
+        allowed = (self.options.bpp or 0) * math.prod(drawing.grid) / 8
+        exact = drawings.as_webp(drawing, max(allowed, len(lossy.data)), int(self.options.effort), False)
+        if exact and self.options.bpp and len(exact) > allowed:
+            warn_if_bpp_is_missed(self.options.bpp, 8 * len(exact) / math.prod(drawing.grid))
+        for warning in () if exact else caught:
+            warnings.warn(warning.message, stacklevel=2)
+        return Encoded(exact, 0.0) if exact else lossy
+
+    def is_batched(self, loaded: Loaded) -> bool:
+        """Other signals are encoded alone, so that a warning or a refusal is of that one."""
+        return self._network is not None and not (self.options.searches or loaded.modality.checks_result(loaded.signal))
+
+    def encode_alone(self, loaded: Loaded) -> Encoded:
+        if self._network is None:
+            encoded = encode_bounded(*loaded, self.options.max_error or 0.0, self._tables)
+            encoded = self._or_drawing(self._drawing(loaded), encoded)
+        else:
+            encoded = self._searched(self._network, loaded)
+        if loaded.modality.checks_result(loaded.signal):
+            [decoded] = decode_files([Container(encoded.data)], self._model, 1.0, self._device)
+            assert isinstance(decoded, DecodedSignal)
+            loaded.modality.check_result(loaded.signal, decoded.signal)
+        return encoded
+
+    def encode_batched(self, signals: Iterable[Loaded]) -> Iterator[Encoded]:
+        waiting = deque[Signal | None]()
+
+        def take(loaded: Loaded) -> Signal:
+            waiting.append(self._drawing(loaded))
+            return loaded.signal
+
+        if self._network is None:
+            yield from map(self.encode_alone, signals)
+            return
+        for data in self._network.encode(map(take, signals)):
+            yield self._or_drawing(waiting.popleft(), Encoded(data))
+
+    def write_dataset(self, source: Any, file: IO[bytes]) -> datasets.Written:
+        options, is_path = self.options, isinstance(source, str | os.PathLike)
+        fields = SphereFields(self._config if self._config and self._config.modality == "field" else SignalConfig())
+        with naming(source) if is_path else contextlib.nullcontext(), reading.opened(source) as opened:
+            with most_points(options.max_pixels):
+                check_points(sum(variable.size for variable in opened.schema.variables))
+            if options.resolution:
+                warnings.warn("resolution applies only to meshes", MscnWarning, stacklevel=2)
+            chosen, own = fields.variables(opened.schema, options.variables), fields.config.quantity
+            if self._network is None:
+                return datasets.write_bounded(opened, chosen, options.max_error or 0.0, self._tables, file)
+            written = datasets.write_through_network(opened, chosen, self._network, file)
+        if own and not options.variables and chosen[0].name != own:
+            warnings.warn(f"the model was trained on {own}, and this is {chosen[0].label}", MscnWarning, stacklevel=2)
+        return written
+
+    def _loaded_or_file(self, source: Any) -> Loaded | bytes:
+        with self.opened(source) as own:
+            if not self.is_dataset(own):
+                loaded = self.read(own)
+                return loaded if self.is_batched(loaded) else self.encode_alone(loaded).data
+            self.write_dataset(own, file := io.BytesIO())
+            return file.getvalue()
+
+    def encode(self, sources: Iterable[Any]) -> Iterator[bytes]:
+        for is_file, run in itertools.groupby(map(self._loaded_or_file, sources), lambda each: isinstance(each, bytes)):
+            yield from run if is_file else (encoded.data for encoded in self.encode_batched(run))  # type: ignore[arg-type,misc]

@@ -1,0 +1,82 @@
+"""Any numeric array. No network takes it, so it is coded only within a largest error."""
+
+import io
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from mscn_fast.config import SignalConfig
+from mscn_fast.errors import FormatError, InputError
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
+from mscn_fast.signals.images import Images
+from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.signal import Array, SideData, Signal
+from mscn_fast.signals.voxels import Voxels
+
+
+def _other_members(path: Path, key: str) -> SideData:
+    """The rest of a .npz, as a ZIP file."""
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(rest := io.BytesIO(), "w") as others:
+        for name in (names := [name for name in whole.namelist() if name != f"{key}.npy"]):
+            others.writestr(zipfile.ZipInfo(name), whole.read(name))
+    return {"other arrays": rest.getvalue()} if names else {}
+
+
+def _signal(array: Array, side: SideData) -> Signal:
+    if array.dtype.kind not in "biufcmM":
+        raise InputError(f"values of type {array.dtype} are no numbers")
+    if isinstance(array, np.ma.MaskedArray):
+        side, array = side | {"missing": np.packbits(np.ma.getmaskarray(array)).tobytes()}, array.data
+    dtype, values = array.dtype, np.asarray(array).astype(array.dtype.newbyteorder("="), copy=False)[None, ..., None]
+    if dtype.kind in "mM" or dtype.itemsize > (16 if dtype.kind == "c" else 8):  # these are kept exactly
+        values = np.ascontiguousarray(values).view(np.int64)
+    elif dtype.kind == "c":
+        values = np.ascontiguousarray(values).view(values.real.dtype)
+    return Signal(values, side | ({} if values.dtype == dtype else {"dtype": dtype.str.encode()}))
+
+
+class AnyArray(Modality):
+    """A complex value has two channels."""
+
+    name = "array"
+    suffixes = ARRAY_SUFFIXES
+
+    def read(self, path: Path) -> Signal:
+        array, side = read_array(path, self.config.variable, quiet=True)
+        return _signal(array, side | _other_members(path, side["key"].decode()) if "key" in side else {})
+
+    def from_memory(self, source: Any) -> Signal:
+        if isinstance(source, torch.Tensor):
+            source = (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
+        return _signal(np.asanyarray(source), {})
+
+    def value_unit(self, signal: Signal) -> float:
+        kind = np.dtype(signal.side.get("dtype", b"f4").decode()).kind
+        if "dtype" in signal.side and signal.values.dtype.kind == "i" and kind != "i":
+            return math.inf
+        return math.sqrt(2) * (1 + 1e-6) if kind == "c" else 1.0  # both parts may be off at once
+
+    def to_memory(self, signal: Signal) -> Array:
+        values, side = signal.values, signal.side
+        try:
+            dtype = np.dtype(side["dtype"].decode()) if "dtype" in side else values.dtype
+            array = values.view(dtype.newbyteorder("=")).astype(dtype, copy=False).reshape(signal.grid)
+            if "missing" not in side:
+                return array
+            mask = np.unpackbits(np.frombuffer(side["missing"], np.uint8), count=array.size)
+            return np.ma.MaskedArray(array, mask.reshape(array.shape))
+        except (TypeError, ValueError, SyntaxError) as error:
+            raise FormatError(f"the array's type or mask is damaged: {error}") from None
+
+    def write(self, signal: Signal, path: Path) -> None:
+        array, suffix = self.to_memory(signal), path.suffix.lower()
+        if isinstance(array, np.ma.MaskedArray):
+            raise InputError("no such file holds a masked array's mask; use decode, which returns it")
+        if suffix in ARRAY_SUFFIXES:
+            return write_array(array, signal.side, path)
+        other = (Voxels if suffix in Voxels.suffixes else Images)(SignalConfig())
+        other.write(other.from_memory(array), path)

@@ -1,0 +1,50 @@
+"""The fields that files are made of; docs/formats.md defines them."""
+
+from collections.abc import Iterable
+
+from mscn_fast.errors import FormatError
+
+
+def varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + varint(number >> 7)
+
+
+def signed(numbers: Iterable[int]) -> bytes:
+    return b"".join(varint(2 * number if number >= 0 else -2 * number - 1) for number in numbers)
+
+
+def sized(content: bytes) -> bytes:
+    return varint(len(content)) + content
+
+
+class Reader:
+    def __init__(self, data: bytes | memoryview) -> None:
+        self._data, self._at = memoryview(data), 0
+
+    @property
+    def left(self) -> int:
+        return len(self._data) - self._at
+
+    def view(self, count: int) -> memoryview:
+        if count > self.left:
+            raise FormatError("the file is damaged: a field runs past its end")
+        self._at += count
+        return self._data[self._at - count : self._at]
+
+    def take(self, count: int) -> bytes:
+        return bytes(self.view(count))
+
+    def number(self) -> int:
+        value = 0
+        for shift in range(0, 35, 7):
+            byte = self.view(1)[0]
+            value |= (byte & 127) << shift
+            if byte < 128:
+                return value
+        raise FormatError("the file is damaged: a number is too long")
+
+    def signed(self, count: int) -> list[int]:
+        return [number >> 1 ^ -(number & 1) for number in (self.number() for _ in range(count))]
+
+    def sized(self) -> bytes:
+        return self.take(self.number())
