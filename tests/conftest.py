@@ -4,7 +4,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import mscn_fast as mf
 from mscn_fast import _cpu
+from mscn_fast.cli import main
 from mscn_fast.ops import cpu, functional, passes
 
 # Triton reads this when it is imported. With a GPU, the same tests run on it instead.
@@ -33,6 +35,31 @@ def build(request, monkeypatch):
     """Each instruction set that this machine can run."""
     monkeypatch.setenv(cpu.BUILD_VARIABLE, request.param)
     return request.param
+
+
+@pytest.fixture
+def mscn(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder, checks its exit status, and returns all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as exit:
+            main([str(argument) for argument in arguments])
+        printed = "".join(capsys.readouterr())
+        assert exit.value.code == status, printed
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def field_model(tmp_path_factory):
+    """The path of a model for `tiny.weather`."""
+    from tiny import tiny, weather
+
+    path = tmp_path_factory.mktemp("fields") / "model.safetensors"
+    mf.train([weather(60)], path, preset=tiny("fields", training={"steps": 40}))
+    return path
 
 
 @pytest.fixture

@@ -26,13 +26,13 @@ def _step(dtype: np.dtype[Any], max_error: float) -> float:
 
 def _on_lattice(levels: Array, step: float, ends: Array) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.clip(levels * step, *map(float, ends)).astype(ends.dtype)
+        return np.clip(levels * step, float(ends[0]), float(ends[1])).astype(ends.dtype)
 
 
 def write_on_lattice(
     array: Array, max_error: float, prior: Prior | None, kept: Sequence[float], fill: Any
 ) -> BoundedArray:
-    """`kept` values stay exact, and no other becomes one. So stay the `fill`, and the two extremes, which often mark gaps."""
+    """`kept` values stay exact, and no other becomes one. The `fill` and the two extremes stay exact too."""
     is_usable = np.isfinite(array) & (np.abs(array.astype(float)) < (math.inf if array.dtype.kind == "f" else 2**52))
     if array.dtype.kind == "b" or max_error < (1e-290 if array.dtype.kind == "f" else 1) or not is_usable.any():
         exact = write_array(array, 0, prior)

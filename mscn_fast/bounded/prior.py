@@ -30,7 +30,7 @@ def _unpacked_terms(packed: Array) -> Array:
 class Prior:
     """From a model's `bounded.*` tensors. Raises ValueError or KeyError if they do not fit together.
 
-    An archive of bits has only `terms`. Any other has a `mean`, and if its items are planes, a predictor for each place.
+    An archive of bits has only `terms`. Any other has a `mean`; one of planes also has a predictor for each place.
     """
 
     def __init__(self, tables: Mapping[str, Array]) -> None:

@@ -30,8 +30,8 @@ class Hints(NamedTuple):
     is_skipped: Array | None = None  # [I, D, H, W] bool
 
     def within(self, region: Region) -> "Hints":
-        planar = (None if table is None else table[region[2:]] for table in (self.spread, self.local_weights))
-        return Hints(self.terms, *planar, None if self.is_skipped is None else self.is_skipped[region])
+        spread, weights = (None if table is None else table[region[2:]] for table in (self.spread, self.local_weights))
+        return Hints(self.terms, spread, weights, None if self.is_skipped is None else self.is_skipped[region])
 
     def fresh_terms(self, count: int) -> Array:
         return self.terms.copy() if self.terms is not None and len(self.terms) == count else np.zeros((count, 2), "i4")

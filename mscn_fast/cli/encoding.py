@@ -58,7 +58,7 @@ class _Encoding:
 
     def _batched(self, jobs: list[Job]) -> Iterator["Loaded"]:
         for job in jobs:
-            taken = []
+            taken: list[Loaded] = []
             with self._tally.working_on(job.source):
                 taken += self._take(job)
             while taken:

@@ -33,7 +33,7 @@ def promised_length(file: BinaryIO) -> int:
         skip()
         lengths.append(number())
     skip_attributes()
-    ends, record_ends, record_sizes = [], [], []
+    ends, record_ends, record_sizes = list[int](), list[int](), list[int]()
     for _ in entries():
         skip()
         shape = [lengths[number()] for _ in range(number())]

@@ -91,7 +91,9 @@ class Numbers:
 
     def packed(self, values: Array, ends: Array) -> Array:
         """The nearest stored numbers between the `ends` that no reader takes for missing."""
-        stored = np.clip((np.nan_to_num(values).astype(float) - self.offset) / self.scale, *map(float, ends))
+        stored = np.clip(
+            (np.nan_to_num(values).astype(float) - self.offset) / self.scale, float(ends[0]), float(ends[1])
+        )
         stored = (stored if self.dtype.kind == "f" else np.rint(stored)).astype(self.dtype)
         for marker in sorted(each for each in self.markers if ends[0] < each < ends[1]):
             stored[stored == marker] = np.nextafter(marker, ends[1]) if self.dtype.kind == "f" else marker + 1

@@ -51,7 +51,7 @@ def _create_type(group: Any, own: UserType) -> Any:
 
 def _create_variable(group: Any, variable: Variable, types: dict[str, Any]) -> Any:
     storage = variable.storage
-    datatype = types[variable.user_type] if variable.user_type else str if variable.is_ragged else variable.dtype
+    datatype: Any = types[variable.user_type] if variable.user_type else str if variable.is_ragged else variable.dtype
     fill = next((_content(each) for each in variable.attributes if each.name == "_FillValue"), None)
     is_big = storage.is_big_endian and isinstance(datatype, np.dtype)
     created = group.createVariable(
@@ -73,7 +73,7 @@ def _create_variable(group: Any, variable: Variable, types: dict[str, Any]) -> A
 
 
 def _define(dataset: Any, schema: Schema) -> dict[str, Any]:
-    groups, types = {}, {}
+    groups, types = {}, dict[str, Any]()
     for group in schema.groups:
         own = groups[group.path] = dataset if group.path == "/" else dataset.createGroup(group.path)
         for dimension in group.dimensions:

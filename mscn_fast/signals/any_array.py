@@ -68,7 +68,7 @@ class AnyArray(Modality):
             if "missing" not in side:
                 return array
             mask = np.unpackbits(np.frombuffer(side["missing"], np.uint8), count=array.size)
-            return np.ma.MaskedArray(array, mask.reshape(array.shape))
+            return np.ma.MaskedArray(array, mask.reshape(array.shape) > 0)
         except (TypeError, ValueError, SyntaxError) as error:
             raise FormatError(f"the array's type or mask is damaged: {error}") from None
 

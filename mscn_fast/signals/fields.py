@@ -77,9 +77,7 @@ class SphereFields(Modality):
 
     def from_memory(self, source: Any) -> Signal:
         if not is_xarray(source):
-            raise InputError(
-                "a field must be a NetCDF file or an xarray object, so that it has axes; with max_error, any array will do"
-            )
+            raise InputError("a field must be a NetCDF file or an xarray object; with max_error, any array will do")
         return self.read(source)
 
     def quantity(self, signal: Signal) -> tuple[str, str]:

@@ -107,8 +107,8 @@ class Modality:
         least, most = self.to_unit(np.broadcast_to(ends[:, None], (2, signal.values.shape[-1])))[:, 0].tolist()
         if least < -1 or most > 2:
             low, high = self.config.value_range or (0.0, 1.0)
-            message = f"the model is for values from {low:.4g} to {high:.4g}, but these run from {ends[0]:.4g} to {ends[1]:.4g}"
-            warnings.warn(f"{message}, and will come back wrong", MscnWarning, stacklevel=2)
+            own, found = f"values from {low:.4g} to {high:.4g}", f"these run from {ends[0]:.4g} to {ends[1]:.4g}"
+            warnings.warn(f"the model is for {own}, but {found}, and will come back wrong", MscnWarning, stacklevel=2)
 
     def checks_result(self, signal: Signal) -> bool:
         """Whether the encoder decodes this `signal`'s file again, for `check_result`."""

@@ -11,24 +11,8 @@ from tiny import PHOTO, psnr, thumbnails
 
 import mscn_fast as mf
 from mscn_fast import files
-from mscn_fast.cli import main
 
 FACE = Image.fromarray(PHOTO[80:128, 190:254])
-
-
-@pytest.fixture
-def mscn(tmp_path, monkeypatch, capsys):
-    """Runs the command in an empty folder, checks its exit status, and returns all that it printed."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        with pytest.raises(SystemExit) as exit:
-            main([str(argument) for argument in arguments])
-        printed = "".join(capsys.readouterr())
-        assert exit.value.code == status, printed
-        return printed
-
-    return run
 
 
 def tree(folder):
@@ -76,22 +60,27 @@ def test_two_inputs_never_share_an_output(mscn, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "message", "status"),
     [
-        (["encode", "x.png", "--bpp", 1, "--quality", 5], "only one"),
-        (["encode", "x.png", "--model", "nope"], "photos-v1"),
-        (["decode", "x.png"], "not a .mscn file"),
-        (["info", "x.png"], "not a .mscn file"),
-        (["info", "gone"], "No such file"),
-        (["train", "gone", "-o", "m"], "does not exist"),
-        (["train", "x.png", "-o", "m", "--preset", "nope"], "small-images"),
-        (["train", "x.png", "-o", "m", "--modulations", 99999], "more than the network"),
-        (["eval", "x.png", "--validation"], "held none"),
+        (["encode", "x.png", "--bpp", 1, "--quality", 5], "only one", 2),
+        (["encode", "x.png", "-q", 101], "0 to 100", 2),
+        (["encode", "x.png", "--max-error", -1], "max_error", 2),
+        (["encode", "x.png", "--device", "tpu"], "device", 2),
+        (["encode", "x.png", "x.png", "-o", "-"], "only one input", 2),
+        (["decode", "x.png", "--scale", 0], "positive", 2),
+        (["encode", "x.png", "--model", "nope"], "photos-v1", 1),
+        (["decode", "x.png"], "not a .mscn file", 1),
+        (["info", "x.png"], "not a .mscn file", 1),
+        (["info", "gone"], "No such file", 1),
+        (["train", "gone", "-o", "m"], "does not exist", 1),
+        (["train", "x.png", "-o", "m", "--preset", "nope"], "small-images", 2),
+        (["train", "x.png", "-o", "m", "--modulations", 99999], "more than the network", 2),
+        (["eval", "x.png", "--validation"], "held none", 1),
     ],
 )
-def test_errors_are_one_line(mscn, tmp_path, arguments, message):
+def test_errors_are_one_line(mscn, tmp_path, arguments, message, status):
     FACE.save("x.png")
-    printed = mscn(*arguments, status=1)
+    printed = mscn(*arguments, status=status)
     assert printed.startswith("error: ") and message in printed and printed.count("\n") == 1
     assert tree(tmp_path) == ["x.png"]
 

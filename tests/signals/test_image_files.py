@@ -67,20 +67,18 @@ def test_16_bit_grey_keeps_its_range(through, name):
     assert decoded.mode == "I;16" and psnr(deep, np.asarray(decoded), 65535) > 40
 
 
-@pytest.mark.parametrize(("colour", "row", "mode"), [(2, b"\x80\x01" * 6, "RGB"), (4, b"\x80\x01" * 4, "LA")])
-def test_reduced_precision_is_said(through, colour, row, mode):
+def test_reduced_precision_is_said(through):
     with pytest.warns(mf.MscnWarning, match="precision was reduced"):
-        _, decoded = through(png(16, colour, [row] * 2))
-    assert decoded.mode == mode and np.abs(np.asarray(decoded, int) - 128).max() <= 2
+        _, decoded = through(b"P6 2 2 65535 " + b"\x80\x01" * 12, "in.ppm")
+    assert decoded.mode == "RGB" and np.abs(np.asarray(decoded, int) - 128).max() <= 2
 
 
 @pytest.mark.parametrize(
     ("depth", "row", "key"), [(4, b"\x3f", 15), (8, b"\x03\x0f", 15), (16, b"\x00\x03\x01\x0f", 271)]
 )
-@pytest.mark.filterwarnings("ignore:precision was reduced")
 def test_a_transparent_colour_becomes_alpha(through, depth, row, key):
     _, decoded = through(png(depth, 0, [row], (b"tRNS", struct.pack(">H", key))))
-    assert np.asarray(decoded)[0, :, 1].tolist() == [255, 0]
+    assert np.asarray(decoded)[0, :, -1].tolist() == [255, 0]
 
 
 def test_palette_alpha_is_exact(through):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 import mscn_fast as mf
@@ -60,6 +61,16 @@ def climate(count=10):
     waves = np.cos(np.radians(lat))[:, None] * (30 + 10 * np.sin(np.radians(lon) + np.arange(count)[:, None, None]))
     coords = {"time": ("time", np.arange(count), {"units": "days since 0000-01-01"}), "lat": lat, "lon": lon}
     return xarray.Dataset({"ts": (("time", "lat", "lon"), (250 + waves).astype("float32"), {"units": "K"})}, coords)
+
+
+def weather(count=12, seed=0):
+    """Fields with what an archive has: rough ground that never changes, and smooth changes on top of it."""
+    lat, lon = np.linspace(-85, 85, 24), np.arange(0, 360, 9.0)
+    ground = 250 + 40 * np.cos(np.radians(lat))[:, None] + np.random.default_rng(99).normal(0, 3, (24, 40))
+    changes = 25 * gaussian_filter(np.random.default_rng(seed).normal(size=(count, 24, 40)), (0, 2, 3), mode="wrap")
+    time = "time", 30.0 * np.arange(count), {"units": "days since 2000-01-01", "calendar": "360_day"}
+    variables = {"ts": (("time", "lat", "lon"), (ground + changes).astype("float32"), {"units": "K"})}
+    return xarray.Dataset(variables, {"time": time, "lat": lat, "lon": lon})
 
 
 def train(config, pixels=None, output=None, **options):

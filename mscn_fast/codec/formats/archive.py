@@ -85,8 +85,8 @@ def _check(index: Index) -> None:
         is_chosen = entry.method != "exact" or entry.variable in index.chosen
         if not is_numeric(variable) and is_chosen:
             raise ValueError(f"{variable.label} holds no numbers")
-    for owner in (*index.schema.groups, *variables):
-        for attribute in owner.attributes:
+    for attributes in [group.attributes for group in index.schema.groups] + [each.attributes for each in variables]:
+        for attribute in attributes:
             attribute.value  # noqa: B018
     if any(place >= len(variables) for place in index.chosen):
         raise ValueError("it names a variable that it does not have")
