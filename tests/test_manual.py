@@ -64,6 +64,11 @@ def test_classifier_example(monkeypatch):
     assert run_example(monkeypatch, "classify_codes.py")["accuracy"] > 0.9
 
 
+@pytest.mark.filterwarnings("ignore::mscn_fast.errors.MscnWarning")
+def test_climate_example(monkeypatch):
+    assert all(0.09 < error <= 0.1 for error in run_example(monkeypatch, "climate_archive.py")["errors"])
+
+
 def test_render_example(monkeypatch, tmp_path):
     np.save("cubes.npy", np.ones((2, 4, 4, 4), bool))
     run_example(monkeypatch, "render_shapes.py", "cubes.npy", "scenes")

@@ -44,12 +44,17 @@ def _own_weights(left: Array, places: Array, shared: Array) -> tuple[Array, Arra
     return own[..., 0], np.abs((misses - (taps @ own)[..., 0]) / (1 - leverage)).mean(1)
 
 
-def _local_predictor(left: Array) -> tuple[Array, Array]:
+def _local_predictor(left: Array, has_time: Callable[[], bool]) -> tuple[Array, Array]:
     """For integers [count, 1, H, W]: each place's weights [H, W, OWN_TAPS], and the mean error that they leave."""
     count, _, height, width = left.shape
     shared = scans.robust_fit(*_rows(left, np.arange(0, left.size, left.size // 50_000 | 1)))
     bands = np.array_split(np.arange(height * width), min(height * width, 1 + left.size // _VALUES_AT_ONCE))
-    own, errors = map(np.concatenate, zip(*(_own_weights(left, band, shared) for band in bands), strict=True))
+    own, errors = np.zeros((height * width, OWN_TAPS)), np.full(height * width, np.nan)
+    for turn, index in enumerate(np.random.default_rng(0).permutation(len(bands))):
+        if turn and not has_time():
+            break
+        own[bands[index]], errors[bands[index]] = _own_weights(left, bands[index], shared)
+    errors = np.nan_to_num(errors, nan=np.nanmean(errors))
     errors = (count * errors + 2 * errors.mean()) / (count + 2)
     weights = np.clip(np.rint((shared + own) * 2**LOCAL_BITS), -32767, 32767).astype(np.int16)
     return weights.reshape(height, width, OWN_TAPS), errors.reshape(height, width)
@@ -68,7 +73,7 @@ def learn_numbers(items: Array, has_time: Callable[[], bool]) -> dict[str, Array
     integers = np.rint(changes / unit).astype(np.int64)
     tables = {"shape": np.array(shape), "mean": mean.astype(np.float32), "terms": packed_terms(terms)}
     if len(mean) == 1:
-        tables["weights"], errors = _local_predictor(integers)
+        tables["weights"], errors = _local_predictor(integers, has_time)
         tables["spread"] = np.maximum(errors * unit, 1e-30).astype(np.float32)
     hints, at_once = Prior(tables).hints(unit), max(1, min(len(items) // len(_BOUNDS), _VALUES_AT_ONCE // mean.size))
     for turn, start in enumerate(range(0, len(items), at_once)):

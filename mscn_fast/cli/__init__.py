@@ -1,6 +1,5 @@
 """The `mscn` command. Each command imports torch only once it needs it."""
 
-import gc
 import signal
 import sys
 from typing import Annotated
@@ -48,8 +47,6 @@ def _common(
 def main(arguments: list[str] | None = None) -> None:
     # Leaving by an exception lets a half-written file be removed.
     previous = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    if arguments is None:  # the process is ours, and the collector would spend a quarter of torch's import in vain
-        gc.set_threshold(200_000)
     try:
         with showing_warnings():
             app(arguments, prog_name="mscn")
@@ -58,5 +55,3 @@ def main(arguments: list[str] | None = None) -> None:
         sys.exit(_MISUSED if isinstance(error, ConfigError) else _FAILED)
     finally:
         signal.signal(signal.SIGTERM, previous)
-        if arguments is None:  # and as long again at the exit
-            gc.freeze()

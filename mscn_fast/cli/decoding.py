@@ -9,6 +9,7 @@ from typer import Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.paths import STDOUT, Job, check_streams, decoded_path, draft_for, is_stdout, plan_jobs
+from mscn_fast.cli.startup import load_torch
 from mscn_fast.cli.tally import Tally
 from mscn_fast.codec.formats.opening import Opened, open_coded
 from mscn_fast.errors import ConfigError, InputError
@@ -43,7 +44,10 @@ def decode(
     skip_existing: options.SkipExisting = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Turn .mscn files back into images, or their own kind of file."""
+    """Turn .mscn files back into images, or their own kind of file.
+
+    Each INPUT is a file, a folder, or - for standard input.
+    """
     check_streams(inputs, output, force, skip_existing)
     if not (0 < scale < math.inf and (max_pixels is None or max_pixels > 0)):
         raise ConfigError("--scale and --max-pixels must be positive numbers")
@@ -54,6 +58,7 @@ def decode(
         with tally.showing_progress(), tally.working_on(job.source):
             with job.input() as source:
                 opened = open_coded(source, max_pixels, scale)  # a file is refused before torch is loaded
+            load_torch()
             target = _target(job, opened, model)
             if target in written or is_same_file(target, job.source):
                 raise InputError(f"would overwrite {target}, which this command also uses")

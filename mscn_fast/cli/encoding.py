@@ -10,6 +10,7 @@ from typer import Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.paths import STDOUT, Job, check_streams, draft_for, encoded_paths, is_stdout, plan_jobs
+from mscn_fast.cli.startup import load_torch
 from mscn_fast.cli.tally import Tally
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.errors import InputError
@@ -93,10 +94,14 @@ def encode(
     skip_existing: options.SkipExisting = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Compress files or folders to .mscn. Under torchrun, the ranks share the files."""
+    """Compress files or folders to .mscn.
+
+    Each INPUT is a file, a folder, or - for standard input. Under torchrun, the ranks share the files.
+    """
     reading = tuple(variables or ()), resolution, metadata, max_pixels
     wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser, max_error, *reading)
     check_streams(inputs, output, force, skip_existing)
+    load_torch()
     from mscn_fast.codec.encoder.files import FileEncoder
     from mscn_fast.devices import claim_device
     from mscn_fast.training.distributed import World

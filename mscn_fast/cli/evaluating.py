@@ -120,7 +120,7 @@ def _references(loaded: "Model", model: str | None, items: list["Signal"], pca_d
 
 
 def evaluate(
-    data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
+    data: options.Data,
     model: options.Model = None,
     as_json: options.AsJson = False,
     output: Annotated[
@@ -154,7 +154,7 @@ def evaluate(
     force: options.Force = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Measure rate and quality from real files, beside the classical codecs."""
+    """Measure size and quality on a file or folder, beside other codecs."""
     for bound in max_error or ():
         EncodeOptions(quality[0] if quality else None, max_error=bound)
     if (limit is not None and limit < 1) or len(variables or ()) > 1 or (validation and max_error and not model):

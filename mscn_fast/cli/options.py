@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -19,7 +20,9 @@ Force = Annotated[bool, Option("--force", help="Replace existing files.")]
 SkipExisting = Annotated[bool, Option("--skip-existing", help="Pass over inputs whose output exists.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print only warnings and errors.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-Inputs = Annotated[list[str], Argument(metavar="INPUT...", help="Files or folders, or - for standard input.")]
+# A command's own text explains its arguments, because their list would show Python's types.
+Inputs = Annotated[list[str], Argument(metavar="INPUT", hidden=True)]
+Data = Annotated[Path, Argument(metavar="DATA", hidden=True)]
 Output = Annotated[
     str | None,
     Option(

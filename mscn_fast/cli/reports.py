@@ -83,10 +83,10 @@ def _model_facts(path: Path) -> dict[str, Any]:
 
 
 def info(
-    file: Annotated[str, Argument(metavar="FILE", help="A .mscn file, a model file, or a bundled model's name.")],
+    file: Annotated[str, Argument(metavar="FILE", hidden=True)],
     as_json: options.AsJson = False,
 ) -> None:
-    """Describe a .mscn file or a model."""
+    """Describe a .mscn file, a model file, or a bundled model."""
     path = model_file.bundled_models().get(file, Path(file))
     content = content_of(sys.stdin.buffer if file == STANDARD else path)
     is_model = content[8:9] == b"{" and content[:3] != container.MAGIC and file != STANDARD
@@ -145,9 +145,9 @@ def backends(
 
 
 def presets(
-    name: Annotated[str | None, Argument(metavar="[NAME]", help="Print this preset, to copy and edit.")] = None,
+    name: Annotated[str | None, Argument(metavar="NAME", hidden=True)] = None,
 ) -> None:
-    """List the presets, or print one."""
+    """List the presets, or print the one with this NAME, to copy and edit."""
     if name is None:
         show_table(
             ["preset", "for"], [(each, preset_text(each).splitlines()[0].lstrip("# ")) for each in preset_names()]

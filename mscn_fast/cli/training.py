@@ -77,7 +77,7 @@ class _Log:
 
 
 def train(
-    data: Annotated[Path, Argument(metavar="DATA", help="A file or folder of signals.")],
+    data: options.Data,
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="The model file to write.")],
     preset: Annotated[
         str | None, Option(metavar="NAME", help="A preset's name or file. By default the data's small one.")
@@ -100,7 +100,10 @@ def train(
     force: options.Force = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Meta-train a model. Metrics go to MODEL.metrics.jsonl. Runs under torchrun too."""
+    """Meta-train a model on a file or folder.
+
+    Metrics go to MODEL.metrics.jsonl. Runs under torchrun too.
+    """
     from mscn_fast.training import api
 
     summaries: list[str] = []

@@ -8,8 +8,6 @@ from mscn_fast.bounded.layout import Array
 from mscn_fast.netcdf.schema import Variable
 
 _DEFAULT_FILLS = {
-    "i1": -127,
-    "u1": 255,
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
@@ -33,8 +31,8 @@ class Numbers:
         is_unsigned = stored.kind == "i" and variable.text("_Unsigned") in ("true", "True")
         self.dtype = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
         fills = self._attribute("_FillValue")
-        if not len(fills) and (variable.storage.is_filled or stored.itemsize > 1) and not is_unsigned:
-            fills = np.array([_DEFAULT_FILLS[stored.str[1:]]], stored)
+        if not len(fills) and stored.itemsize > 1:
+            fills = np.array([_DEFAULT_FILLS[stored.str[1:]]], stored).view(self.dtype)
         self._masked = np.concatenate([fills, self._attribute("missing_value")])
         valid = self._attribute("valid_range")
         self._low, self._high = (

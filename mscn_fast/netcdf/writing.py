@@ -85,7 +85,7 @@ def _define(dataset: Any, schema: Schema) -> dict[str, Any]:
 
 def _put(target: Any, variable: Variable, region: Region, values: Array) -> None:
     if variable.is_ragged and values.size == 1:
-        target[tuple(span.start for span in region) or 0] = values.flat[0]
+        target[tuple(span.start for span in region) or ...] = values.flat[0]
     elif variable.user_type and variable.dtype.kind in "iu":  # indexing refuses the fill value of an enum
         starts = [span.start for span in region] or [0]
         target._put(values, starts, list(shape_of(region)) or [1], [1] * len(starts))

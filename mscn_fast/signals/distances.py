@@ -34,7 +34,7 @@ def _oriented(mesh: Any) -> Any:
     mesh.update_faces(mesh.unique_faces() & (np.diff(np.sort(mesh.faces)) > 0).all(1))
     if count > 1.1 * len(mesh.faces) or not mesh.is_winding_consistent:
         vertices, (faces, patches) = np.asarray(mesh.vertices), igl.bfs_orient(np.asarray(mesh.faces))
-        mesh.faces = igl.orient_outward(vertices, faces, patches)[0]
+        mesh.faces = igl.orient_outward(vertices, faces.astype(np.int64), patches.astype(np.int64).reshape(-1, 1))[0]
     return mesh
 
 

@@ -57,7 +57,7 @@ def test_version_and_help(mscn):
     assert mscn("--version") == f"mscn {mf.__version__}\n"
     for command in app.registered_commands:
         text = mscn(command.name or command.callback.__name__, "-h")
-        assert "Usage" in text and not re.search(r"\b(TEXT|INTEGER|FLOAT|PATH)\b|<(str|int|float|path)", text)
+        assert "Usage" in text and not re.search(r"\b(TEXT|INTEGER|FLOAT|PATH)\b|<\w", text)
     assert "--nope" in mscn("encode", "--nope", status=2)
 
 

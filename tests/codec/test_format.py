@@ -19,7 +19,6 @@ from tiny import PHOTO
 import mscn_fast as mf
 from mscn_fast.codec.formats import container, model_file
 from mscn_fast.codec.formats.container import Container, Header
-from mscn_fast.codec.model import _digest
 from mscn_fast.ops import coding
 
 GOLDEN = Path(__file__).parents[1] / "golden"
@@ -193,7 +192,7 @@ def rewritten(path, change):
         description = json.loads(file.metadata()[model_file.KEY])
     config, tensors = json.loads(description["config"]), safetensors.torch.load_file(source)
     change(config, tensors)
-    description |= {"config": json.dumps(config), "digest": _digest(json.dumps(config), tensors)}
+    description |= {"config": json.dumps(config), "digest": model_file.digest_of(json.dumps(config), {k: v.numpy() for k, v in tensors.items()})}
     safetensors.torch.save_file(tensors, path, {model_file.KEY: json.dumps(description)})
     return path
 

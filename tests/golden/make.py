@@ -9,7 +9,8 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from tiny import PHOTO, balls, climate, plain_maml, thumbnails, tiny, train
+from netcdf_files import write_enhanced
+from tiny import PHOTO, balls, climate, plain_maml, thumbnails, tiny, train, weather
 
 import mscn_fast as mf
 from mscn_fast.signals import modality_for
@@ -62,6 +63,24 @@ for name, config in {
 keep("preconditioned-uniform", thumbnails(1)[0], model("preconditioned", None), bits=8)
 keep("field", climate(2).where(lambda data: data.lat < 70), model("field", lambda: trained_on("fields", climate())))
 keep("voxels", balls(2), model("voxels", lambda: trained_on("voxels", balls())))
+
+# Without a network, or with a whole NetCDF file around it.
+(HERE / "bounded").mkdir(exist_ok=True)
+fields = model("bounded/fields", lambda: mf.train([weather(40)], preset=tiny("fields")))
+walk = np.random.default_rng(0).normal(size=(6, 14, 15)).cumsum(0).cumsum(1).cumsum(2)
+keep("bounded/floats", np.where(walk > 9, np.nan, walk).astype("f4"), max_error=0.01)
+keep("bounded/smooth", (99 * np.sin(np.indices((20, 33, 35)).sum(0) / 9)).astype("i1"), max_error=4)
+keep("bounded/exact", walk[0], max_error=0)
+keep("bounded/palette", (walk.astype(int) % 5) ** 9, max_error=0)
+keep("bounded/bits", balls(2, 14), max_error=0)
+keep("bounded/photo", crop, max_error=2)
+keep("bounded/webp", (np.indices((40, 44, 4)).sum(0) % 3 * 100 + 55).astype(np.uint8))
+keep("bounded/alpha-10-bits", np.dstack([crop, crop[..., 0] // 64]).astype(np.uint16) * 4)
+keep("bounded/fields-learned", weather(3, seed=1).ts.values, fields, max_error=0.2)
+with tempfile.TemporaryDirectory() as folder:
+    netcdf = write_enhanced(Path(folder, "whole.nc"))
+    keep("bounded/fields-archive", netcdf, fields, max_error=0.5, variable=["packed", "ts", "height"])
+    keep("bounded/fields-network", weather(2, seed=1).where(lambda data: data.lat < 70), fields)
 
 (HERE / "refused").mkdir(exist_ok=True)
 refuse("later-version", lambda body: body[:3] + b"\xc8" + body[4:])

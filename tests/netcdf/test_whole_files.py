@@ -191,7 +191,9 @@ def test_other_grids_are_coded_by_index(through, kind):
 
 
 def test_training_masks_the_default_fill(tmp_path):
-    model = mf.train(write_classic(tmp_path / "in.nc").as_posix(), preset=tiny("fields", training={"steps": 2}))
+    with netCDF4.Dataset(write_classic(tmp_path / "in.nc"), "a") as file:
+        file["ts"][0, 0, 3] = 280  # training takes no infinity
+    model = mf.train(tmp_path / "in.nc", preset=tiny("fields", training={"steps": 2}))
     low, high = model.config.signal.value_range
     assert 200 < low < high < 320 and (model.config.signal.quantity, model.config.signal.units) == ("ts", "K")
 

@@ -41,7 +41,7 @@ def write_enhanced(path):
         group.createDimension("nothing", None)
         group.createVariable("void", "f4", ("nothing", "n"))
         group.createVariable("names", str, ("n",))[:] = np.array(["x", "", "日本"], object)
-        group.createVariable("name", str)[0] = "alone"
+        group.createVariable("name", str)[...] = "alone"
         group.createVariable("big", ">u8", ("n",), endian="big", fill_value=False)[:] = [0, 2**64 - 1, 5]
         cloud = file.createEnumType("u1", "cloud", {"clear": 0, "thick": 7})
         group.createVariable("sky", cloud, ("n",))[:2] = np.array([7, 0], "u1")

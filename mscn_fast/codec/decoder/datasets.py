@@ -16,7 +16,7 @@ from mscn_fast.codec.formats.priors import prior_for
 from mscn_fast.errors import ConfigError, FormatError, InputError, MscnError, MscnWarning
 from mscn_fast.limits import MOST_VALUES
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
-from mscn_fast.netcdf.roles import data_variables
+from mscn_fast.netcdf.roles import Plane, data_variables
 from mscn_fast.netcdf.schema import Variable, shape_of, slab_counts, slab_regions
 from mscn_fast.netcdf.writing import write_netcdf
 from mscn_fast.progress import listening, tracked
@@ -44,7 +44,9 @@ class DecodedDataset:
             model = model_for(self._archive.index.model, self._model).on(pick_device(self._device))
             exact = DecodedDataset(self._archive, self._model)
             exact._network = _refuse_network  # type: ignore[method-assign]
-            self._networks[variable.path] = NetworkSlabs(exact, variable, model)
+            entry = self._archive.entries[variable.path]
+            plane = Plane(entry.axes, tuple(self.schema.variables[place] for place in entry.coordinates))
+            self._networks[variable.path] = NetworkSlabs(exact, variable, plane, model)
         return self._networks[variable.path]
 
     def _slab(self, variable: Variable, entry: Entry, number: int, shape: tuple[int, ...]) -> Array:

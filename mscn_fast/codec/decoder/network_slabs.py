@@ -10,7 +10,7 @@ from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.errors import FormatError
 from mscn_fast.netcdf.conventions import Numbers
-from mscn_fast.netcdf.roles import plane_of
+from mscn_fast.netcdf.roles import Plane
 from mscn_fast.netcdf.schema import Source, Variable
 from mscn_fast.signals import Signal
 from mscn_fast.signals.field_layout import as_items, describe, from_items, gap_side
@@ -21,9 +21,9 @@ from mscn_fast.wire import Reader
 class NetworkSlabs:
     """The `source` gives the axes, which are stored exactly."""
 
-    def __init__(self, source: Source, variable: Variable, model: Model) -> None:
+    def __init__(self, source: Source, variable: Variable, plane: Plane, model: Model) -> None:
         self.source, self.variable, self._model = source, variable, model
-        self.numbers, self.plane = Numbers(variable), plane_of(source.schema, variable)
+        self.numbers, self.plane = Numbers(variable), plane
         self.description = describe(source, variable, self.plane, is_whole=False)
 
     def _parts(self, data: bytes | memoryview, shape: tuple[int, ...]) -> tuple[Array, Array, Array, Container]:

@@ -17,6 +17,7 @@ from mscn_fast.codec.formats.archive import ArchiveWriter, Entry, Index, Method,
 from mscn_fast.codec.formats.priors import Tables
 from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
+from mscn_fast.netcdf.roles import Plane, plane_of
 from mscn_fast.netcdf.schema import Source, Variable, shape_of, slab_regions, slab_shape
 from mscn_fast.progress import listening, tracked
 from mscn_fast.signals import Signal
@@ -47,7 +48,7 @@ class _Dataset:
     def place(self, variable: Variable) -> int:
         return [each.path for each in self.source.schema.variables].index(variable.path)
 
-    def add(self, variable: Variable, method: Method, slab: tuple[int, ...], code: Callable[[Region], Slab]) -> None:
+    def add(self, variable: Variable, method: Method, slab: tuple[int, ...], code: Callable[[Region], Slab], plane: Plane | None = None) -> None:
         sizes, reached, regions = [], 0.0, slab_regions(variable.shape, slab)
         span = self._done / self._total, (self._done + variable.size) / self._total
         for region in tracked(regions, lambda _: 1, len(regions), span):
@@ -56,7 +57,8 @@ class _Dataset:
             sizes.append(self.writer.add(coded.data))
             reached = max(reached, coded.max_error)
         self._done += variable.size
-        self.entries.append(Entry(self.place(variable), method, slab, sizes, reached))
+        axes, lines = plane or ((), ())
+        self.entries.append(Entry(self.place(variable), method, slab, sizes, reached, axes, tuple(map(self.place, lines))))
 
     def add_bounded(self, variable: Variable, max_error: float, tables: Tables) -> None:
         numbers = Numbers(variable)
@@ -119,8 +121,8 @@ def _network_slab(slabs: NetworkSlabs, region: Region, encoder: Encoder, budget:
     if budget is not None:
         options = replace(options, bpp=8 * max(1e-3, budget - len(head)) / stored.size)
     [data] = Encoder(encoder.model, options, stores_side=False).encode([signal])
-    errors = np.abs(numbers.unpacked(slabs.decode(head + data, stored.shape)) - numbers.unpacked(stored))
-    return Slab(head + data, float(errors.max(where=~is_apart, initial=0)))
+    decoded = slabs.decode(head + data, stored.shape)[~is_apart]
+    return Slab(head + data, float(np.abs(numbers.unpacked(decoded) - numbers.unpacked(present)).max(initial=0)))
 
 
 def _placeholders(dataset: _Dataset, shapes: list[tuple[int, ...]]) -> Iterator[Entry]:
@@ -128,14 +130,14 @@ def _placeholders(dataset: _Dataset, shapes: list[tuple[int, ...]]) -> Iterator[
     random = np.random.default_rng(0)
     for variable, slab in zip(dataset.chosen, shapes, strict=True):
         sizes = random.integers(1 << 31, size=len(slab_regions(variable.shape, slab))).tolist()
-        yield Entry(dataset.place(variable), "network", slab, sizes, random.random())
+        yield Entry(dataset.place(variable), "network", slab, sizes, random.random(), (98, 99), (126, 127))
 
 
 def write_through_network(source: Source, chosen: list[Variable], encoder: Encoder, file: IO[bytes]) -> Written:
     if not chosen:
         raise InputError("the file has no variable with numbers, apart from coordinates")
     dataset, bpp = _Dataset(source, chosen, file), encoder.options.bpp
-    coders = [NetworkSlabs(source, variable, encoder.model) for variable in chosen]
+    coders = [NetworkSlabs(source, variable, plane_of(source.schema, variable), encoder.model) for variable in chosen]
     shapes = [slab_shape(each.variable.shape, each.plane.axes, _NETWORK_VALUES) for each in coders]
     dataset.add_the_rest()
     dataset.model, points = encoder.model.identity, sum(variable.size for variable in chosen)
@@ -148,7 +150,7 @@ def write_through_network(source: Source, chosen: list[Variable], encoder: Encod
             return _network_slab(slabs, region, encoder, (bpp / 8 - overhead / points) * math.prod(shape_of(region)))
 
     for slabs, shape in zip(coders, shapes, strict=True):
-        dataset.add(slabs.variable, "network", shape, code)
+        dataset.add(slabs.variable, "network", shape, code, slabs.plane)
     written = dataset.finish()
     if bpp is not None:
         warn_if_bpp_is_missed(bpp, 8 * written.size / points)

@@ -27,6 +27,8 @@ class Entry(Part, frozen=True):
     slab: tuple[Annotated[int, msgspec.Meta(ge=1)], ...]
     sizes: list[Length]
     max_error: float = 0.0  # as reached, in the variable's units
+    axes: tuple[Length, ...] = ()  # for the network: those of the map
+    coordinates: tuple[Length, ...] = ()  # and the places of its latitude and longitude, unless it goes by index
 
 
 class Index(Part, frozen=True):
@@ -82,6 +84,10 @@ def _check(index: Index) -> None:
         is_whole = len(entry.sizes) == math.prod(slab_counts(variable.shape, entry.slab))
         if not is_whole or math.prod(entry.slab) > MOST_POINTS or len(variable.shape) != len(variable.dimensions):
             raise ValueError(f"the slabs of {variable.label} do not fit its shape")
+        is_map = len(set(entry.axes) & set(range(len(variable.shape)))) == len(entry.axes) in (1, 2)
+        lines = [variables[place].shape for place in entry.coordinates if is_numeric(variables[place])]
+        if entry.method == "network" and not (is_map and lines in ([], [(variable.shape[x],) for x in entry.axes])):
+            raise ValueError(f"the map of {variable.label} does not fit its shape")
         is_chosen = entry.method != "exact" or entry.variable in index.chosen
         if not is_numeric(variable) and is_chosen:
             raise ValueError(f"{variable.label} holds no numbers")

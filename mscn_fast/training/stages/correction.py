@@ -20,7 +20,7 @@ _FEWEST_ITEMS = 2
 
 def correction_plan(config: Config) -> dict[str, float]:
     """Pictures gain little from a mean, so they get no tables."""
-    return {} if config.signal.modality in ("image", "scene") or config.signal.patch else {_CORRECTION: 2.0}
+    return {} if config.signal.modality in ("image", "scene") or config.signal.patch else {_CORRECTION: 3.0}
 
 
 def fit_correction(config: Config, data: Dataset, run: Run) -> dict[str, Tensor]:
