@@ -17,10 +17,11 @@ import machine
 import netCDF4
 import numpy as np
 from learning_data import Sources, load
-from memory import in_fresh_process
+from memory import in_fresh_process, netcdf_job
 from scipy.ndimage import zoom
 
 import mscn_fast as mf
+from mscn_fast.bounded.chunks import write_on_lattice, write_once
 from mscn_fast.evaluation import bounded
 from mscn_fast.evaluation.plots import plot_bounds
 from mscn_fast.signals import Signal, modality_for
@@ -39,7 +40,17 @@ def sizes(options: argparse.Namespace, sources: Sources) -> dict[str, Any]:
     model = trained(path := options.models / "fields.safetensors", train, "fields", 3)
     arrays = {f"{options.climate.name}, held out": np.concatenate([item.values for item in test])}
     arrays |= {file.name: modality_for(model.config.signal).read(file).values for file in options.others}
-    return {name: bounded.evaluate_bounds([own], BOUNDS, model.prior, path, bounded.RIVALS) for name, own in arrays.items()}
+    return {
+        name: bounded.evaluate_bounds([own], BOUNDS, model.prior, path, bounded.RIVALS) for name, own in arrays.items()
+    }
+
+
+def zarr_sizes(options: argparse.Namespace, sources: Sources) -> dict[str, dict[float, int]]:
+    """Of the held-out months as one chunk."""
+    months = np.concatenate([item.values[..., 0] for item in load(sources, "climate")[1]])
+    prior = mf.load_model(options.models / "fields.safetensors").prior
+    writers = {"rewritable": write_on_lattice, "written once": write_once}
+    return {name: {x: len(write(months, x, prior, (), np.nan).data) for x in BOUNDS} for name, write in writers.items()}
 
 
 def shapes(options: argparse.Namespace, sources: Sources) -> dict[str, float]:
@@ -63,21 +74,20 @@ def times(options: argparse.Namespace, sources: Sources) -> dict[str, Any]:
     noise = np.random.default_rng(0).normal(0, 0.3, (1220, *months.shape[1:])).astype(np.float32)
     long, large = np.resize(months, noise.shape) + noise, zoom(months, (1, 3.5, 3.5), order=1)
     prior, results = mf.load_model(options.models / "fields.safetensors").prior, {}
-    for name, array, own in (("long", long, prior), ("long, twice", np.tile(long, (2, 1, 1)), prior), ("large", large, None)):
+    for name, array, own in (
+        ("long", long, prior),
+        ("long, twice", np.tile(long, (2, 1, 1)), prior),
+        ("large", large, None),
+    ):
         trials = [(bounded.our_trial(array, 0.1, own), bounded.rival_trial("SZ3", array, 0.1)) for _ in range(3)]
         results[name] = {"values": array.size} | {
-            codec: {"bytes": runs[0].size, **{key: statistics.median(getattr(run, key) for run in runs) for key in runs[0]._fields[2:]}}
+            codec: {
+                "bytes": runs[0].size,
+                **{key: statistics.median(getattr(run, key) for run in runs) for key in runs[0]._fields[2:]},
+            }
             for codec, runs in zip(("ours", "SZ3"), zip(*trials, strict=True), strict=True)
         }
     return results
-
-
-def streaming_job(source: Path, target: Path) -> Any:
-    from mscn_fast.codec import api
-
-    if source.suffix == ".nc":
-        return lambda: api.encode_to_file(source, target, max_error=0.1, force=True)
-    return lambda: api.decode_to_file(source, target, force=True)
 
 
 def memory(sources: Sources) -> dict[str, Any]:
@@ -87,12 +97,17 @@ def memory(sources: Sources) -> dict[str, Any]:
         source, coded = Path(folder, "in.nc"), Path(folder, "out.mscn")
         for copies in (40, 200):
             with netCDF4.Dataset(source, "w") as file:
-                axes = [file.createDimension(name, length) for name, length in zip("tyx", (None, *months.shape[1:]), strict=True)]
+                axes = [
+                    file.createDimension(name, length)
+                    for name, length in zip("tyx", (None, *months.shape[1:]), strict=True)
+                ]
                 values = file.createVariable("values", "f4", axes)
                 for copy in range(copies):
                     values[copy * len(months) : (copy + 1) * len(months)] = months + copy / 7
             jobs = {"encode": (source, coded), "decode": (coded, source)}
-            results[f"{copies * months.nbytes / 1e6:.0f}"] = {name: in_fresh_process(streaming_job, *paths) for name, paths in jobs.items()}
+            results[f"{copies * months.nbytes / 1e6:.0f}"] = {
+                name: in_fresh_process(netcdf_job, *paths) for name, paths in jobs.items()
+            }
     return results
 
 
@@ -106,7 +121,7 @@ def main() -> None:
     options = parser.parse_args()
     sources = Sources(Path(), options.climate, options.shapes)
     results = {"machine": machine.describe(), "sizes": sizes(options, sources), "shapes": shapes(options, sources)}
-    results |= {"times": times(options, sources), "memory": memory(sources)}
+    results |= {"zarr": zarr_sizes(options, sources), "times": times(options, sources), "memory": memory(sources)}
     name, first = next(iter(results["sizes"].items()))
     plot_bounds(first, name, options.output / "bounds.png")
     (options.output / "results.json").write_text(json.dumps(results, indent=1) + "\n")

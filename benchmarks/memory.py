@@ -51,6 +51,14 @@ def photo_job(megapixels: float, direction: str, folder: str) -> tuple[float, fl
     return _measured(lambda: coded.write_bytes(mf.encode(source)))
 
 
+def netcdf_job(source: Path, target: Path) -> tuple[float, float]:
+    """Encodes a NetCDF file within 0.1, or decodes to one."""
+    encode, decode = mf.encode_to_file, mf.decode_to_file  # loads the code
+    if source.suffix == ".nc":
+        return _measured(lambda: encode(source, target, max_error=0.1, force=True))
+    return _measured(lambda: decode(source, target, force=True))
+
+
 def stream_job(count: int) -> tuple[float, float]:
     photo, corners = data.astronaut(), np.random.default_rng(0).integers(0, 480, (count, 2))
     mf.encode(photo[:32, :32])

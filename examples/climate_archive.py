@@ -5,6 +5,7 @@ python examples/climate_archive.py [FILE.nc]     needs the climate and zarr extr
 
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -31,11 +32,16 @@ past, new = (archive.isel(time=part) for part in np.array_split(np.arange(archiv
 
 with tempfile.TemporaryDirectory() as folder:
     model, file, store = (Path(folder, each) for each in ("model.safetensors", "new.mscn", "new.zarr"))
-    mf.train([past], model, steps=30)  # enough for the tables that a bound uses; its network would need minutes
+    with warnings.catch_warnings(action="ignore", category=mf.MscnWarning):  # a bound needs only the model's tables
+        mf.train([past], model, steps=1)
     mf.encode_to_file(new, file, max_error=BOUND, model=model)
-    new.to_zarr(store, encoding={name: {"serializer": MscnCodec(BOUND, model), "compressors": None}}, consolidated=False)
+    codec, whole_maps = MscnCodec(BOUND, model, rewritable=False), (20, *new[name].shape[1:])
+    new.to_zarr(store, encoding={name: {"serializer": codec, "chunks": whole_maps}}, consolidated=False)
 
-    opened = xarray.open_dataset(file, model=model, decode_times=False), xarray.open_zarr(store, consolidated=False, decode_times=False)
+    opened = (
+        xarray.open_dataset(file, model=model, decode_times=False),
+        xarray.open_zarr(store, consolidated=False, decode_times=False),
+    )
     errors = [float(abs(each[name] - new[name]).max()) for each in opened]
     sizes = file.stat().st_size, sum(path.stat().st_size for path in store.rglob("*") if path.is_file())
     print(f"{new[name].nbytes:,} bytes of values; without a model {len(mf.encode(new, max_error=BOUND)):,}")

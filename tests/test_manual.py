@@ -64,7 +64,6 @@ def test_classifier_example(monkeypatch):
     assert run_example(monkeypatch, "classify_codes.py")["accuracy"] > 0.9
 
 
-@pytest.mark.filterwarnings("ignore::mscn_fast.errors.MscnWarning")
 def test_climate_example(monkeypatch):
     assert all(0.09 < error <= 0.1 for error in run_example(monkeypatch, "climate_archive.py")["errors"])
 

@@ -59,17 +59,20 @@ def test_appending_step_by_step_adds_no_error(tmp_path):
     assert 0.4 < np.abs(zarr.open_group(tmp_path / "s")["ts"][:] - fields.ts.values).max() <= 0.5
 
 
-def test_marks_of_gaps_stay_exact_in_shards(tmp_path):
+@pytest.mark.parametrize("rewritable", [True, False])
+def test_marks_of_gaps_stay_exact_in_shards(tmp_path, rewritable):
     values = np.random.default_rng(0).normal(0, 2, (40, 40)).astype("f4")
     values[::7, ::3], values[1, 1], values[2, 2] = -999.9, 1.3, -1e30
-    codec = pickle.loads(pickle.dumps(MscnCodec(0.25, keep=[-999.9, 1.3, 0])))
+    codec = pickle.loads(pickle.dumps(MscnCodec(0.25, keep=[-999.9, 1.3, 0], rewritable=rewritable)))
     zarr.create_array(tmp_path / "s", data=values, chunks=(10, 20), shards=(20, 40), serializer=codec)
     back = zarr.open_array(tmp_path / "s")[:]
     assert all(np.array_equal(back == np.float32(mark), values == np.float32(mark)) for mark in (-999.9, 1.3, 0, -1e30))
-    assert np.abs(back - values).max() <= 0.25
+    assert np.abs(back - values).max() <= 0.25 and zarr.open_array(tmp_path / "s").serializer == codec
 
 
-def test_the_codec_refuses_what_it_cannot_keep(tmp_path):
+def test_the_codec_refuses_what_it_cannot_keep(tmp_path, field_model):
+    with pytest.warns(mf.MscnWarning, match=r"no stack of its grids \[24, 40\]"):
+        zarr.create_array({}, data=np.ones((12, 40)), serializer=MscnCodec(1, field_model))
     with pytest.raises(mf.ConfigError, match="max_error"):
         MscnCodec(-1)
     with pytest.raises(mf.ConfigError, match="complex"):

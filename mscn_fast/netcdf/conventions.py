@@ -8,6 +8,8 @@ from mscn_fast.bounded.layout import Array
 from mscn_fast.netcdf.schema import Variable
 
 _DEFAULT_FILLS = {
+    "i1": -127,
+    "u1": 255,
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
@@ -31,8 +33,8 @@ class Numbers:
         is_unsigned = stored.kind == "i" and variable.text("_Unsigned") in ("true", "True")
         self.dtype = np.dtype(f"u{stored.itemsize}") if is_unsigned else stored
         fills = self._attribute("_FillValue")
-        if not len(fills) and stored.itemsize > 1:
-            fills = np.array([_DEFAULT_FILLS[stored.str[1:]]], stored).view(self.dtype)
+        default = np.array([_DEFAULT_FILLS[stored.str[1:]]] * (not len(fills)), stored).view(self.dtype)
+        fills = np.concatenate([fills, default[: stored.itemsize > 1]])
         self._masked = np.concatenate([fills, self._attribute("missing_value")])
         valid = self._attribute("valid_range")
         self._low, self._high = (
@@ -40,8 +42,12 @@ class Numbers:
             if len(valid) == 2
             else (self._attribute(f"valid_{end}")[:1] for end in ("min", "max"))
         )
-        # Other readers also mask with a value that is only near one of the variable's type.
-        self.markers = [*self._masked, *self._attribute("missing_value", is_exact=False)]
+        # Other readers also mask the default fill of bytes, and with a value that is only near one of this type.
+        self.markers = [
+            *self._masked,
+            *default[: stored.itemsize == 1],
+            *self._attribute("missing_value", is_exact=False),
+        ]
         scale, offset = (self._number(name) for name in ("scale_factor", "add_offset"))
         self.is_packed = scale is not None or offset is not None
         self.scale, self.offset = float(scale or 1), float(offset or 0)

@@ -16,7 +16,7 @@ import mscn_fast as mf
 from mscn_fast.bounded import arrays as bounded_arrays
 from mscn_fast.bounded import layout
 from mscn_fast.bounded.arrays import read_array, write_array
-from mscn_fast.bounded.lattice import read_from_lattice, write_on_lattice
+from mscn_fast.bounded.chunks import read_chunk, write_on_lattice
 from mscn_fast.codec.formats.container import DTYPES
 from mscn_fast.evaluation.bounded import rival_trial
 
@@ -69,7 +69,7 @@ def test_on_the_lattice_it_holds_after_any_number_of_rewrites(array, bound):
         for values in (np.where(is_new, np.zeros_like(array), current), array):
             values = np.where(is_new, values, current)
             data = write_on_lattice(values, bound, None, (), 0).data
-            current = read_from_lattice(data, array.shape, array.dtype, bound, None)
+            current = read_chunk(data, array.shape, array.dtype, bound, None)
     assert_within(array, current, bound)
 
 

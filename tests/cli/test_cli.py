@@ -155,7 +155,8 @@ def test_train_then_use_the_model(mscn, tmp_path):
 def test_eval(mscn, tmp_path):
     (tmp_path / "kodak").mkdir()
     Image.fromarray(PHOTO[:192, 100:300]).save("kodak/a.png")
-    results = json.loads(mscn("eval", "kodak", "--json", "-o", "report", "--quality", 20, "--quality", 50))
+    printed = mscn("eval", "kodak", "--json", "-o", "report", "--quality", 20, "--quality", 50)
+    results = json.JSONDecoder().raw_decode(printed)[0]  # other packages' warnings may follow
     assert list(results["curves"]) == ["mscn_fast", "JPEG", "WebP", "JPEG 2000", "AVIF"]
     file, point = mf.encode("kodak/a.png", 50), results["curves"]["mscn_fast"][1]
     assert point["bpp"] == 8 * len(file) / (192 * 200) and 0.9 < point["ms_ssim"] < 1

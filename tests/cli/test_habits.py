@@ -28,7 +28,7 @@ def test_a_pipeline(tmp_path):
     assert psnr(FACE, np.asarray(Image.open(io.BytesIO(done.stdout)))) > 33 and b"<stdin> -> <stdout>" in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["x.png"]
     imported = set(re.findall(r"\| +([\w.]+)", done.stderr.decode()))
-    assert "torch" in imported and not imported & {
+    assert "torch._C" in imported and not imported & {
         "torch._dynamo",
         "torch._inductor",
         "sympy",

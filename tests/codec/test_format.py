@@ -192,7 +192,10 @@ def rewritten(path, change):
         description = json.loads(file.metadata()[model_file.KEY])
     config, tensors = json.loads(description["config"]), safetensors.torch.load_file(source)
     change(config, tensors)
-    description |= {"config": json.dumps(config), "digest": model_file.digest_of(json.dumps(config), {k: v.numpy() for k, v in tensors.items()})}
+    description |= {
+        "config": json.dumps(config),
+        "digest": model_file.digest_of(json.dumps(config), {k: v.numpy() for k, v in tensors.items()}),
+    }
     safetensors.torch.save_file(tensors, path, {model_file.KEY: json.dumps(description)})
     return path
 

@@ -11,6 +11,7 @@ import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from netcdf_files import assert_same_files, write_classic, write_enhanced
+from packaging.version import Version
 from tiny import tiny, weather
 
 import mscn_fast as mf
@@ -109,6 +110,8 @@ def test_values_are_masked_and_unpacked_as_netcdf4_does(dtype, fill, attributes)
     stored = np.array(
         [*np.array([-2, 0, 1, 3, 5, 7, 9, 10, 120]).astype(dtype), netCDF4.default_fillvals[dtype]], dtype
     )
+    if stored.itemsize == 1 and Version(netCDF4.__version__) < Version("1.7.6"):  # older ones mask bytes too
+        stored = stored[:-1]
     with netCDF4.Dataset("x", "w", diskless=True) as file:
         file.createDimension("n", len(stored))
         file.createVariable("v", dtype, ("n",), fill_value=fill)[:] = stored

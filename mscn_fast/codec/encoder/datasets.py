@@ -48,7 +48,14 @@ class _Dataset:
     def place(self, variable: Variable) -> int:
         return [each.path for each in self.source.schema.variables].index(variable.path)
 
-    def add(self, variable: Variable, method: Method, slab: tuple[int, ...], code: Callable[[Region], Slab], plane: Plane | None = None) -> None:
+    def add(
+        self,
+        variable: Variable,
+        method: Method,
+        slab: tuple[int, ...],
+        code: Callable[[Region], Slab],
+        plane: Plane | None = None,
+    ) -> None:
         sizes, reached, regions = [], 0.0, slab_regions(variable.shape, slab)
         span = self._done / self._total, (self._done + variable.size) / self._total
         for region in tracked(regions, lambda _: 1, len(regions), span):
@@ -58,7 +65,9 @@ class _Dataset:
             reached = max(reached, coded.max_error)
         self._done += variable.size
         axes, lines = plane or ((), ())
-        self.entries.append(Entry(self.place(variable), method, slab, sizes, reached, axes, tuple(map(self.place, lines))))
+        self.entries.append(
+            Entry(self.place(variable), method, slab, sizes, reached, axes, tuple(map(self.place, lines)))
+        )
 
     def add_bounded(self, variable: Variable, max_error: float, tables: Tables) -> None:
         numbers = Numbers(variable)

@@ -1,6 +1,7 @@
-"""Arrays rounded to one fixed lattice. Coding what was decoded changes nothing, so a chunk can be rewritten.
+"""The chunks of a store, which may be decoded, changed in part and coded again.
 
-That costs some bytes: otherwise a value may round to whichever place near it is cheapest.
+On one fixed lattice, coding what was decoded changes nothing, so errors never add up. That costs bytes: otherwise a
+value may round to whichever place near it is cheapest.
 """
 
 import math
@@ -15,7 +16,7 @@ from mscn_fast.bounded.prior import Prior
 from mscn_fast.errors import FormatError
 from mscn_fast.wire import Reader, sized
 
-_EXACT, _LATTICE = b"\0", b"\1"
+_ARRAY, _LATTICE = b"\0", b"\1"
 _APART = np.iinfo(np.int32).min
 _SLACK = 1 - 2**-7  # leaves room for rounding to the values' own type
 
@@ -29,6 +30,19 @@ def _on_lattice(levels: Array, step: float, ends: Array) -> Array:
         return np.clip(levels * step, float(ends[0]), float(ends[1])).astype(ends.dtype)
 
 
+def _marks(dtype: np.dtype[Any], kept: Sequence[float]) -> Array:
+    with np.errstate(over="ignore"):
+        return np.array(kept, dtype if dtype.kind == "f" else float)
+
+
+def write_once(array: Array, max_error: float, prior: Prior | None, kept: Sequence[float], fill: Any) -> BoundedArray:
+    """As `write_on_lattice`, in fewer bytes. But each rewrite may add the whole error again."""
+    marks, present = _marks(array.dtype, kept), array[np.isfinite(array)]
+    exact = np.array([fill, *([present.min(), present.max()] if present.size else [])], array.dtype)
+    coded = write_array(array, max_error, prior, np.isin(array, exact) | np.isin(array, marks), list(marks))
+    return coded._replace(data=_ARRAY + coded.data)
+
+
 def write_on_lattice(
     array: Array, max_error: float, prior: Prior | None, kept: Sequence[float], fill: Any
 ) -> BoundedArray:
@@ -36,8 +50,8 @@ def write_on_lattice(
     is_usable = np.isfinite(array) & (np.abs(array.astype(float)) < (math.inf if array.dtype.kind == "f" else 2**52))
     if array.dtype.kind == "b" or max_error < (1e-290 if array.dtype.kind == "f" else 1) or not is_usable.any():
         exact = write_array(array, 0, prior)
-        return exact._replace(data=_EXACT + exact.data)
-    step, marks = _step(array.dtype, max_error), np.array(kept, array.dtype if array.dtype.kind == "f" else float)
+        return exact._replace(data=_ARRAY + exact.data)
+    step, marks = _step(array.dtype, max_error), _marks(array.dtype, kept)
     ends = np.array([array[is_usable].min(), array[is_usable].max()], array.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
         levels = np.rint(array.astype(float) / step)
@@ -56,11 +70,11 @@ def write_on_lattice(
     )
 
 
-def read_from_lattice(
+def read_chunk(
     data: bytes, shape: tuple[int, ...], dtype: np.dtype[Any], max_error: float, prior: Prior | None
 ) -> Array:
     reader = Reader(data)
-    if (kind := reader.take(1)) == _EXACT:
+    if (kind := reader.take(1)) == _ARRAY:
         return read_array(reader.take(reader.left), shape, dtype, prior)
     if kind != _LATTICE or not max_error:
         raise FormatError("the chunk is of an unknown kind")
