@@ -12,7 +12,7 @@ from problems import TOLERANCE, Shape, make_inputs, relative_error
 from torch import Tensor
 
 import mscn_fast as mf
-from mscn_fast.evaluation.classical import AVIF, JPEG_2000
+from mscn_fast.evaluation.classical import AVIF_DEFAULTS, JPEG_2000
 from mscn_fast.meta.learner import Learner
 from mscn_fast.meta.outer import meta_loss
 from mscn_fast.nn import Network
@@ -196,9 +196,12 @@ def codec_cases(pixels: np.ndarray, label: str) -> Iterator[Case]:
 
     def encoders() -> Contenders:
         ours = functools.partial(mf.encode, pixels, device=DEVICE)
-        theirs, quality = nearest(lambda q: len(AVIF.encode(pixels, q))), nearest(lambda q: len(ours(q, effort=1)))
+        theirs, quality = (
+            nearest(lambda q: len(AVIF_DEFAULTS.encode(pixels, q))),
+            nearest(lambda q: len(ours(q, effort=1))),
+        )
         return {
-            "AVIF": lambda: AVIF.encode(pixels, theirs),
+            "AVIF": lambda: AVIF_DEFAULTS.encode(pixels, theirs),
             "ours": lambda: ours(quality),
             "ours, bpp=0.5": lambda: ours(bpp=0.5),
         }

@@ -43,7 +43,8 @@ def test_a_reader_imports_nothing_and_needs_no_torch(tmp_path, field_model):
     mf.encode_to_file(weather(), tmp_path / "s.mscn", max_error=0.5, model=field_model)
     program = (
         "import sys, xarray; sys.modules['torch'] = None; path, model = sys.argv[1:]\n"
-        "print(float(abs(xarray.open_zarr(path, chunks=None).ts - xarray.open_dataset(path + '.mscn', model=model).ts).max()))"
+        "one, other = xarray.open_zarr(path, chunks=None), xarray.open_dataset(path + '.mscn', model=model)\n"
+        "print(float(abs(one.ts - other.ts).max()))"
     )
     done = subprocess.run([sys.executable, "-c", program, tmp_path / "s", field_model], capture_output=True, text=True)
     assert 0 < float(done.stdout or "nan") <= 1, done.stderr

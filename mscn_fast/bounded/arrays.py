@@ -11,11 +11,12 @@ import numpy as np
 
 from mscn_fast.bounded.layout import Array, Region, arranged, arranged_shape, blocks
 from mscn_fast.bounded.prior import Prior
-from mscn_fast.bounded.records import Request, read_record, write_record
+from mscn_fast.bounded.records import Record, Request, read_record, write_record
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.wire import Reader, sized
 
 T = TypeVar("T")
+_LARGE, _TRIAL = 1 << 20, 1 << 17  # values
 
 
 class BoundedArray(NamedTuple):
@@ -63,11 +64,18 @@ def write_array(
     values = arranged(array.astype(array.dtype.newbyteorder("="), copy=False)).reshape(layout)
     marks = arranged(is_exact).reshape(layout) if is_exact is not None and is_exact.any() else None
 
-    def write(index: int) -> Any:
-        request = Request(float(max_error), None if marks is None else marks[regions[index]], forbidden, prior)
-        return write_record(np.ascontiguousarray(values[regions[index]]), request)
+    def write(region: Region, own: Prior | None) -> Record:
+        request = Request(float(max_error), None if marks is None else marks[region], forbidden, own, is_large)
+        return write_record(np.ascontiguousarray(values[region]), request)
 
-    records = _each(write, len(regions))
+    is_large = array.size > _LARGE and prior is not None and prior.mean is not None
+    if is_large:  # a trial on a few items decides for all
+        axis = 0 if layout[0] > 1 or (prior and prior.depth > 1) else 1
+        few = (*[slice(None)] * axis, slice(max(2, _TRIAL * layout[axis] // array.size)))
+        trials = _each(lambda index: len(write(few, (prior, None)[index]).data), 2)
+        if trials[0] > trials[1]:
+            return write_array(array, max_error, None, is_exact, forbidden)
+    records = _each(lambda index: write(regions[index], prior), len(regions))
     uses_prior = any(record.uses_prior for record in records)
     if prior is not None and not uses_prior and (layout, regions) != _cut(array.shape, None):
         return write_array(array, max_error, None, is_exact, forbidden)

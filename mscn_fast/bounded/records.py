@@ -26,6 +26,7 @@ class Request(NamedTuple):
     is_exact: Array | None = None  # values that must come back as they are, such as missing ones
     forbidden: Sequence[Any] = ()  # values that no other may turn into
     prior: Prior | None = None
+    trusts_prior: bool = False  # otherwise the block is also tried without it
     nesting: int = 0
 
 
@@ -169,20 +170,11 @@ def write_record(block: Array, request: Request) -> Record:
             fields = varint(len(palette)), _nested(from_keys(palette, block.dtype), request), _nested(indices, request)
             ways.append(Record(bytes([_PALETTE]) + b"".join(fields)))
     ways.append(_as_numbers(block, request))
-    if ways[-1].uses_prior and _is_stranger(block, request, ways[-1]):
+    if ways[-1].uses_prior and not request.trusts_prior:
         ways.append(_as_numbers(block, request._replace(prior=None)))
     if block.size > _SMALL and len(ways[-1].data) > 0.95 * block.nbytes:
         ways.append(_stored(block))
     return min(ways, key=lambda way: len(way.data))
-
-
-def _is_stranger(block: Array, request: Request, with_prior: Record) -> bool:
-    """Whether a block might do better without the prior, by a rough trial on a part of it."""
-    if block.size <= 8 * _SAMPLE:
-        return True
-    part = slice(-(-len(block) // 8)), slice(None if len(block) > 1 else -(-block.shape[1] // 8))
-    alone = request._replace(prior=None, is_exact=None if request.is_exact is None else request.is_exact[part])
-    return len(_as_numbers(block[part], alone).data) / block[part].size < 1.2 * len(with_prior.data) / block.size
 
 
 def _read_nested(reader: Reader, shape: tuple[int, ...], dtype: np.dtype[Any], nesting: int) -> Array:

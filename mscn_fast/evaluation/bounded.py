@@ -52,7 +52,8 @@ def our_trial(array: Array, bound: float, prior: Prior | None) -> Trial:
 def rival_trial(name: str, array: Array, bound: float) -> Trial:
     """All time steps are one chunk. The rivals know no gaps, so these hold the mean, and cost them nothing."""
     plugin, h5py = require("hdf5plugin", "rivals"), require("h5py", "rivals")
-    filters = {"SZ3": lambda: plugin.SZ3(absolute=bound), "SPERR": lambda: plugin.Sperr(absolute=bound)}
+    # Without `swap`, SPERR reads the axes in Fortran's order, and takes twice the bytes.
+    filters = {"SZ3": lambda: plugin.SZ3(absolute=bound), "SPERR": lambda: plugin.Sperr(absolute=bound, swap=True)}
     options = filters.get(name, lambda: plugin.Zfp(accuracy=bound))()
     values = array.astype(array.dtype if array.dtype.kind == "f" and array.itemsize > 2 else np.float64).squeeze()
     is_present = np.isfinite(values)

@@ -40,10 +40,19 @@ JPEG_2000 = ClassicalCodec(
     (0.06, 0.12, 0.25, 0.5, 0.8, 1.3, 2.2),
     lambda bpp: {"quality_mode": "rates", "quality_layers": [24 / bpp], "irreversible": True, "mct": 1},
 )
-AVIF = ClassicalCodec(
-    "AVIF", "AVIF", "avif", (2, 12, 25, 38, 50, 65, 82), lambda q: {"quality": int(q), "subsampling": "4:4:4"}
-)
+
+
+def _avif(name: str, settings: tuple[float, ...], **options: Any) -> ClassicalCodec:
+    return ClassicalCodec(
+        name, "AVIF", "avif", settings, lambda q: {"quality": int(q), "subsampling": "4:4:4", **options}
+    )
+
+
+# At its defaults AVIF is tuned for looks. That is the one to be timed against, and the others the ones to be judged by PSNR.
+AVIF_DEFAULTS = _avif("AVIF, defaults", (2, 12, 25, 38, 50, 65, 82))
+AVIF = _avif("AVIF", (2, 12, 22, 32, 44, 58, 76), advanced={"tune": "psnr"})
+SLOW_AVIF = _avif("AVIF, speed 4", AVIF.settings, advanced={"tune": "psnr"}, speed=4)
 
 
 def available_codecs() -> list[ClassicalCodec]:
-    return [codec for codec in (JPEG, WEBP, JPEG_2000, AVIF) if features.check(codec.feature)]
+    return [codec for codec in (JPEG, WEBP, JPEG_2000, AVIF, SLOW_AVIF) if features.check(codec.feature)]

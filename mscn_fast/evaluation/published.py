@@ -2,7 +2,8 @@
 
 from mscn_fast.evaluation.metrics import Curve
 
-# Kodak: as collected in google-deepmind/c3_neural_compression (baselines/kodak.py).
+# Kodak: as collected in google-deepmind/c3_neural_compression (baselines/kodak.py), and
+# for Cool-chic in Orange-OpenSource/Cool-Chic (results/v5.0/image-kodak.tsv).
 # CIFAR-10: EmilienDupont/coinpp (results/cifar10).
 PUBLISHED: dict[str, dict[str, Curve]] = {
     "kodak": {
@@ -10,6 +11,8 @@ PUBLISHED: dict[str, dict[str, Curve]] = {
         "COIN++": [(0.067, 23.68), (0.133, 24.93), (0.266, 26.14), (0.398, 27.03), (0.537, 27.8)],
         "VC-INR": [(0.08, 26.86), (0.14, 28.33), (0.48, 32.07), (1.09, 34.78), (1.54, 36.59), (2.17, 38.57)],
         "BPG": [(0.068, 26.2), (0.161, 28.68), (0.352, 31.59), (0.685, 34.86), (1.2, 38.26), (1.93, 41.48)],
+        "VTM": [(0.048, 26.14), (0.113, 28.49), (0.246, 31.2), (0.49, 34.26), (0.875, 37.42), (1.431, 40.42)],
+        "Cool-chic 5.0.1": [(0.084, 27.44), (0.219, 30.86), (0.482, 34.52), (0.759, 37.25), (1.357, 41.17)],
     },
     "cifar10": {
         "COIN++": [

@@ -157,7 +157,7 @@ def test_eval(mscn, tmp_path):
     Image.fromarray(PHOTO[:192, 100:300]).save("kodak/a.png")
     printed = mscn("eval", "kodak", "--json", "-o", "report", "--quality", 20, "--quality", 50)
     results = json.JSONDecoder().raw_decode(printed)[0]  # other packages' warnings may follow
-    assert list(results["curves"]) == ["mscn_fast", "JPEG", "WebP", "JPEG 2000", "AVIF"]
+    assert list(results["curves"]) == ["mscn_fast", "JPEG", "WebP", "JPEG 2000", "AVIF", "AVIF, speed 4"]
     file, point = mf.encode("kodak/a.png", 50), results["curves"]["mscn_fast"][1]
     assert point["bpp"] == 8 * len(file) / (192 * 200) and 0.9 < point["ms_ssim"] < 1
     assert point["psnr"] == pytest.approx(psnr(PHOTO[:192, 100:300], mf.decode(file)))

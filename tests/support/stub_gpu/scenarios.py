@@ -252,7 +252,7 @@ def meta_training():
 
 def torchrun_rank():
     start()
-    os.environ.update(RANK="1", LOCAL_RANK="1", WORLD_SIZE="2")
+    os.environ.update(RANK="1", LOCAL_RANK="1", WORLD_SIZE="2", MASTER_ADDR="localhost", TORCHELASTIC_RUN_ID="none")
     for name in "abcd":
         Image.fromarray(PHOTO[:40, :50]).save(f"{name}.png")
     assert command("encode", ".", "--device", "cuda") == 0
