@@ -10,6 +10,8 @@ namespace mscn::bindings {
 using namespace mscn::coding;
 
 struct HostMemory {
+  static constexpr bool kIsReadable = true;
+
   static int64_t extent(py::handle object, const char* name, int dimensions, int axis) {
     return bindings::extent(object, name, dimensions, axis);
   }
@@ -61,6 +63,10 @@ struct Arguments {
     require(modes >= 1 && modes <= kMostModes && (modes & (modes - 1)) == 0, "modes must be a power of two up to 64");
     require(predicted <= codes && summary <= kMostCodes, "the predictor is larger than the code");
     const auto words = [&](const char* name, Shape shape) { return data<const int32_t>(named[name], name, shape); };
+    const int32_t* const probability = words("probability", {kLogitSteps});
+    for (int i = 0; Memory::kIsReadable && i < kLogitSteps; ++i) {
+      require(probability[i] >= 1 && probability[i] < 1 << kProbabilityBits, "a probability is 0 or 1");
+    }
     return {int(codes),
             int(predicted),
             int(summary),
@@ -74,7 +80,7 @@ struct Arguments {
             words("layer1", {kFeatures, kHidden}),
             words("layer2", {kHidden + 1, kHidden}),
             words("layer3", {kDecisions, kHidden + 1}),
-            words("probability", {kLogitSteps}),
+            probability,
             words("cost", {2, kLogitSteps})};
   }
 
@@ -90,6 +96,13 @@ struct Arguments {
             data<int16_t>(symbols, "symbols", {items, rows, columns, t.codes}),
             data<uint8_t>(modes, "modes", {items, rows, columns}),
             data<int32_t>(values, "values", {items, rows, columns, t.codes})};
+  }
+
+  static Records records(const ContextTables& t, const Shape& patches, py::handle entries, py::handle lengths) {
+    if (entries.is_none()) return {};
+    return {reinterpret_cast<uint16_t*>(
+                data<int16_t>(entries, "entries", {patches[0], patches[1], patches[2], record_capacity(t), 2})),
+            data<int32_t>(lengths, "lengths", patches)};
   }
 
   static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding,
@@ -147,19 +160,61 @@ void define_twins(py::module_& module) {
   });
   module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
                                     handle targets, handle scales, int rounding, int price, int tried,
-                                    int zero_bias_trials, handle totals, Where where) {
+                                    int zero_bias_trials, handle entries, handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values);
     const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, zero_bias_trials);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
-    Device(where).quantise_context(tables, grids, search, out);
+    const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
+    Device(where).quantise_context(tables, grids, search, records, out);
   });
   module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
-                                  handle totals, Where where) {
+                                  handle entries, handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
-    Device(where).replay_context(tables, grids, out);
+    const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
+    Device(where).replay_context(tables, grids, records, out);
+  });
+  module.def("write_context", [](const py::dict& named, handle entries, handle lengths, handle totals, handle sizes,
+                                 handle ends, handle bytes, Where where) {
+    const ContextTables tables = A::context_tables(named);
+    Shape patches(3);
+    for (int axis = 0; axis < 3; ++axis) patches[axis] = Memory::extent(lengths, "lengths", 3, axis);
+    const typename A::template Matrix<int64_t> out(sizes, "sizes");
+    require(!entries.is_none() && out.items == patches[0] && out.codes >= 1 && out.codes <= kMostLanes,
+            "sizes must be [items, 1 to 16 lanes]");
+    const Records records = A::records(tables, patches, entries, lengths);
+    Writing writing{out.items,
+                    int(patches[1]),
+                    int(patches[2]),
+                    int(out.codes),
+                    A::template data<const int64_t>(totals, "totals", {out.items}),
+                    out.values,
+                    nullptr,
+                    nullptr,
+                    0};
+    if (!bytes.is_none()) {
+      writing.ends = A::template data<const int64_t>(ends, "ends", {out.items, out.codes});
+      writing.byte_count = Memory::extent(bytes, "bytes", 1, 0);
+      writing.bytes = A::template data<uint8_t>(bytes, "bytes", {writing.byte_count});
+    }
+    Device(where).write_context(tables, records, writing);
+  });
+  module.def("read_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+                                handle bytes, int fewest_lanes, handle lane_counts, handle lanes, Where where) {
+    const ContextTables tables = A::context_tables(named);
+    const Grids grids = A::grids(tables, steps, symbols, modes, values);
+    const int64_t count = Memory::extent(bytes, "bytes", 1, 0), most_lanes = Memory::extent(lanes, "lanes", 3, 1);
+    require(fewest_lanes >= 1 && fewest_lanes <= most_lanes && most_lanes <= kMostLanes, "there must be 1 to 16 lanes");
+    const Reading reading{
+        A::template data<const uint8_t>(bytes, "bytes", {count}),
+        count,
+        fewest_lanes,
+        int(most_lanes),
+        A::template data<const int32_t>(lane_counts, "lane_counts", {grids.items}),
+        reinterpret_cast<Lane*>(A::template data<int64_t>(lanes, "lanes", {grids.items, most_lanes, 4}))};
+    Device(where).read_context(tables, grids, reading);
   });
 }
 

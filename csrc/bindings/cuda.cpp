@@ -11,6 +11,8 @@ namespace {
 
 // Any object with __cuda_array_interface__, such as a torch tensor.
 struct DeviceMemory {
+  static constexpr bool kIsReadable = false;  // so its tables must have been checked on the host
+
   static py::dict interface(py::handle object, const char* name) {
     if (!py::hasattr(object, "__cuda_array_interface__"))
       throw py::type_error(std::string(name) + " must be on the GPU");

@@ -1,5 +1,5 @@
 // Batched quantisation, statistics and entropy coding on the CPU. Arrays are [items][codes] unless
-// they say otherwise. csrc/cuda/coding.h has a twin of everything that does not touch a stream.
+// they say otherwise. csrc/cuda/coding.h has a twin of all but the static streams.
 #pragma once
 
 #include <string>
@@ -24,10 +24,12 @@ std::string encode_static(const StaticTable& frequencies, const uint8_t* symbols
 bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes,
                    uint8_t* symbols);
 
-// Each works on one item of the batch, and fills its values. The first two return its cost.
-int64_t quantise_context(const ContextTables& tables, const Grids& grids, const Search& search, int64_t item);
-int64_t replay_context(const ContextTables& tables, const Grids& grids, int64_t item);
-std::string encode_context(const ContextTables& tables, const Grids& grids, int64_t item);
-bool decode_context(const ContextTables& tables, const Grids& grids, int64_t item, std::string_view stream);
+// These share a batch's rows among threads, so one picture uses them all. Each fills the grids' values, and the first
+// two give each item's cost in `totals`.
+void quantise_context(ContextTables tables, const Grids& grids, const Search& search, const Records& records,
+                      int64_t* totals, int threads);
+void replay_context(ContextTables tables, const Grids& grids, const Records& records, int64_t* totals, int threads);
+void read_context(ContextTables tables, const Grids& grids, const Reading& reading, int threads);
+void write_context(const ContextTables& tables, const Records& records, const Writing& writing, int threads);
 
 }  // namespace mscn::coding

@@ -1,139 +1,87 @@
-// The context model on one CPU thread, and its link to the rANS coder.
-#include <algorithm>
+// The context model on CPU threads. A thread takes a row of patches, and stays two behind the row above.
+#include <atomic>
+#include <thread>
 #include <vector>
 
 #include "coding/coding.h"
-#include "coding/rans.h"
-
-// Integer results do not depend on the instruction set; only the speed does.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && !defined(__SANITIZE_ADDRESS__) && \
-    !defined(__SANITIZE_THREAD__)
-#define MSCN_FOR_EACH_ISA __attribute__((target_clones("avx2", "default"), flatten))
-#else
-#define MSCN_FOR_EACH_ISA
-#endif
+#include "coding/cpu_teams.h"
 
 namespace mscn::coding {
 namespace {
 
-struct OneThread {
-  template <class Body>
-  void each(int count, Body body) const {
-    for (int i = 0; i < count; ++i) body(i);
-  }
-  template <class Term>
-  int64_t sum(int count, Term term) const {
-    int64_t total = 0;
-    for (int i = 0; i < count; ++i) total += term(i);
-    return total;
-  }
-  template <class Term>
-  uint32_t wrapping_sum(int count, Term term) const {
-    uint32_t total = 0;
-    for (int i = 0; i < count; ++i) total += term(i);
-    return total;
-  }
-  // finish(o, start(o) + sum_i term(i, o)) for each column o, with all the sums in registers.
-  template <int kRows, int kColumns, class Start, class Term, class Finish>
-  void columns(Start start, Term term, Finish finish) const {
-    uint32_t sums[kColumns];
-    for (int o = 0; o < kColumns; ++o) sums[o] = start(o);
-#pragma GCC unroll 1
-    for (int i = 0; i < kRows; ++i) {
-      for (int o = 0; o < kColumns; ++o) sums[o] += term(i, o);
-    }
-    for (int o = 0; o < kColumns; ++o) finish(o, sums[o]);
-  }
-};
+struct alignas(64) Progress {
+  std::atomic<int> columns{0};
+  int64_t cost = 0;
 
-using Model = PatchModel<OneThread>;
-
-// A one takes the first `probability` slots.
-struct BitWriter {
-  static constexpr bool kReads = false;
-  const ContextTables& t;
-  RansEncoder encoder;
-
-  bool bit(int decision, bool value) {
-    const uint32_t ones = t.probability[decision];
-    encoder.put(value ? 0 : ones, value ? ones : kSlots - ones);
-    return value;
-  }
-  int raw(int bits, int value) {
-    encoder.put(uint32_t(value) << (kProbabilityBits - bits), kSlots >> bits);
-    return value;
-  }
-};
-
-struct BitReader {
-  static constexpr bool kReads = true;
-  const ContextTables& t;
-  RansDecoder decoder;
-
-  bool bit(int decision, bool) {
-    const uint32_t ones = t.probability[decision];
-    const bool value = decoder.slot() < ones;
-    decoder.take(value ? 0 : ones, value ? ones : kSlots - ones);
-    return value;
-  }
-  int raw(int bits, int) {
-    const uint32_t value = decoder.slot() >> (kProbabilityBits - bits);
-    decoder.take(value << (kProbabilityBits - bits), kSlots >> bits);
-    return int(value);
-  }
-};
-
-// Raster order, until `visit` returns false.
-template <class Visit>
-void for_each_patch(const ContextTables& tables, const Grids& grids, int64_t item, Visit visit) {
-  std::vector<int32_t> scratch(scratch_words(tables));
-  for (int row = 0; row < grids.rows; ++row) {
-    for (int column = 0; column < grids.columns; ++column) {
-      Model model({}, tables, grids, item, row, column, scratch.data());
-      if (!visit(model)) return;
+  void wait_for(int count) const {
+    for (int turn = 0; columns.load(std::memory_order_acquire) < count; ++turn) {
+      if (turn > 100) std::this_thread::yield();
     }
   }
+};
+
+// Adds up visit(model, item, row, column) for each item. A row also waits for all of the row `lanes_of(item)` above it.
+template <class Lanes, class Visit>
+void for_each_patch(ContextTables& tables, const Grids& grids, int threads, int64_t* totals, Lanes lanes_of,
+                    Visit visit) {
+  const NarrowLayers narrow(tables, grids);
+  int64_t at_once = 0;
+  for (int64_t item = 0; item < grids.items; ++item)
+    at_once += least(least(lanes_of(item), grids.rows), (grids.columns + 1) / 2);
+  threads = int(clamped<int64_t>(at_once, 1, threads));
+  const int64_t rows = grids.items * grids.rows, words = (scratch_words(tables) + 31) / 16 * 16;
+  std::vector<Progress> progress(rows);  // [row][item], in the order in which they are taken
+  std::vector<int32_t> scratches(threads * words);
+  std::atomic<int64_t> next_row = 0, next_scratch = 0;
+#pragma omp parallel num_threads(threads) if (threads > 1)
+  with_best_team([&](auto team) {
+    int32_t* const scratch = scratches.data() + next_scratch++ * words;
+    for (int64_t job; (job = next_row++) < rows;) {
+      const int64_t item = job % grids.items;
+      const int row = int(job / grids.items), lanes = lanes_of(item);
+      if (row >= lanes) progress[job - lanes * grids.items].wait_for(grids.columns);
+      for (int column = 0; column < grids.columns; ++column) {
+        if (row) progress[job - grids.items].wait_for(least(column + 2, grids.columns));
+        PatchModel<decltype(team)> model(team, tables, grids, item, row, column, scratch);
+        progress[job].cost += visit(model, item, row, column);
+        progress[job].columns.store(column + 1, std::memory_order_release);
+      }
+    }
+  });
+  if (!totals) return;
+  std::fill_n(totals, grids.items, 0);
+  for (int64_t job = 0; job < rows; ++job) totals[job % grids.items] += progress[job].cost;
 }
+
+int any_number(int64_t) { return INT32_MAX; }
 
 }  // namespace
 
-MSCN_FOR_EACH_ISA int64_t quantise_context(const ContextTables& tables, const Grids& grids, const Search& search,
-                                           int64_t item) {
-  int64_t cost = 0;
-  for_each_patch(tables, grids, item, [&](Model& model) {
-    cost += PatchSearch<Model>(model, search, item).run();
-    return true;
+void quantise_context(ContextTables tables, const Grids& grids, const Search& search, const Records& records,
+                      int64_t* totals, int threads) {
+  for_each_patch(tables, grids, threads, totals, any_number, [&](auto& model, int64_t item, int, int) {
+    return PatchSearch<std::remove_reference_t<decltype(model)>>(model, search, records, item).run();
   });
-  return cost;
 }
 
-MSCN_FOR_EACH_ISA int64_t replay_context(const ContextTables& tables, const Grids& grids, int64_t item) {
-  BitCounter counter{tables};
-  for_each_patch(tables, grids, item, [&](Model& model) {
-    code_patch(model, counter);
-    return true;
-  });
-  return counter.cost;
+void replay_context(ContextTables tables, const Grids& grids, const Records& records, int64_t* totals, int threads) {
+  for_each_patch(tables, grids, threads, totals, any_number,
+                 [&](auto& model, int64_t, int, int) { return replay_patch(model, records); });
 }
 
-MSCN_FOR_EACH_ISA std::string encode_context(const ContextTables& tables, const Grids& grids, int64_t item) {
-  BitWriter writer{tables, {}};
-  for_each_patch(tables, grids, item, [&](Model& model) {
-    code_patch(model, writer);
-    return true;
-  });
-  return writer.encoder.finish();
+void read_context(ContextTables tables, const Grids& grids, const Reading& reading, int threads) {
+  for_each_patch(
+      tables, grids, threads, nullptr, [&](int64_t item) { return reading.lanes_of(item); },
+      [&](auto& model, int64_t item, int row, int column) {
+        return read_patch(model, grids, reading, item, row, column), 0;
+      });
 }
 
-MSCN_FOR_EACH_ISA bool decode_context(const ContextTables& tables, const Grids& grids, int64_t item,
-                                      std::string_view stream) {
-  BitReader reader{tables, {reinterpret_cast<const uint8_t*>(stream.data()), stream.size()}};
-  for_each_patch(tables, grids, item, [&](Model& model) {
-    std::fill_n(model.symbols(), tables.codes, 0);
-    code_patch(model, reader);
-    return !reader.decoder.failed();
-  });
-  return reader.decoder.ended_cleanly();
+void write_context(const ContextTables& tables, const Records& records, const Writing& writing,
+                   [[maybe_unused]] int threads) {
+#pragma omp parallel for schedule(dynamic) \
+    num_threads(threads) if (threads > 1 && writing.items * writing.rows * writing.columns > 256)
+  for (int64_t job = 0; job < writing.items * writing.most_lanes; ++job) write_lane(tables, records, writing, job);
 }
 
 }  // namespace mscn::coding

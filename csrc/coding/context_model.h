@@ -9,6 +9,7 @@ namespace mscn::coding {
 
 constexpr int kFilters = 6, kOwnFilters = 3, kFeatures = 16, kHidden = 32;
 constexpr int kBuckets = 14, kDecisions = kBuckets + 1;  // more, non-zero, then "above bucket b"
+constexpr int kLogits = kDecisions + 1;                  // a whole number of vectors
 constexpr int kActivityClasses = 8, kLogitSteps = 768;
 constexpr int kLargestSymbol = 1027 + 4095;
 constexpr int kMostCodes = 1024, kMostModes = 64;
@@ -18,17 +19,18 @@ MSCN_SHARED int bucket_bits(int bucket) { return bucket < 4 ? 0 : bucket == kBuc
 
 struct ContextTables {
   int codes, predicted, summary, modes;
-  const uint8_t* filters;        // [kFilters][codes: source][codes: target]
-  const int16_t* reduce;         // [6][summary][predicted]
-  const int16_t* expand;         // [modes][predicted][summary]
-  const int32_t* mode_logits;    // [2 * modes + kActivityClasses][modes]
-  const int32_t* mode_bias;      // [modes][kHidden]
-  const int32_t* position_bias;  // [codes][kHidden]
-  const int32_t* layer1;         // [kFeatures][kHidden]
-  const int32_t* layer2;         // [kHidden + 1][kHidden], the bias last
-  const int32_t* layer3;         // [kDecisions][kHidden + 1], the bias last
-  const int32_t* probability;    // [kLogitSteps]: of a one, in 2^15 slots
-  const int32_t* cost;           // [2][kLogitSteps]
+  const uint8_t* filters;           // [kFilters][codes: source][codes: target]
+  const int16_t* reduce;            // [6][summary][predicted]
+  const int16_t* expand;            // [modes][predicted][summary]
+  const int32_t* mode_logits;       // [2 * modes + kActivityClasses][modes]
+  const int32_t* mode_bias;         // [modes][kHidden]
+  const int32_t* position_bias;     // [codes][kHidden]
+  const int32_t* layer1;            // [kFeatures][kHidden]
+  const int32_t* layer2;            // [kHidden + 1][kHidden], the bias last
+  const int32_t* layer3;            // [kDecisions][kHidden + 1], the bias last
+  const int32_t* probability;       // [kLogitSteps]: of a one, in 2^15 slots
+  const int32_t* cost;              // [2][kLogitSteps]
+  const int16_t* narrow = nullptr;  // the CPU's copy of the three layers, where they fit: see NarrowLayers
 };
 
 // A batch of equally sized grids of patches.
@@ -43,7 +45,7 @@ struct Grids {
 
 // 32-bit words of working memory for one patch.
 MSCN_SHARED int scratch_words(const ContextTables& t) {
-  return (kFilters + 4) * t.codes + 2 * t.predicted + t.summary + kFeatures + 2 * kHidden + kMostModes;
+  return (kFilters + 4) * t.codes + 2 * t.predicted + t.summary + 2 * kFeatures + 2 * kHidden + kLogits + kMostModes;
 }
 
 template <class Team>
@@ -57,19 +59,25 @@ class PatchModel {
     prediction = take(t.codes);
     residual = take(t.codes);
     trial = take(t.codes);
-    nearby_ = take(t.codes);
+    wanted = take(t.codes);
     neighbours_ = reinterpret_cast<int16_t*>(take(2 * t.predicted));
     summary_ = reinterpret_cast<int16_t*>(take(t.summary));
     features_ = take(kFeatures);
     hidden1_ = take(kHidden);
     hidden2_ = take(kHidden);
+    logits_ = take(kLogits);
     mode_scores = take(kMostModes);
-    log_step_ = (grids.steps[item] >> 3) - 17 * 256;
+    offsets_ = take(kFeatures);
     sides_ = (row > 0) + (column > 0);
+    team.each(1, [&](int) {
+      const int centres[] = {8, 8, 8, 8, 8, 8, 2, 0, 3, 0, 3, 3, 4, 17, sides_ - 2};
+      for (int i = 0; i + 1 < kFeatures; ++i) offsets_[i] = -256 * centres[i];
+      offsets_[13] += grids.steps[item] >> 3;
+    });
     // At a border, the neighbour that exists stands in for those that do not.
     const int64_t left = column ? index - 1 : index - grids.columns, up = row ? index - grids.columns : index - 1;
     const int64_t around[4] = {left, up, sides_ == 2 ? up - 1 : up, row && column + 1 < grids.columns ? up + 1 : up};
-    team.each((kFilters - kOwnFilters) * t.codes, [&](int i) { sums_[kOwnFilters * t.codes + i] = 0; });
+    team.each((kFilters - kOwnFilters) * t.codes, [sums = sums_ + kOwnFilters * t.codes](int i) { sums[i] = 0; });
     if (sides_) {
       read_neighbours(around);
       summarise(around, sides_ == 2 ? 0 : column ? 4 : 5);
@@ -88,47 +96,51 @@ class PatchModel {
   }
 
   MSCN_SHARED void predict(int mode) {
-    const int16_t* expand = t.expand + mode * t.predicted * t.summary;
-    const int16_t* summary = summary_;
-    const int length = t.summary, predicted = sides_ ? t.predicted : 0;
+    const int predicted = sides_ ? t.predicted : 0;
     int32_t* out = prediction;
-    team.each(t.codes, [=](int k) { out[k] = k < predicted ? scaled_dot(expand + k * length, summary, length) : 0; });
+    team.products(t.expand + mode * t.predicted * t.summary, summary_, predicted, t.summary, out);
+    team.each(t.codes, [=](int k) { out[k] = k < predicted ? rescaled(uint32_t(out[k])) : 0; });
   }
 
   // Starts, or starts again, at position 0.
   MSCN_SHARED void begin(int mode) {
     predict(mode);
-    team.each(kOwnFilters * t.codes, [&](int i) { sums_[i] = 0; });
-    const int64_t total = team.sum(t.predicted, [&](int k) { return k < 8 ? 0 : magnitude(prediction[k]); });
-    log_predicted_ = log2_q8(uint32_t(total) + 16) - 6 * 256;
+    team.each(kOwnFilters * t.codes, [sums = sums_](int i) { sums[i] = 0; });
+    const int32_t* predicted = prediction;
+    const int64_t total = team.sum(t.predicted, [=](int k) { return k < 8 ? 0 : magnitude(predicted[k]); });
+    team.each(1, [&](int) { offsets_[15] = log2_q8(uint32_t(total) + 16) - 6 * 256; });
     mode_ = mode;
     count_ = end_ = latest_ = 0;
   }
 
   // Runs the network for position k; decision() then reads its outputs.
   MSCN_SHARED void look(int k) {
+    int32_t* const x = features_;
     team.each(1, [&](int) {
-      int32_t* x = features_;
-      for (int f = 0; f < kFilters; ++f) x[f] = log2_q8(sums_[f * t.codes + k] + 16) - 8 * 256;
-      x[6] = log2_q8(magnitude(prediction[k]) + 1) - 2 * 256;
-      x[7] = log2_q8(1 + k - end_);
-      x[8] = log2_q8(1 + count_) - 3 * 256;
-      x[9] = log2_q8(1 + latest_);
-      for (int neighbour = 0; neighbour < 2; ++neighbour)
-        x[10 + neighbour] = log2_q8(1 + ends_[neighbour] - least(k, ends_[neighbour])) - 3 * 256;
-      x[12] = log2_q8(1 + counts_[0] + counts_[1]) - 4 * 256;
-      x[13] = log_step_;
-      x[14] = (2 - sides_) * 256;
-      x[15] = log_predicted_;
+      for (int f = 0; f < kFilters; ++f) x[f] = sums_[f * t.codes + k] + 16;
+      x[6] = magnitude(prediction[k]) + 1, x[7] = 1 + k - end_, x[8] = 1 + count_, x[9] = 1 + latest_;
+      for (int side = 0; side < 2; ++side) x[10 + side] = 1 + ends_[side] - least(k, ends_[side]);
+      x[12] = 1 + counts_[0] + counts_[1], x[13] = x[14] = x[15] = 1;
     });
-    layer<kFeatures>(features_, t.layer1, t.position_bias + k * kHidden, t.mode_bias + mode_ * kHidden, hidden1_);
-    layer<kHidden>(hidden1_, t.layer2, t.layer2 + kHidden * kHidden, nullptr, hidden2_);
+    team.each(kFeatures, [=, offsets = offsets_](int i) { x[i] = log2_q8(x[i]) + offsets[i]; });
+    const int32_t *const first = t.layer1, *const second = t.layer2, *const third = t.layer3;
+    const int32_t *const position = t.position_bias + k * kHidden, *const mode = t.mode_bias + mode_ * kHidden;
+    int32_t *const hidden1 = hidden1_, *const hidden2 = hidden2_, *const logits = logits_;
+    team.template layer<kFeatures, kHidden>(
+        x, t.narrow, [=](int i, int o) { return first[i * kHidden + o]; },
+        [=](int o, uint32_t sum) { hidden1[o] = activated(sum + position[o] + mode[o]); });
+    team.template layer<kHidden, kHidden>(
+        hidden1, t.narrow ? t.narrow + kFeatures * kHidden : nullptr,
+        [=](int i, int o) { return second[i * kHidden + o]; },
+        [=](int o, uint32_t sum) { hidden2[o] = activated(sum + second[kHidden * kHidden + o]); });
+    team.template layer<kHidden, kLogits>(
+        hidden2, t.narrow ? t.narrow + (kFeatures + kHidden) * kHidden : nullptr,
+        [=](int i, int o) { return o < kDecisions ? third[o * (kHidden + 1) + i] : 0; },
+        [=](int o, uint32_t sum) { logits[o] = int32_t(sum); });
   }
 
   MSCN_SHARED int decision(int which) const {
-    const int32_t* weights = t.layer3 + which * (kHidden + 1);
-    const uint32_t sum = team.wrapping_sum(kHidden, [&](int i) { return times(weights[i], hidden2_[i]); });
-    return logit_step(int32_t(sum + weights[kHidden]) >> 10);
+    return logit_step(int32_t(uint32_t(logits_[which]) + t.layer3[which * (kHidden + 1) + kHidden]) >> 10);
   }
 
   MSCN_SHARED void note_nonzero(int k, int size) {
@@ -150,7 +162,7 @@ class PatchModel {
   Team team;
   const ContextTables& t;
   const int64_t index;
-  int32_t *prediction, *residual, *trial, *mode_scores;  // the last three are the encoder's
+  int32_t *prediction, *wanted, *residual, *trial, *mode_scores;  // all but the first are the encoder's
 
  private:
   MSCN_SHARED static int logit_step(int32_t logit) {
@@ -164,24 +176,12 @@ class PatchModel {
     return sum;
   }
   MSCN_SHARED static int32_t rescaled(uint32_t sum) { return to_16_bits(int32_t(sum + 2048) >> 12); }
-  MSCN_SHARED static int32_t scaled_dot(const int16_t* a, const int16_t* b, int length) {
-    return rescaled(dot(a, b, length));
-  }
-
-  template <int kInputs>
-  MSCN_SHARED void layer(const int32_t* __restrict__ inputs, const int32_t* __restrict__ weights, const int32_t* bias,
-                         const int32_t* second_bias, int32_t* __restrict__ outputs) {
-    team.template columns<kInputs, kHidden>(
-        [=](int o) { return uint32_t(bias[o]) + (second_bias ? second_bias[o] : 0); },
-        [=](int i, int o) { return times(inputs[i], weights[i * kHidden + o]); },
-        [=](int o, uint32_t sum) { outputs[o] = clamped(int32_t(sum) >> 10, 0, 32767); });
-  }
+  MSCN_SHARED static int32_t activated(uint32_t sum) { return clamped(int32_t(sum) >> 10, 0, 32767); }
 
   // Adds one source's share to a filter's sums, from position `first` on. Only non-zero symbols cost time.
   MSCN_SHARED void spread(int filter, int source, int amount, int first) {
-    const uint8_t* __restrict__ weights = t.filters + (filter * t.codes + source) * t.codes + first;
-    int32_t* __restrict__ sums = sums_ + filter * t.codes + first;
-    team.each(t.codes - first, [=](int k) { sums[k] += amount * weights[k]; });
+    const uint8_t* weights = t.filters + (filter * t.codes + source) * t.codes + first;
+    team.add_multiple(sums_ + filter * t.codes + first, weights, amount, t.codes - first);
   }
 
   MSCN_SHARED void read_neighbours(const int64_t (&around)[4]) {
@@ -189,7 +189,7 @@ class PatchModel {
     const int16_t* of[4];
     for (int n = 0; n < 4; ++n) of[n] = grids_.symbols + around[n] * codes;
     const auto size = [=](int n, int k) { return least(magnitude(of[n][k]), 255); };
-    int32_t* nearby = nearby_;
+    int32_t* nearby = residual;  // not yet in use
     team.each(codes, [=](int k) { nearby[k] = size(0, k) + size(1, k) + size(2, k) + size(3, k); });
     for (int k = 0; k < codes; ++k) {
       if (!nearby[k]) continue;
@@ -223,9 +223,9 @@ class PatchModel {
   }
 
   const Grids& grids_;
-  int32_t *sums_, *nearby_, *features_, *hidden1_, *hidden2_;
+  int32_t *sums_, *features_, *offsets_, *hidden1_, *hidden2_, *logits_;
   int16_t *neighbours_, *summary_;
-  int sides_, log_step_, log_predicted_ = 0, mode_ = 0;
+  int sides_, mode_ = 0;
   int count_ = 0, end_ = 0, latest_ = 0;  // non-zero symbols so far, the position after the last, and its size
   int counts_[2] = {}, ends_[2] = {}, mode_rows_[3] = {};
 };

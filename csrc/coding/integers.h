@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
 
 #if defined(__CUDACC__)
 #define MSCN_SHARED __host__ __device__ inline
@@ -36,9 +37,12 @@ MSCN_SHARED int bit_length(uint32_t x) {
 
 // 256 log2(x) for x >= 1, within 3.
 MSCN_SHARED int32_t log2_q8(uint32_t x) {
-  const int exponent = bit_length(x | 1) - 1;
-  const int32_t fraction = (x << (31 - exponent)) >> 23 & 255;
-  return exponent * 256 + fraction + (fraction * (256 - fraction) * 89 >> 16);
+  // A float holds the exponent and the next 8 bits. With the ninth cleared, its rounding cannot reach them.
+  const float rounded = float(x & ~(x >> 9));
+  int32_t bits;
+  std::memcpy(&bits, &rounded, sizeof bits);
+  const int32_t fraction = bits >> 15 & 255;
+  return (bits >> 15) - 127 * 256 + (fraction * (256 - fraction) * 89 >> 16);
 }
 
 }  // namespace mscn::coding

@@ -14,6 +14,18 @@ namespace mscn::coding {
 constexpr uint32_t kSlots = 1u << kProbabilityBits;
 constexpr uint32_t kLowestState = 1u << 23;
 
+// Bytes are emitted last first.
+template <class Emit>
+MSCN_SHARED void rans_put(uint32_t& state, uint32_t start, uint32_t width, Emit emit) {
+  for (; state >= (kLowestState >> kProbabilityBits << 8) * width; state >>= 8) emit(uint8_t(state));
+  state = (state / width << kProbabilityBits) + state % width + start;
+}
+
+template <class Emit>
+MSCN_SHARED void rans_finish(uint32_t state, Emit emit) {
+  for (int i = 0; i < 4; ++i, state >>= 8) emit(uint8_t(state));
+}
+
 // rANS is last in, first out, so symbols are collected and then coded backwards.
 class RansEncoder {
  public:
@@ -22,12 +34,10 @@ class RansEncoder {
   std::string finish() const {
     std::string bytes;
     uint32_t state = kLowestState;
-    for (auto range = ranges_.rbegin(); range != ranges_.rend(); ++range) {
-      const uint32_t start = *range >> 16, width = *range & 0xffff;
-      for (; state >= (kLowestState >> kProbabilityBits << 8) * width; state >>= 8) bytes.push_back(char(state));
-      state = (state / width << kProbabilityBits) + state % width + start;
-    }
-    for (int i = 0; i < 4; ++i, state >>= 8) bytes.push_back(char(state));
+    const auto emit = [&](uint8_t byte) { bytes.push_back(char(byte)); };
+    for (auto range = ranges_.rbegin(); range != ranges_.rend(); ++range)
+      rans_put(state, *range >> 16, *range & 0xffff, emit);
+    rans_finish(state, emit);
     std::reverse(bytes.begin(), bytes.end());
     return bytes;
   }
@@ -38,34 +48,38 @@ class RansEncoder {
 
 class RansDecoder {
  public:
-  RansDecoder(const uint8_t* bytes, size_t size) : next_(bytes), end_(bytes + size) {
-    for (int i = 0; i < 4; ++i) refill();
+  // With the `state` of an earlier decoder, it goes on where that one stopped.
+  MSCN_SHARED RansDecoder(const uint8_t* bytes, size_t size, uint32_t state = 0)
+      : next_(bytes), end_(bytes + size), state_(state) {
+    for (int i = 0; i < (state ? 0 : 4); ++i) refill();
     if (state_ < kLowestState || state_ >> 31) fail();
   }
 
-  uint32_t slot() const { return state_ & (kSlots - 1); }
+  MSCN_SHARED uint32_t slot() const { return state_ & (kSlots - 1); }
 
-  void take(uint32_t start, uint32_t width) {
+  MSCN_SHARED void take(uint32_t start, uint32_t width) {
     state_ = width * (state_ >> kProbabilityBits) + slot() - start;
     while (state_ < kLowestState) refill();
   }
 
-  bool failed() const { return failed_; }
+  MSCN_SHARED uint32_t state() const { return state_; }
+  MSCN_SHARED int64_t bytes_left() const { return end_ - next_; }
+  MSCN_SHARED bool failed() const { return failed_; }
   // A whole stream ends in the encoder's first state, with every byte read.
-  bool ended_cleanly() const { return !failed_ && next_ == end_ && state_ == kLowestState; }
+  MSCN_SHARED bool ended_cleanly() const { return !failed_ && next_ == end_ && state_ == kLowestState; }
 
  private:
-  void fail() {
+  MSCN_SHARED void fail() {
     failed_ = true;
     state_ = kLowestState;
   }
-  void refill() {
+  MSCN_SHARED void refill() {
     if (next_ == end_) return fail();
     state_ = state_ << 8 | *next_++;
   }
 
   const uint8_t *next_, *end_;
-  uint32_t state_ = 0;
+  uint32_t state_;
   bool failed_ = false;
 };
 

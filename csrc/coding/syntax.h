@@ -49,14 +49,15 @@ MSCN_SHARED void code_patch(Model& model, Coder& coder) {
   int end = Coder::kReads ? 0 : model.t.codes;
   while (end && !symbols[end - 1]) --end;
   const int mode = code_mode(model, coder, Coder::kReads ? 0 : model.mode());
-  if constexpr (Coder::kReads) model.mode() = uint8_t(mode);
+  if (Coder::kReads && model.team.is_first()) model.mode() = uint8_t(mode);
   model.begin(mode);
   bool ask = true;
   for (int k = 0; k < model.t.codes; ++k) {
     model.look(k);
     if (ask && !coder.bit(model.decision(0), k < end)) break;
-    const int symbol = code_symbol(model, coder, clamped<int>(symbols[k], -kLargestSymbol, kLargestSymbol));
-    if constexpr (Coder::kReads) symbols[k] = int16_t(symbol);
+    const int symbol =
+        code_symbol(model, coder, Coder::kReads ? 0 : clamped<int>(symbols[k], -kLargestSymbol, kLargestSymbol));
+    if (Coder::kReads && model.team.is_first()) symbols[k] = int16_t(symbol);
     ask = symbol != 0;
     if (ask) model.note_nonzero(k, magnitude(symbol));
   }

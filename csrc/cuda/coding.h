@@ -27,8 +27,13 @@ class Queue {
   void estimate_static(const coding::StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes,
                        int64_t* totals) const;
   void quantise_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Search& search,
-                        int64_t* totals) const;
-  void replay_context(const coding::ContextTables& tables, const coding::Grids& grids, int64_t* totals) const;
+                        const coding::Records& records, int64_t* totals) const;
+  void replay_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Records& records,
+                      int64_t* totals) const;
+  void write_context(const coding::ContextTables& tables, const coding::Records& records,
+                     const coding::Writing& writing) const;
+  void read_context(const coding::ContextTables& tables, const coding::Grids& grids,
+                    const coding::Reading& reading) const;
 
  private:
   int device_, previous_device_ = 0;

@@ -54,7 +54,7 @@ def _local_predictor(left: Array, has_time: Callable[[], bool]) -> tuple[Array, 
         if turn and not has_time():
             break
         own[bands[index]], errors[bands[index]] = _own_weights(left, bands[index], shared)
-    errors = np.nan_to_num(errors, nan=np.nanmean(errors))
+    errors = np.nan_to_num(errors, nan=float(np.nanmean(errors)))
     errors = (count * errors + 2 * errors.mean()) / (count + 2)
     weights = np.clip(np.rint((shared + own) * 2**LOCAL_BITS), -32767, 32767).astype(np.int16)
     return weights.reshape(height, width, OWN_TAPS), errors.reshape(height, width)

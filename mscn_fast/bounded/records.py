@@ -143,7 +143,7 @@ def _as_two_values(block: Array, pair: Array, prior: Prior | None) -> Record:
 def _has_few_values(sample: Array, dtype: np.dtype[Any], max_error: float) -> bool:
     """Whether a sample's keys repeat, and lie further apart than the steps that the bound allows."""
     distinct = from_keys(np.unique(sample), dtype)
-    gaps = np.nan_to_num(_distances(distinct[1:], distinct[:-1]))
+    gaps = np.nan_to_num(_distances(distinct[1:], distinct[:-1])).astype(float).clip(0, 1e300)
     return len(distinct) < 3 or (
         4 * len(distinct) < len(sample) and np.median(gaps) > max(2 * max_error, dtype.kind != "f")
     )

@@ -70,7 +70,9 @@ class Model:
             "uniform": UniformCoder(config, self.space, self._part("uniform"), self.device)
         }
         if config.coding.quantiser == "context":
-            self.coders["context"] = ContextCoder(config, self.space.size, self._part("context"), self.device)
+            self.coders["context"] = ContextCoder(
+                config, self.space.size, self._part("context"), self.device, self.version > 1
+            )
         self.filter = None
         if self._part("filter"):
             self.filter = BorderFilter(config).float()

@@ -1,19 +1,20 @@
 """Batched quantisation, statistics and entropy coding, on the tensors' own device.
 
 The CUDA kernels give the same symbols, counts and costs as their CPU twins. Costs are in 1/65536
-of a bit. Streams are always written and read on the CPU.
+of a bit. The paper's quantiser has its streams written and read on the CPU.
 """
 
 import importlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mscn_fast import _coding
 from mscn_fast.errors import BackendError, FormatError
-from mscn_fast.ops import hardware
+from mscn_fast.ops import hardware, lanes
 
 COST_UNIT = 1 << 16
 SLOTS = 1 << 15
@@ -44,6 +45,21 @@ class Grids(NamedTuple):
         shape = (len(steps), rows, columns, codes)
         symbols, values = (steps.new_empty(shape, dtype=dtype) for dtype in (torch.int16, torch.int32))
         return cls(steps, symbols, steps.new_empty(shape[:3], dtype=torch.uint8), values)
+
+
+class Record(NamedTuple):
+    """The decisions behind some grids' symbols, with their probabilities; see csrc/coding/streams.h."""
+
+    entries: Tensor  # [B, rows, columns, capacity, 2] int16. Only the part that is used is ever touched
+    lengths: Tensor  # [B, rows, columns] int32
+
+    @classmethod
+    def empty(cls, like: Tensor) -> "Record":
+        """For symbols or targets [B, rows, columns, K]."""
+        *patches, codes = like.shape
+        return cls(
+            like.new_empty((*patches, 16 * codes + 8, 2), dtype=torch.int16), like.new_empty(patches, dtype=torch.int32)
+        )
 
 
 def _buffers(argument: Any) -> Any:
@@ -133,29 +149,52 @@ def check_context_tables(tables: Tables) -> None:
 
 
 def quantise_context(
-    tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search
+    tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search, record: Record | None = None
 ) -> tuple[Grids, Tensor]:
     """targets [B, rows, columns, K], and scales [B] = 256 / step size -> the grids and each one's cost."""
     grids, totals = Grids.empty(steps, *targets.shape[1:]), steps.new_empty(len(steps), dtype=torch.int64)
-    _call("quantise_context", targets.device, tables, *grids, targets, scales, *search, totals)
+    _call(
+        "quantise_context", targets.device, tables, *grids, targets, scales, *search, *(record or (None, None)), totals
+    )
     return grids, totals
 
 
-def replay_context(tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor) -> tuple[Grids, Tensor]:
+def replay_context(
+    tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor, record: Record | None = None
+) -> tuple[Grids, Tensor]:
     """Dequantises symbols, and gives each grid's cost."""
     grids = Grids(steps, symbols, modes, symbols.new_empty(symbols.shape, dtype=torch.int32))
     totals = steps.new_empty(len(steps), dtype=torch.int64)
-    _call("replay_context", symbols.device, tables, *grids, totals)
+    _call("replay_context", symbols.device, tables, *grids, *(record or (None, None)), totals)
     return grids, totals
 
 
-def write_context(tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor) -> list[bytes]:
-    values = symbols.new_empty(symbols.shape, dtype=torch.int32)
-    streams: list[bytes] = _call("write_context", torch.device("cpu"), tables, steps, symbols, modes, values)
-    return streams
+def write_context(tables: Tables, record: Record, totals: Tensor, most_lanes: int = 1) -> list[bytes]:
+    """Each grid's stream, from the `record` and the costs that quantising gave. It waits for the device twice."""
+    sizes = totals.new_empty((len(totals), most_lanes))
+    _call("write_context", totals.device, tables, *record, totals, sizes, None, None)
+    known = sizes.cpu().numpy()
+    content = totals.new_empty(int(known.sum()), dtype=torch.uint8)
+    _call(
+        "write_context",
+        totals.device,
+        tables,
+        *record,
+        totals,
+        sizes,
+        sizes.flatten().cumsum(0).view_as(sizes),
+        content,
+    )
+    return lanes.joined(content.cpu().numpy().tobytes(), known)
 
 
 def read_context(tables: Tables, streams: Sequence[bytes], steps: Tensor, rows: int, columns: int) -> Grids:
-    grids = Grids.empty(steps, rows, columns, tables["filters"].shape[1])
-    _require_whole(_call("read_context", torch.device("cpu"), tables, *grids, list(streams)))
+    """On the device of the `steps`. It waits for that once."""
+    grids, (counts, states) = Grids.empty(steps, rows, columns, tables["filters"].shape[1]), lanes.found(streams, rows)
+    content = np.frombuffer(bytearray().join([*streams, b"\0"]), np.uint8)
+    data, lane_counts, own = (torch.from_numpy(each).to(steps.device) for each in (content, counts, states))
+    _call(
+        "read_context", steps.device, tables, *grids, data, int(counts.min(initial=states.shape[1])), lane_counts, own
+    )
+    _require_whole(not own[..., -1].any())
     return grids

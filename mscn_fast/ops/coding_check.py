@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mscn_fast.errors import MscnWarning
+from mscn_fast.errors import FormatError, MscnWarning
 from mscn_fast.ops import coding, gpu
 
 _CPU = torch.device("cpu")
@@ -29,11 +29,15 @@ def static_results(device: torch.device, items: int = 70) -> list[Tensor]:
 def context_results(device: torch.device, tables: coding.Tables, items: int = 2) -> list[Tensor]:
     """What the context quantiser gives for a fixed input."""
     codes = tables["filters"].shape[1]
-    targets = (_random(items, 2, 3, codes) * torch.logspace(1, -1, codes, dtype=torch.float32, device=_CPU)).to(device)
+    targets = (_random(items, 4, 3, codes) * torch.logspace(1, -1, codes, dtype=torch.float32, device=_CPU)).to(device)
     steps, scales = targets.new_full((items,), 34000, dtype=torch.int32), targets.new_full((items,), 256.0)
     moved = {name: table.to(device) for name, table in tables.items()}
-    grids, costs = coding.quantise_context(moved, targets, steps, scales, coding.Search(128, 20, 3, 3))
-    return [*grids, costs, coding.replay_context(moved, *grids[:3])[1]]
+    record = coding.Record.empty(targets)
+    grids, costs = coding.quantise_context(moved, targets, steps, scales, coding.Search(128, 20, 3, 3), record)
+    streams = coding.write_context(moved, record, costs << 16, 2)  # as if they were long enough for two lanes
+    read = coding.read_context(moved, streams, steps, *targets.shape[1:3])
+    written = torch.tensor(list(b"".join(streams)), device=_CPU)
+    return [*grids, costs, coding.replay_context(moved, *grids[:3])[1], written, *read]
 
 
 def are_equal(results: list[Tensor], expected: list[Tensor]) -> bool:
@@ -52,7 +56,7 @@ def coding_device(device: torch.device, tables: coding.Tables | None = None) -> 
     results: Any = static_results if tables is None else lambda where: context_results(where, tables)
     try:
         fault = None if are_equal(results(device), results(_CPU)) else "they differ from their CPU twins"
-    except RuntimeError as error:
+    except (RuntimeError, FormatError) as error:
         fault = str(error)
     if fault is None:
         return device

@@ -155,7 +155,7 @@ def test_blocks_and_threads_change_no_byte(monkeypatch, set_threads, field_model
     monkeypatch.setattr(bounded_arrays, "blocks", lambda *arguments: layout.blocks(*arguments, most=2000))
     monkeypatch.setattr(bounded_arrays, "_LARGE", 5000)
     assert not write_array(
-        np.sin(np.indices((9, 24, 40)).sum(0) / 5) * 50, 0.2, mf.load_model(field_model).prior
+        np.sin(np.indices((9, 24, 40)).sum(0) / 5) * 40 + 270, 0.2, mf.load_model(field_model).prior
     ).uses_prior
     fields, files = weather(9).ts.values, []
     for prior in (None, mf.load_model(field_model).prior):

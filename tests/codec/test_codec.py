@@ -153,14 +153,14 @@ def hard_images():
 @pytest.mark.parametrize("effort", [0, 2, 4])
 def test_hard_images_come_back(effort):
     for image in hard_images():
-        decoded = mf.decode(file := mf.encode(image, 90, effort=effort))
+        decoded = mf.decode(file := mf.encode(image, 90, effort=effort, quantiser="context"))
         # Quantisation leaves up to 0.7 steps, and the filter may move a pixel by one more.
         assert psnr(image, decoded) > -20 * np.log10(np.hypot(0.7, 1) * step_size(Container(file).header.setting))
 
 
 def test_detail_survives_scaling_and_costs_ordinary_photos_nothing():
     stripes = (np.indices((32, 32, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255
-    file = mf.encode(stripes, 85)
+    file = mf.encode(stripes, 85, quantiser="context")
     assert Container(file).header.detail and not Container(mf.encode(CAT)).header.detail
     assert psnr(stripes, mf.decode(file, scale=3)[1::3, 1::3]) > 30
 

@@ -1,6 +1,7 @@
 """The native quantisers and entropy coder, against plain formulas."""
 
 import numpy as np
+import plain_decoder
 import pytest
 import torch
 from hypothesis import given
@@ -80,13 +81,55 @@ def test_context_streams_round_trip_near_their_estimate(whitened, search, size):
         step_setting(size),
         whitened[:, :4, :5].clone(),
     )
-    grids, costs = quantise_grids(tables, whitened, [setting], search)
-    [stream] = coding.write_context(tables, *grids[:3])
-    replayed, replayed_costs = coding.replay_context(tables, *grids[:3])
+    record, again = coding.Record.empty(whitened), coding.Record.empty(whitened)
+    grids, costs = quantise_grids(tables, whitened, [setting], search, record)
+    [stream] = coding.write_context(tables, record, costs)
+    replayed, replayed_costs = coding.replay_context(tables, *grids[:3], again)
+    assert coding.write_context(tables, again, costs) == [stream]
     for other in (replayed, coding.read_context(tables, [stream], grids.steps, 4, 5)):
         assert all(torch.equal(a, b) for a, b in zip(other, grids, strict=True))
     assert torch.equal(costs, replayed_costs) and abs(len(stream) - costs / 65536 / 8) <= 0.01 * len(stream) + 5
     assert (grids.values / 16 - whitened / step_size(setting)).square().mean() < 0.25 or size == 0.002
+
+
+@pytest.mark.parametrize("shape", [(1, 12, 9), (3, 7, 2), (2, 33, 1)])
+def test_threads_and_lanes_change_no_symbol(set_threads, shape):
+    tables, setting, found = mf.load_model().coders["context"].tables, step_setting(0.02), []
+    whitened = torch.randn(*shape, 384, generator=torch.Generator().manual_seed(0)) * torch.logspace(0, -1, 384)
+    whitened[1:] /= 4
+    for threads, lanes in ((1, 1), (3, 1), (1, 16), (3, 16)):
+        set_threads(threads)
+        record = coding.Record.empty(whitened)
+        grids, costs = quantise_grids(tables, whitened, [setting] * shape[0], SEARCHES[1], record)
+        found.append(coding.write_context(tables, record, costs, lanes))
+        read = coding.read_context(tables, found[-1], grids.steps, *shape[1:])
+        assert all(torch.equal(a, b) for a, b in zip(read, grids, strict=True))
+    assert (
+        found[0] == found[1] and found[2] == found[3] and len(found[0][0]) < len(found[2][0]) < 1.005 * len(found[0][0])
+    )
+    plain = (
+        plain_decoder.read_context(found[2][0], {k: v.numpy() for k, v in tables.items()}, setting, *shape[1:])
+        if shape[0] == 3
+        else None
+    )
+    assert plain is None or np.array_equal(plain[0], grids.symbols[0])
+    for damaged in (found[2][0][:-1], b"\xff" + found[2][0][1:], found[2][0][:9], b""):
+        with pytest.raises(mf.FormatError):
+            coding.read_context(tables, [damaged], grids.steps[:1], *shape[1:])
+
+
+def test_weights_beyond_16_bits_take_the_wide_path(whitened):
+    tables, setting = dict(mf.load_model().coders["context"].tables), step_setting(0.1)
+    tables["layer1"] = tables["layer1"].index_put(
+        (torch.tensor(7), torch.tensor(3)), torch.tensor(40000, dtype=torch.int32)
+    )
+    record = coding.Record.empty(own := whitened[:, :2, :2].clone())
+    grids, costs = quantise_grids(tables, own, [setting], SEARCHES[1], record)
+    [stream] = coding.write_context(tables, record, costs)
+    assert np.array_equal(
+        plain_decoder.read_context(stream, {k: v.numpy() for k, v in tables.items()}, setting, 2, 2)[0],
+        grids.symbols[0],
+    )
 
 
 def test_more_search_lowers_the_rate_distortion_cost():
@@ -134,17 +177,16 @@ def test_a_files_payload_is_its_estimate(options):
 def test_native_boundary_checks_bounds():
     tables, steps = mf.load_model().coders["context"].tables, torch.zeros(1, dtype=torch.int32)
     symbols, modes = torch.zeros(1, 1, 1, 384, dtype=torch.int16), torch.zeros(1, 1, 1, dtype=torch.uint8)
-    assert len(coding.write_context(tables, steps, symbols, modes)) == 1
+    assert len(coding.replay_context(tables, steps, symbols + 9000, modes + 3, coding.Record.empty(symbols))[1]) == 1
     for arguments in [
-        (tables, steps, symbols + 9000, modes),
-        (tables, steps, symbols, modes + 99),
+        (tables, steps, symbols, modes, coding.Record.empty(symbols[..., 1:])),
         (tables, steps, symbols[..., 1:], modes),
         (tables, steps.long(), symbols, modes),
         (tables | {"probability": tables["probability"] * 0}, steps, symbols, modes),
         (tables | {"layer2": tables["layer2"][1:]}, steps, symbols, modes),
     ]:
         with pytest.raises((ValueError, TypeError)):
-            coding.write_context(*arguments)
+            coding.replay_context(*arguments)
     for symbol, table in [(2, [16384, 16384]), (0, [0, 32768]), (0, [5, 5])]:
         with pytest.raises(ValueError, match=r"outside the table|sum to"):
             coding.write_static(torch.tensor([[symbol]]).byte(), torch.from_numpy(np.array([table], np.int32)))

@@ -1,22 +1,28 @@
 // libFuzzer harness for both entropy decoders. The first four bytes choose tables, grid and step size.
 #include <cstdlib>
 
-#include "../native/random_tables.h"
+#include "../native/owned_streams.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
-  static const RandomTables models[] = {{8, 7, 5, 4}, {6, 6, 6, 64, true}, {1, 0, 0, 1}, {19, 17, 7, 2, true}};
+  static const RandomTables models[] = {{8, 7, 16, 4}, {6, 6, 6, 64, true}, {1, 0, 0, 1}, {19, 17, 7, 2, true}};
   if (size < 4) return 0;
   const ContextTables& tables = models[data[0] % 4].tables;
-  const int rows = 1 + data[1] % 2, columns = 1 + data[1] / 2 % 3, step = data[2] << 8 | data[3];
+  const int rows = 1 + data[1] % 4, columns = 1 + data[1] / 4 % 3, step = data[2] << 8 | data[3];
   const std::string_view stream(reinterpret_cast<const char*>(data) + 4, size - 4);
 
   OwnedGrids read(1, rows, columns, tables.codes, step), again(1, rows, columns, tables.codes, step);
-  decode_context(tables, read.grids, 0, stream);
+  const int lanes = rows > 1 && data[1] & 16 ? 2 : 1;
+  const int64_t first = stream.size() / lanes;
+  OwnedStreams hostile{lanes, {first, int64_t(stream.size()) - first}, {stream.begin(), stream.end()}};
+  hostile.sizes.resize(lanes);
+  hostile.read_by([&](const Reading& reading) { read_context(tables, read.grids, reading, 1); });
   // Whatever came out of a bad stream must itself survive a round trip.
-  for (uint8_t& mode : read.modes) mode %= tables.modes;
-  read.modes[0] = 0;
-  const std::string written = encode_context(tables, read.grids, 0);
-  if (!decode_context(tables, again.grids, 0, written) || !(again == read)) std::abort();
+  OwnedRecords owned(tables, read);
+  replay_context(tables, read.grids, owned.records, owned.totals.data(), 1);
+  const auto written =
+      OwnedStreams::written(read.grids, owned, lanes, [&](auto... given) { write_context(tables, given..., 1); });
+  const bool is_whole = written.read_by([&](const Reading& reading) { read_context(tables, again.grids, reading, 1); });
+  if (!is_whole || !(again == read)) std::abort();
 
   const int levels = 2 + data[2] % 255;
   std::vector<int32_t> frequencies(levels, 1 + data[3] / 2);

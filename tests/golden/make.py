@@ -46,7 +46,7 @@ def refuse(name, change):
 crop = PHOTO[90:127, 190:243]
 keep("photo", crop)
 keep("photo-finest", crop[:20, :30], quality=100)
-keep("drawing", (np.indices((20, 24, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255)
+keep("drawing", (np.indices((20, 24, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255, quantiser="context")
 keep("photo-uniform", crop[:20, :30], bits=5)
 keep("photo-two-tiles", np.tile(PHOTO[100:102], (1, 3, 1))[:, :1030], quality=10)
 keep("grey-alpha-16", crop[..., :2].astype(np.uint16) * 257)

@@ -4,7 +4,7 @@
 
 #include "cuda/coding.h"
 #include "cuda/launch.cuh"
-#include "random_tables.h"
+#include "owned_streams.h"
 
 #define EXPECT(condition) ((condition) ? void() : (std::printf("line %d: %s\n", __LINE__, #condition), std::exit(1)))
 
@@ -53,18 +53,30 @@ static void check_static(const Queue& queue, int items, int codes) {
 }
 
 static void check_context(const Queue& queue, const ContextTables& tables, int items, int rows, int columns,
-                          Search search) {
+                          Search search, int lanes = 1) {
   const std::vector<float> targets = awkward_values(items * rows * columns * tables.codes, 0.7f), scales(items, 256.f);
   search.targets = targets.data();
   search.scales = scales.data();
   OwnedGrids theirs(items, rows, columns, tables.codes), ours(items, rows, columns, tables.codes);
-  std::vector<int64_t> totals, our_totals(items, -1);
-  for (int item = 0; item < items; ++item) totals.push_back(quantise_context(tables, theirs.grids, search, item));
-  queue.quantise_context(tables, ours.grids, search, our_totals.data());
-  EXPECT(ours == theirs && our_totals == totals);
-  std::fill(ours.values.begin(), ours.values.end(), -7);
-  queue.replay_context(tables, ours.grids, our_totals.data());
-  EXPECT(ours == theirs && our_totals == totals);
+  OwnedRecords their_records(tables, theirs), our_records(tables, ours);
+  quantise_context(tables, theirs.grids, search, their_records.records, their_records.totals.data(), 1);
+  const auto expected = OwnedStreams::written(theirs.grids, their_records, lanes,
+                                              [&](auto... given) { write_context(tables, given..., 1); });
+  for (const bool replays : {false, true}) {
+    std::fill(ours.values.begin(), ours.values.end(), -7);
+    replays ? queue.replay_context(tables, ours.grids, our_records.records, our_records.totals.data())
+            : queue.quantise_context(tables, ours.grids, search, our_records.records, our_records.totals.data());
+    const auto streams = OwnedStreams::written(ours.grids, our_records, lanes,
+                                               [&](auto... given) { queue.write_context(tables, given...); });
+    EXPECT(ours == theirs && our_records.totals == their_records.totals);
+    EXPECT(streams.sizes == expected.sizes && streams.bytes == expected.bytes && streams.sizes[lanes - 1] > 0);
+  }
+  OwnedGrids read(items, rows, columns, tables.codes);
+  const auto reader = [&](const Reading& reading) { queue.read_context(tables, read.grids, reading); };
+  EXPECT(expected.read_by(reader) && read == theirs);
+  OwnedStreams cut = expected;
+  --cut.sizes[0];
+  EXPECT(!cut.read_by(reader));
 }
 
 __global__ void racy_kernel(int* out) {
@@ -85,8 +97,10 @@ int main(int count, char**) {
     check_static(queue, 1, 1);
     check_static(queue, 67, 37);
     check_context(queue, RandomTables(9, 7, 5, 4).tables, 1, 3, 3, {nullptr, nullptr, 128, 27, 2, 2});
-    check_context(queue, RandomTables(35, 33, 3, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 1});
+    check_context(queue, RandomTables(35, 33, 16, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 1});
     check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 1});
+    check_context(queue, RandomTables(2, 2, 1, 2).tables, 2, 5, 2, {nullptr, nullptr, 128, 27, 1, 1}, 2);
+    check_context(queue, RandomTables(2, 2, 1, 2, true).tables, 1, 4, 5, {nullptr, nullptr, 88, 0, 1, 1}, 2);
   }
   EXPECT(shim::device == 0);
   try {

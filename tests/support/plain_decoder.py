@@ -149,10 +149,15 @@ def read_context(stream, tables, step, rows, columns):
     """Symbols and values [rows, columns, K]."""
     t = {name: table.astype(np.int64) for name, table in tables.items() if table.dtype.kind != "f"}
     symbols, values = np.zeros((2, rows, columns, t["filters"].shape[1]), np.int64)
-    rans, modes = Rans(stream), np.zeros((rows, columns), int)
+    modes, lanes = np.zeros((rows, columns), int), [stream]
+    if stream[0] >= 128:
+        rest = Bytes(stream[1:])
+        lanes = [*map(rest.take, [rest.varint() for _ in range(stream[0] - 129)]), rest.data]
+    lanes = list(map(Rans, lanes))
     for place in np.ndindex(rows, columns):
-        read_patch(rans, t, step, place, columns, symbols, values, modes)
-    rans.finish()
+        read_patch(lanes[place[0] % len(lanes)], t, step, place, columns, symbols, values, modes)
+    for lane in lanes:
+        lane.finish()
     return symbols, values
 
 

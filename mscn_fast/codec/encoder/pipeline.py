@@ -25,7 +25,7 @@ from mscn_fast.signals import Signal
 from mscn_fast.signals.metrics import psnr
 
 Parts = Sequence[tuple[TileBatch, Codes]]
-_PATCHES_AT_ONCE = 1 << 14
+_PATCHES_AT_ONCE = 1 << 12
 _EXTRA_STEPS = (0, 0, 0, 1, 2)  # inner steps beyond the model's own, by effort
 
 
@@ -73,14 +73,14 @@ class Encoder:
         """Does the device's part; the function that it returns gives each signal's streams."""
         jobs: list[tuple[list[int], Callable[[], list[list[bytes]]]]] = []
         on_cpu = self.model.device.type == "cpu"
-        limit = _PATCHES_AT_ONCE if on_cpu else 16 * _PATCHES_AT_ONCE
+        limit = _PATCHES_AT_ONCE if on_cpu else 32 * _PATCHES_AT_ONCE
         turns = tracked(parts, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
         for _, alike in itertools.groupby(turns, lambda part: part[0].tile[2:]):
             for batch in batches(alike, lambda part: part[1].numbers[..., 0].numel(), limit):
                 write = self.coder.quantise(
                     Codes.joined([codes for _, codes in batch]), setting, int(self.options.effort)
                 )
-                if on_cpu:  # nothing to overlap with, and streams are far smaller than symbols
+                if on_cpu:  # nothing to overlap with, and streams are far smaller than their records
                     write = functools.partial(list, write())
                 jobs.append(([tiles.signal for tiles, _ in batch for _ in range(tiles.item_count)], write))
 

@@ -25,7 +25,7 @@ class Coder(Protocol):
         """The bits [B] that analysed codes [B, rows, columns, K] would take."""
 
     def quantise(self, codes: Codes, setting: int, effort: int) -> Callable[[], list[list[bytes]]]:
-        """Does the device's part; the function that it returns writes each grid's streams on the CPU."""
+        """Queues the device's part. The function that it returns waits for that, and gives each grid's streams."""
 
     def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
         """The codes of some grids, from their streams. Raises FormatError for a damaged one."""

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from mscn_fast.codec.codes import Basis, Codes
-from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
 from mscn_fast.ops import coding
-from mscn_fast.ops.coding import Grids, Search
+from mscn_fast.ops.coding import Grids, Record, Search
 from mscn_fast.ops.coding_check import coding_device
+from mscn_fast.ops.lanes import MOST_LANES
 
 DEAD_ZONE = Search(rounding=88, price=0)
 _PRICE = 20
@@ -42,19 +42,22 @@ def with_costs(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def quantise_grids(
-    tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search
+    tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search, record: Record | None = None
 ) -> tuple[Grids, Tensor]:
     steps = torch.tensor(settings, dtype=torch.int32, device=whitened.device)
     scales = whitened.new_tensor([256 / step_size(setting) for setting in settings])
-    return coding.quantise_context(tables, whitened, steps, scales, search)
+    return coding.quantise_context(tables, whitened, steps, scales, search, record)
 
 
 class ContextCoder:
-    """Its setting is the step-size index. A tile is one stream."""
+    """Its setting is the step-size index. A tile is one stream, which only with `has_lanes` may have several."""
 
     streams_a_tile = 1
 
-    def __init__(self, config: Config, size: int, tables: Mapping[str, Tensor], device: torch.device) -> None:
+    def __init__(
+        self, config: Config, size: int, tables: Mapping[str, Tensor], device: torch.device, has_lanes: bool = False
+    ) -> None:
+        self._most_lanes = MOST_LANES if has_lanes else 1
         self.tables = with_costs({name: table for name, table in tables.items() if not table.is_floating_point()})
         coding.check_context_tables(self.tables)
         self.basis = None if config.is_preconditioned else Basis(tables, size, device)  # or else the codes' own serves
@@ -79,16 +82,18 @@ class ContextCoder:
         numbers = values * unit if self.basis is None else self.basis.synthesise(values, unit)
         return Codes(numbers.view(grids.values.shape), activity=grids.symbols.count_nonzero(-1))
 
-    def _quantised(self, codes: Codes, setting: int, effort: int) -> tuple[Grids, Tensor]:
-        return quantise_grids(self._device_tables, codes.numbers, [setting] * len(codes.numbers), SEARCHES[effort])
+    def _costs(self, codes: Codes, setting: int, effort: int, record: Record | None = None) -> Tensor:
+        settings = [setting] * len(codes.numbers)
+        return quantise_grids(self._device_tables, codes.numbers, settings, SEARCHES[effort], record)[1]
 
     def estimate(self, codes: Codes, setting: int, effort: int) -> Tensor:
-        return self._quantised(codes, setting, effort)[1] / coding.COST_UNIT
+        return self._costs(codes, setting, effort) / coding.COST_UNIT
 
     def quantise(self, codes: Codes, setting: int, effort: int) -> Callable[[], list[list[bytes]]]:
-        wait = download(*self._quantised(codes, setting, effort)[0][:3])
-        return lambda: [[stream] for stream in coding.write_context(self.tables, *wait())]
+        record, lanes = Record.empty(codes.numbers), min(self._most_lanes, max(1, codes.numbers.shape[1] // 2))
+        costs = self._costs(codes, setting, effort, record)
+        return lambda: [[stream] for stream in coding.write_context(self._device_tables, record, costs, lanes)]
 
     def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
-        steps = torch.full((len(streams),), setting, dtype=torch.int32)
-        return self.synthesise(coding.read_context(self.tables, streams, steps, rows, columns), setting)
+        steps = torch.full((len(streams),), setting, dtype=torch.int32, device=self.device)
+        return self.synthesise(coding.read_context(self._device_tables, streams, steps, rows, columns), setting)

@@ -78,12 +78,6 @@ inline void __syncwarp() { shim::block->warps[threadIdx.x / 32].barrier.wait(); 
 inline int64_t __shfl_xor_sync(unsigned, int64_t value, int distance) {
   return shim::exchange(value)[threadIdx.x % 32 ^ distance];
 }
-inline unsigned __reduce_add_sync(unsigned, unsigned value) {
-  const int64_t* lanes = shim::exchange(value);
-  unsigned total = 0;
-  for (int lane = 0; lane < 32; ++lane) total += unsigned(lanes[lane]);
-  return total;
-}
 template <class T>
 T atomicAdd(T* target, T value) {
   return __atomic_fetch_add(target, value, __ATOMIC_RELAXED);

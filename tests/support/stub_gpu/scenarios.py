@@ -230,7 +230,9 @@ def photos():
         decoded = mf.decode_batch(files + others, device="cuda:1")
         assert mf.decode(files[1], device="cuda:1", scale=2).shape == (80, 100, 3)
     assert {"forward_kernel", "gradient_kernel"} <= set(names)
-    assert {"quantise_context", "quantise_uniform"} <= set(sys.modules["mscn_fast._cuda"].calls)
+    assert {"quantise_context", "write_context", "read_context", "quantise_uniform"} <= set(
+        sys.modules["mscn_fast._cuda"].calls
+    )
     assert [psnr(*pair) for pair in zip(images, decoded, strict=False)] == pytest.approx(expected, abs=0.2)
     assert all(
         np.abs(x.astype(int) - mf.decode(file)).max() <= 1 for x, file in zip(decoded, files + others, strict=True)
