@@ -16,6 +16,7 @@ from mscn_fast.signals.hidden_colour import with_hidden_colour_filled
 from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image
 from mscn_fast.signals.image_writing import write_image
 from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.resampling import resampled_bands
 from mscn_fast.signals.signal import Array, SideData, Signal
 
 _CIFAR_PIXELS = 3 * 32 * 32
@@ -102,11 +103,19 @@ def _write_cifar(signal: Signal, path: Path) -> None:
     path.write_bytes(np.hstack([np.frombuffer(labels, np.uint8).reshape(count, -1), planes]).tobytes())
 
 
-def resized(values: Array, grid: Sequence[int], mode: str = "bilinear") -> Array:
+def _resized_for_training(values: Array, grid: Sequence[int]) -> Array:
     peak = _peak(values.dtype)
     planes = torch.from_numpy(values.astype(np.float32)).permute(0, 3, 1, 2)
-    planes = torch.nn.functional.interpolate(planes, tuple(grid), mode=mode, antialias=True).clamp_(0, peak)
+    planes = torch.nn.functional.interpolate(planes, tuple(grid), mode="bilinear", antialias=True).clamp_(0, peak)
     return (planes.round_() if peak > 1 else planes).permute(0, 2, 3, 1).numpy().astype(values.dtype)
+
+
+def rescaled(values: Array, grid: Sequence[int]) -> Array:
+    """Images [count, H, W, C] on another `grid`, in their own type."""
+    peak, result = _peak(values.dtype), np.empty((len(values), *grid, values.shape[-1]), values.dtype)
+    for region, band in resampled_bands(values, grid):
+        result[region] = (band.round() if peak > 1 else band).clip(0, peak)
+    return result
 
 
 class Images(Modality):
@@ -185,7 +194,7 @@ class Images(Modality):
         return error * (_peak(original.values.dtype) / _own_peak(original.values)) ** 2
 
     def prepare(self, signal: Signal) -> Signal:
-        values = resized(signal.values, self.config.resize) if self.config.resize else signal.values
+        values = _resized_for_training(signal.values, self.config.resize) if self.config.resize else signal.values
         if self.config.crop:
             height, width = self.config.crop
             top, left = (values.shape[1] - height) // 2, (values.shape[2] - width) // 2
@@ -211,4 +220,4 @@ class Images(Modality):
     ) -> SideData:
         if "alpha" not in side:
             return side
-        return side | {"alpha": resized(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}
+        return side | {"alpha": rescaled(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}

@@ -20,7 +20,7 @@ from mscn_fast.codec.formats import model_file
 from mscn_fast.codec.formats.container import Container
 from mscn_fast.codec.quantisers.context import step_size
 from mscn_fast.evaluation.classical import JPEG, JPEG_2000
-from mscn_fast.signals import Signal
+from mscn_fast.signals import Signal, resampling
 
 CAT = data.chelsea()[20:212, 100:356]
 
@@ -190,6 +190,22 @@ def test_other_scales_have_no_seams(scale):
         np.abs(np.diff(picture[..., :3].astype(float), axis=1))[:, borders].mean() for picture in (scaled, smooth)
     )
     assert ours < 1.15 * theirs
+
+
+@pytest.mark.parametrize("options", [{"quality": 30}, {"quality": 80}, {"max_error": 0}])
+@pytest.mark.parametrize("factor", [2, 4])
+def test_enlarging_is_as_good_as_lanczos(options, factor):
+    file = mf.encode(Image.fromarray(CAT).reduce(factor), **options)
+    lanczos = np.asarray(Image.fromarray(mf.decode(file)).resize(CAT.shape[1::-1], Image.Resampling.LANCZOS))
+    assert psnr(CAT, mf.decode(file, scale=factor)) >= psnr(CAT, lanczos)
+
+
+@pytest.mark.parametrize("scale", [0.4, 2.7])
+def test_bands_of_a_scaled_picture_join(scale, monkeypatch):
+    file = mf.encode(CAT[:50, :70])
+    whole = mf.decode(file, scale=scale)
+    monkeypatch.setattr(resampling, "_POINTS_AT_ONCE", 200)
+    assert np.abs(mf.decode(file, scale=scale).astype(int) - whole).max() <= 1
 
 
 @pytest.mark.parametrize("scale", [0, -1, float("nan"), 1e6])

@@ -23,7 +23,7 @@ from mscn_fast.codec.model import ModelLike, model_for
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import ConfigError, FormatError
 from mscn_fast.signals import Modality, Signal, modality_for
-from mscn_fast.signals.images import resized
+from mscn_fast.signals.images import rescaled
 from mscn_fast.signals.signal import Array
 
 
@@ -80,7 +80,7 @@ def _without_network(container: Container, model: ModelLike, scale: float) -> De
     if reason := why_too_large((shape[0], *grid, shape[-1])):
         raise ConfigError(f"the scale {scale:g} is too large: {reason}")
     side = modality.scaled_side(signal.side, shape, signal.values.dtype, grid)
-    return DecodedSignal(modality, Signal(resized(signal.values, grid, "bicubic"), side))
+    return DecodedSignal(modality, Signal(rescaled(signal.values, grid), side))
 
 
 def suffix_for(opened: Opened, model: ModelLike) -> str:

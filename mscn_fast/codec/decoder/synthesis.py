@@ -9,7 +9,6 @@ from torch import Tensor
 
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.decoder.parsing import ParsedFile
-from mscn_fast.codec.decoder.rescale import enlarge, shrink
 from mscn_fast.codec.formats.container import Header, why_too_large
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
@@ -18,6 +17,7 @@ from mscn_fast.errors import ConfigError
 from mscn_fast.meta.learner import Adapted
 from mscn_fast.progress import tracked
 from mscn_fast.signals import Signal
+from mscn_fast.signals.resampling import resampled_bands
 
 _FILTER_TILE = 48  # patches; with its halo, small enough for the activations to be reused memory
 _EXACT_POINTS = 1 << 22
@@ -26,7 +26,7 @@ _EXACT_POINTS = 1 << 22
 class _Canvas:
     """A patch model's outputs for whole items, before the filter, padded to whole patches."""
 
-    def __init__(self, model: Model, header: Header, keep_codes: bool) -> None:
+    def __init__(self, model: Model, header: Header) -> None:
         self.model, self.header, self.patch = model, header, model.config.signal.patch
         self.rows, self.columns = patch_counts(header.shape[1:-1], self.patch)
         shape = (header.shape[0], self.rows * self.patch, self.columns * self.patch, model.config.signal.channels)
@@ -34,22 +34,16 @@ class _Canvas:
         narrow = np.prod(shape[:-1]) > _EXACT_POINTS and model.modality.name == "image"
         self.raw = torch.empty(shape, dtype=torch.float16 if narrow else torch.float32)
         self.activity = torch.empty((len(self.raw), self.rows, self.columns), dtype=torch.float32)
-        self.codes: list[tuple[TileBatch, Codes]] | None = [] if keep_codes else None
-        self.network_only = torch.empty_like(self.raw) if keep_codes and header.detail else self.raw
 
     def paint(self, tiles: TileBatch, codes: Codes) -> None:
         model, tile = self.model, tiles.tile
         coords = model.modality.coordinates((self.patch, self.patch), {}).to(model.device)
         outputs = model.learner.outputs(model.space.unpack(codes), coords)
         region = tiles.items, *tile.region(self.patch)
-        if self.network_only is not self.raw:
-            self.network_only[region] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         outputs = outputs if codes.detail is None else outputs + codes.detail.to(outputs.device)
         self.raw[region] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         if codes.activity is not None:
             self.activity[tiles.items, *tile.region()] = codes.activity
-        if self.codes is not None:
-            self.codes.append((tiles, codes._replace(detail=None)))
 
     def filtered(self, items: slice, tile: Tile) -> Tensor:
         network, device = self.model.filter, self.model.device
@@ -97,7 +91,7 @@ def synthesise(
             unit = modality.render(functools.partial(_outputs, model, model.space.unpack(codes)), grid, side)
             values[tiles.items] = convert(unit.nan_to_num())
         return modality.restore(Signal(values, side))
-    canvas = _Canvas(model, header, keep_codes=scale > 1)
+    canvas = _Canvas(model, header)
     for tiles, codes in parts:
         canvas.paint(tiles, codes)
     if grid == tuple(native):
@@ -105,11 +99,9 @@ def synthesise(
         return modality.restore(Signal(values, side))
     filtered = torch.empty((count, *native, canvas.raw.shape[-1]), dtype=canvas.raw.dtype)
     canvas.finish(filtered.numpy(), None)
-    blocks = (
-        shrink(filtered, grid)
-        if canvas.codes is None
-        else enlarge(model, canvas.codes, canvas.network_only, filtered, grid)
-    )
-    for region, unit in blocks:
-        values[region] = convert(unit.nan_to_num())
+    if modality.name == "image":
+        filtered.clamp_(0, 1)
+    # Sampling the network between the pixels would add no detail, only grain, and seams at the patches' borders.
+    for region, band in resampled_bands(filtered.numpy(), grid):
+        values[region] = convert(torch.from_numpy(band).nan_to_num_())
     return modality.restore(Signal(values, side))

@@ -86,7 +86,7 @@ class MomentStart(GatedStage):
     def _between(self, step: Step) -> tuple[Tensor, Tensor]:
         """Random points between the pixels, and the matrix that interpolates a patch there.
 
-        Without them the network is noise away from its grid, and cannot be decoded at another scale.
+        Without them the network is noise away from its grid.
         """
         signal = self.learner.config.signal
         places = torch.from_numpy(step.random(3).random((_POINTS_BETWEEN, 2), "float32")).to(self.learner.device)
