@@ -43,7 +43,7 @@ with tempfile.TemporaryDirectory() as name:
     folder = Path(name)
     for seed in range(100):
         sound.write(note(seed), folder / f"{seed}.wav")
-    model = mf.train(folder, preset=config, modulations=16, steps=300)
+    model = mf.train(folder, preset=config, modulations=16, steps=80)
 
     sound.write(note(1000), folder / "new.wav")
     data = mf.encode(folder / "new.wav", model=model)

@@ -17,6 +17,8 @@ from mscn_fast.operands import Operands, unflatten
 SOURCES = ["tests/native/engine_pipe.cpp", "csrc/cpu/engine.cpp"]
 FLAGS = ["-DMSCN_BUILD=tested", "-ffp-contract=fast", "-fopenmp", "-Wno-psabi"]
 
+pytestmark = pytest.mark.compiler
+
 
 @pytest.fixture(scope="module", params=["neon", "sixteen-lanes"])
 def command(request, tmp_path_factory):

@@ -244,6 +244,7 @@ def photos():
 def meta_training():
     driver, config = start(), tiny(network={"depth": 2}, training={"optimiser": "adam", "steps": 4})
     events = {"cpu": [], "cuda": []}
+    warnings.filterwarnings("ignore", "the model is worse than PCA")  # after four steps, it is
     with driver.kernel_names() as names:
         models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
     theirs, ours = ([event["loss"] for event in each if "loss" in event] for each in events.values())
