@@ -58,7 +58,8 @@ def decode(
         with tally.showing_progress(), tally.working_on(job.source):
             with job.input() as source:
                 opened = open_coded(source, max_pixels, scale)  # a file is refused before torch is loaded
-            load_torch()
+            with tally.paused():
+                load_torch()
             target = _target(job, opened, model)
             if target in written or is_same_file(target, job.source):
                 raise InputError(f"would overwrite {target}, which this command also uses")

@@ -59,6 +59,14 @@ class Tally:
         except EXPECTED_ERRORS as error:
             self.fail(error, source)
 
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """For work that is done only once, and so says nothing of the time left."""
+        since = time.monotonic()
+        yield
+        spent = time.monotonic() - since
+        self._began, self._current_since = self._began + spent, self._current_since + spent
+
     def _show_progress(self, share: float) -> None:
         now, is_terminal = time.monotonic(), sys.stderr.isatty()
         is_due = now - self._shown > (0.2 if is_terminal else _LINE_SECONDS)

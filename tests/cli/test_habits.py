@@ -8,6 +8,7 @@ import stat
 import subprocess
 import sys
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from PIL import Image
 from tiny import PHOTO, psnr, weather
 
 import mscn_fast as mf
-from mscn_fast.cli import app, tally
+from mscn_fast.cli import app, decoding, tally
 
 FACE = Image.fromarray(PHOTO[80:128, 190:254])
 
@@ -27,16 +28,10 @@ def test_a_pipeline(tmp_path):
     done = subprocess.run(pipeline, shell=True, cwd=tmp_path, capture_output=True, check=True)
     assert psnr(FACE, np.asarray(Image.open(io.BytesIO(done.stdout)))) > 33 and b"<stdin> -> <stdout>" in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["x.png"]
-    imported = set(re.findall(r"\| +([\w.]+)", done.stderr.decode()))
-    assert "torch._C" in imported and not imported & {
-        "torch._dynamo",
-        "torch._inductor",
-        "sympy",
-        "triton",
-        "scipy",
-        "rich",
-        "xarray",
-    }
+    typer = subprocess.run([sys.executable, "-X", "importtime", "-c", "import typer"], capture_output=True, check=True)
+    ours, typers = (set(re.findall(r"\| +([\w.]+)", each.stderr.decode())) for each in (done, typer))
+    heavy = {"torch._dynamo", "torch._inductor", "sympy", "triton", "scipy", "rich", "xarray"}
+    assert "torch._C" in ours and not (ours - typers) & heavy  # an old Typer imports rich itself
 
 
 def test_a_fifo_is_written_to_and_read_from(mscn, tmp_path):
@@ -77,6 +72,14 @@ def test_one_long_file_shows_its_progress(mscn, monkeypatch):
     Image.fromarray(np.tile(PHOTO[:16], (1, 3, 1))).save("x.png")
     assert re.search(r"x.png: \d+%, 0:00:\d\d left", mscn("encode", "x.png"))
     assert re.search(r"x.mscn: \d+%, 0:00:\d\d left", mscn("decode", "x.mscn", "--force"))
+
+
+def test_starting_up_is_no_part_of_the_time_left(mscn, tmp_path, monkeypatch):
+    (tmp_path / "x.mscn").write_bytes(mf.encode(PHOTO[:48, :48]))
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(tally, "time", clock)
+    monkeypatch.setattr(decoding, "load_torch", lambda: setattr(clock, "now", 100.0))
+    assert "left" not in mscn("decode", "x.mscn") and clock.now == 100
 
 
 def test_errors_name_the_users_path(mscn, tmp_path):

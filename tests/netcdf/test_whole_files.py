@@ -110,7 +110,8 @@ def test_values_are_masked_and_unpacked_as_netcdf4_does(dtype, fill, attributes)
     stored = np.array(
         [*np.array([-2, 0, 1, 3, 5, 7, 9, 10, 120]).astype(dtype), netCDF4.default_fillvals[dtype]], dtype
     )
-    if stored.itemsize == 1 and Version(netCDF4.__version__) < Version("1.7.6"):  # older ones mask bytes too
+    # Older ones mask the default fill of bytes too, and overlook that of an unsigned variable.
+    if (stored.itemsize == 1 or "_Unsigned" in attributes) and Version(netCDF4.__version__) < Version("1.7.6"):
         stored = stored[:-1]
     with netCDF4.Dataset("x", "w", diskless=True) as file:
         file.createDimension("n", len(stored))
