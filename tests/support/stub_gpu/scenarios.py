@@ -17,7 +17,7 @@ import torch
 import triton
 from PIL import Image
 from problems import Shape, assert_matches_reference, call, derivatives, make_inputs, relative_error
-from tiny import PHOTO, psnr, thumbnails, tiny, train
+from tiny import PHOTO, plain_maml, psnr, thumbnails, tiny, train
 from torch.utils._pytree import tree_leaves
 
 import mscn_fast as mf
@@ -242,15 +242,21 @@ def photos():
 
 
 def meta_training():
-    driver, config = start(), tiny(network={"depth": 2}, training={"optimiser": "adam", "steps": 4})
-    events = {"cpu": [], "cuda": []}
-    warnings.filterwarnings("ignore", "the model is worse than PCA")  # after four steps, it is
-    with driver.kernel_names() as names:
-        models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
-    theirs, ours = ([event["loss"] for event in each if "loss" in event] for each in events.values())
-    assert len(ours) == 4 and ours == pytest.approx(theirs, rel=1e-3)
-    assert relative_error(*(model.learner.siren.flat_weights() for model in models)) < 1e-3
-    assert {"curvature_kernel", "weight_products_kernel"} <= set(names)
+    """From a random start, and after a warm start of 16 steps."""
+    driver = start()
+    warnings.filterwarnings("ignore", "the model is worse than PCA")  # after so few steps, it is
+    for recipe, steps in ((plain_maml, 4), (tiny, 20)):
+        config = recipe(network={"depth": 2}, training={"optimiser": "adam", "steps": 4})
+        events = {"cpu": [], "cuda": []}
+        with driver.kernel_names() as names:
+            models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
+        theirs, ours = (
+            [event["loss"] for event in each if event["stage"] in ("warm start", "meta") and "loss" in event]
+            for each in events.values()
+        )
+        assert len(ours) == steps and ours == pytest.approx(theirs, rel=1e-3), (ours, theirs)
+        assert relative_error(*(model.learner.siren.flat_weights() for model in models)) < 1e-3
+        assert {"curvature_kernel", "weight_products_kernel"} <= set(names)
 
 
 def torchrun_rank():

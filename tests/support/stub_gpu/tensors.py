@@ -30,6 +30,9 @@ class OnGpu(torch.Tensor):
     def __repr__(self):
         return f"OnGpu({self.inner}, {self.device})"
 
+    def __deepcopy__(self, memo):
+        return self.detach().clone().requires_grad_(self.requires_grad)
+
     def data_ptr(self):
         return self.inner.data_ptr()
 
