@@ -9,12 +9,9 @@ import argparse
 import bz2
 import json
 import statistics
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))  # `memory` uses the tests' networks
 
 import machine
 import netCDF4

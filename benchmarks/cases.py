@@ -2,8 +2,12 @@
 
 import functools
 import io
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))  # the cases use the tests' networks
 
 import numpy as np
 import torch

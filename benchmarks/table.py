@@ -17,13 +17,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))  # the cases use the tests' networks
 from cases import DEVICE, NETWORKS, PRODUCTS, Case, all_cases, codec_cases, waited
 from dropin_cases import dropin_cases
 from machine import describe, keep_heap, product_rate
 from memory import memory_jobs
+from PIL import Image
 
 from mscn_fast.evaluation.plots import new_figure, save_figure
 

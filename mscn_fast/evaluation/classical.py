@@ -51,6 +51,7 @@ def _avif(name: str, settings: tuple[float, ...], **options: Any) -> ClassicalCo
 # At its defaults AVIF is tuned for looks. We are timed against that one, and judged by PSNR against the others.
 AVIF_DEFAULTS = _avif("AVIF, defaults", (2, 12, 25, 38, 50, 65, 82))
 AVIF = _avif("AVIF", (2, 12, 22, 32, 44, 58, 76), advanced={"tune": "psnr"})
+# Seconds a photo, so only at the qualities that reach to the top of the BD-rate's range.
 SLOW_AVIF = _avif("AVIF, speed 4", AVIF.settings[:5], advanced={"tune": "psnr"}, speed=4)
 
 

@@ -39,9 +39,8 @@ class _Canvas:
         model, tile = self.model, tiles.tile
         coords = model.modality.coordinates((self.patch, self.patch), {}).to(model.device)
         outputs = model.learner.outputs(model.space.unpack(codes), coords)
-        region = tiles.items, *tile.region(self.patch)
         outputs = outputs if codes.detail is None else outputs + codes.detail.to(outputs.device)
-        self.raw[region] = join_patches(outputs, tile.rows, tile.columns, self.patch)
+        self.raw[tiles.items, *tile.region(self.patch)] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         if codes.activity is not None:
             self.activity[tiles.items, *tile.region()] = codes.activity
 
