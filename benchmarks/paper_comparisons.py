@@ -147,17 +147,17 @@ def main() -> None:
     path, sources = options.output / "results.jsonl", Sources(options.cifar10, options.climate, options.shapes)
     torch.set_num_threads(1)
 
-    def finished() -> list[dict[str, Any]]:
+    def recorded_runs() -> list[dict[str, Any]]:
         return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
     for experiment in experiments():
-        if re.search(options.only, experiment.key) and experiment.key not in {each["key"] for each in finished()}:
+        if re.search(options.only, experiment.key) and experiment.key not in {each["key"] for each in recorded_runs()}:
             result = {"key": experiment.key, **experiment._asdict(), "machine": machine.describe()}
             result |= run(experiment, *load(sources, experiment.data))
             with path.open("a") as file:
                 print(json.dumps(result), file=file)
             print(experiment.key, result.get("metrics", ""), flush=True)
-    write_report(finished(), options.output)
+    write_report(recorded_runs(), options.output)
 
 
 if __name__ == "__main__":

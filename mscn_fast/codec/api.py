@@ -9,7 +9,7 @@ import torch
 from mscn_fast.codec.decoder.files import Decoded, decode_files
 from mscn_fast.codec.encoder.files import FileEncoder
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
-from mscn_fast.codec.formats.opening import Coded, open_coded
+from mscn_fast.codec.formats.opening import MscnFileLike, open_coded
 from mscn_fast.codec.model import ModelLike
 from mscn_fast.devices import pick_device
 from mscn_fast.errors import InputError
@@ -135,13 +135,13 @@ def encode_to_file(source: Any, path: StrPath | IO[bytes], *, force: bool = Fals
 
 
 def _decoded(
-    files: Iterable[Coded], model: ModelLike, scale: float, device: Device, max_pixels: int | None
+    files: Iterable[MscnFileLike], model: ModelLike, scale: float, device: Device, max_pixels: int | None
 ) -> Iterator[Decoded]:
     return decode_files((open_coded(file, max_pixels, scale) for file in files), model, scale, pick_device(device))
 
 
 def decode_batch(
-    blobs: Iterable[Coded],
+    blobs: Iterable[MscnFileLike],
     *,
     model: ModelLike = None,
     scale: float = 1.0,
@@ -164,7 +164,12 @@ def decode_batch(
 
 
 def decode(
-    data: Coded, *, model: ModelLike = None, scale: float = 1.0, device: Device = None, max_pixels: int | None = None
+    data: MscnFileLike,
+    *,
+    model: ModelLike = None,
+    scale: float = 1.0,
+    device: Device = None,
+    max_pixels: int | None = None,
 ) -> Array:
     """Turns a `.mscn` file into a NumPy array, in the original's shape and dtype.
 
@@ -186,7 +191,7 @@ def decode(
 
 
 def decode_to_file(
-    data: Coded,
+    data: MscnFileLike,
     path: StrPath | IO[bytes],
     *,
     model: ModelLike = None,

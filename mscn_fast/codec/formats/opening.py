@@ -12,12 +12,12 @@ from mscn_fast.files import StrPath
 if TYPE_CHECKING:
     from mscn_fast.codec.formats.archive import Archive
 
-Coded = bytes | bytearray | memoryview | StrPath | IO[bytes]
+MscnFileLike = bytes | bytearray | memoryview | StrPath | IO[bytes]
 Opened = Union[Container, "Archive"]
 _MAPPED_FROM = 1 << 24  # bytes
 
 
-def content_of(coded: Coded) -> bytes | bytearray | memoryview:
+def content_of(coded: MscnFileLike) -> bytes | bytearray | memoryview:
     """A large file is mapped, not read."""
     if isinstance(coded, str | os.PathLike):
         with open(coded, "rb") as file:
@@ -36,7 +36,7 @@ def points_of(opened: Opened) -> int:
     return sum(variable.size for variable in opened.schema.variables)
 
 
-def open_coded(coded: Coded, max_pixels: int | None = None, scale: float = 1.0) -> Opened:
+def open_coded(coded: MscnFileLike, max_pixels: int | None = None, scale: float = 1.0) -> Opened:
     """Refuses a file of more than `max_pixels` points, at its own size or at this `scale`."""
     if max_pixels is not None and not max_pixels > 0:
         raise ConfigError(f"max_pixels must be positive, not {max_pixels}")
