@@ -1,5 +1,6 @@
 """An accelerated module among PyTorch's tools, and other people's."""
 
+import contextlib
 import copy
 import io
 import threading
@@ -18,6 +19,7 @@ from torch.nn.utils import parametrizations, parametrize
 from torch.utils.checkpoint import checkpoint
 
 import mscn_fast as mf
+from mscn_fast.nn.dropin import deferred
 
 X = torch.rand(2048, 2, generator=torch.Generator().manual_seed(0)) * 2 - 1  # enough for `auto` to fuse
 
@@ -218,6 +220,14 @@ INSIDE = {
     "cat": lambda net, x: torch.cat([net(x), net(-x)]),
     "numpy": lambda net, x: torch.from_numpy(net(x).detach().numpy()),
 }
+
+
+def test_a_custom_function_never_drops_the_gradient_of_a_proxy(monkeypatch):
+    """A result stays a proxy where torch's C++ side holds it too."""
+    monkeypatch.setattr(deferred, "_become", lambda proxy, value: value)
+    refusal = pytest.raises(mf.BackendError, match="put off") if deferred.APPLY_IS_NATIVE else contextlib.nullcontext()
+    with refusal:
+        assert_same(lambda model: gradients(model, model(X)), Around(INSIDE["custom function"]))
 
 
 @pytest.mark.parametrize("name", INSIDE)

@@ -38,6 +38,8 @@ _FROM_LAYOUT = {
     *(getattr(Tensor, name) for name in _METHODS),
     *(torch.numel, torch.is_floating_point, torch.is_complex),
 }
+# From torch 2.14 on. No wrapper can then see its arguments, since `f = MyFunction.apply` is often bound at import.
+APPLY_IS_NATIVE = not isinstance(vars(torch.autograd.Function)["apply"], classmethod)
 
 
 class Node:
@@ -117,13 +119,30 @@ def _become(deferred: Any, value: Any) -> Tensor:
     return value
 
 
+def _is_inside_a_function(tree: Tree) -> bool:
+    """Whether a custom autograd.Function has been entered since the tree began."""
+    is_off = not torch._C._is_fwd_grad_enabled() and not torch.is_inference_mode_enabled()
+    return is_off and tree.modes.scope.has_forward_grad
+
+
+def _unseen(event: str) -> BackendError:
+    return BackendError(
+        f"{event} on a result that accelerate() had put off; "
+        "pass it x.clone(), or undo accelerate() with mf.restore(model)"
+    )
+
+
 def real(value: Any, reason: str) -> Any:
     if type(value) is not Deferred:
         return value
     node = value.node
     if node.value is None:
         value.tree.compute(reason)
-    return node.value
+    result: Any = node.value
+    is_proxy = type(value) is Deferred
+    if APPLY_IS_NATIVE and is_proxy and result.requires_grad and _is_inside_a_function(value.tree):
+        raise _unseen("an autograd.Function was called")  # autograd took the proxy for a constant
+    return result
 
 
 def _all_real(value: Any, reason: str) -> Any:
@@ -158,10 +177,7 @@ class Deferred(Tensor):
         """Native code took the tensor unseen. Autograd has already passed it by, so only its values can be given."""
         deferred = [x for x in _flat([*arguments, *(keywords or {}).values()]) if type(x) is Deferred]
         if any(x.tree.modes.grad for x in deferred) and torch.is_grad_enabled():
-            raise BackendError(
-                f"native code called {function} on a result that accelerate() had put off; "
-                "pass it x.clone(), or undo accelerate() with mf.restore(model)"
-            )
+            raise _unseen(f"native code called {function}")
         return call_plainly(function, arguments, keywords or {})
 
 
@@ -169,13 +185,7 @@ def _flat(values: Sequence[Any]) -> list[Any]:
     return [leaf for value in values for leaf in (_flat(value) if isinstance(value, tuple | list) else [value])]
 
 
-@functools.cache
-def guard_other_entrances() -> None:
-    """Some of torch's entrances link a tensor into autograd without asking its class, so it must be real before."""
-    # torch.func takes its inputs apart as trees.
-    _pytree.register_pytree_node(
-        Deferred, lambda tensor: ([real(tensor, "a torch.func transform")], None), lambda leaves, _: next(iter(leaves))
-    )
+def _guard_apply() -> None:
     # Function.apply ends in this class's. Patching Function itself would miss the common `f = MyFunction.apply`.
     base: Any = torch.autograd.function._SingleLevelFunction
 
@@ -185,6 +195,34 @@ def guard_other_entrances() -> None:
         return super(base, cls).apply(*arguments, **keywords)
 
     base.apply = classmethod(apply)
+
+
+def _guard_native_apply(finish_all: Callable[[str], None]) -> None:
+    """All that Python sees of it before the arguments are linked is a look at the class's `setup_context`."""
+
+    def look_up(cls: type, name: str) -> Any:
+        if name == "setup_context":
+            finish_all(cls.__name__)
+        return type.__getattribute__(cls, name)
+
+    metaclass: Any = torch.autograd.function.FunctionMeta
+    metaclass.__getattribute__ = look_up
+
+
+@functools.cache
+def guard_other_entrances(finish_all: Callable[[str], None]) -> None:
+    """Some of torch's entrances link a tensor into autograd without asking its class, so it must be real before.
+
+    `finish_all` makes all of the thread's deferred tensors real, and takes the reason.
+    """
+    # torch.func takes its inputs apart as trees.
+    _pytree.register_pytree_node(
+        Deferred, lambda tensor: ([real(tensor, "a torch.func transform")], None), lambda leaves, _: next(iter(leaves))
+    )
+    if APPLY_IS_NATIVE:
+        _guard_native_apply(finish_all)
+    else:
+        _guard_apply()
 
     def with_real_arguments(call: Callable[..., Any]) -> Callable[..., Any]:
         def guarded(*arguments: Any, **keywords: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode_stack
 
 from mscn_fast.nn.dropin import steps
 from mscn_fast.nn.dropin.chains import Fusion
@@ -44,7 +44,7 @@ def _without_repeats(tensor: Tensor) -> Tensor:
 class Recorder(TorchFunctionMode):
     def __init__(self, backend: str, precision: str | None) -> None:
         super().__init__()
-        guard_other_entrances()
+        guard_other_entrances(_finish_all)
         self.report, self.scope = Report(), Scope.current()
         self._fusion = Fusion(backend, precision, self.report)
         self._trees: list[weakref.ref[Tree]] = []
@@ -119,6 +119,13 @@ class Recorder(TorchFunctionMode):
         tree = Tree(modes, self._fusion)
         self._trees.append(weakref.ref(tree))
         return tree.defer(Node(step.result, Node(layout, None, None, x.clone()), step))
+
+
+def _finish_all(reason: str) -> None:
+    if torch._C._is_torch_function_mode_enabled():  # it is not while a tree is being computed
+        for mode in _get_current_function_mode_stack():
+            if isinstance(mode, Recorder):
+                mode.finish(reason)
 
 
 def _operand(value: Any) -> Any:
