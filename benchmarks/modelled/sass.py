@@ -8,11 +8,13 @@ import subprocess
 import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import triton
 
 from modelled.gpus import BARRIER_CLOCKS, LOAD_CLOCKS
+from mscn_fast import kernels
 
 _PIPES = {
     "fp32": {"FFMA", "FMUL", "FADD", "IMAD", "HFMA2", "HADD2", "HMUL2"},
@@ -48,6 +50,16 @@ class Loop(NamedTuple):
     variable: str
 
 
+def source_line(path: str, number: int) -> str:
+    """A line of our kernels as they are installed now.
+
+    Triton's cache goes by a kernel's text and line numbers, so a hit may name an installation that is gone.
+    """
+    named = Path(path)
+    here = Path(kernels.__path__[0], named.name) if named.parent.name == "kernels" else named
+    return linecache.getline(str(here), number)
+
+
 @functools.cache
 def _disassemble(kernel: Any) -> tuple[list[Instruction], list[Loop], int]:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
@@ -65,7 +77,7 @@ def _disassemble(kernel: Any) -> tuple[list[Instruction], list[Loop], int]:
     labels, loops, source = {}, [], ""
     for line in text.splitlines():
         if found := re.search(r'//## File "(.*?)", line (\d+)', line):
-            source = linecache.getline(found[1], int(found[2]))
+            source = source_line(found[1], int(found[2]))
         elif found := re.match(r"(\.L_x_\d+):", line):
             labels[found[1]] = len(code)
         elif found := re.search(r"/\*[0-9a-f]{4,}\*/\s+(?:@(\S+) )?([\w.]+)([^;]*);", line):

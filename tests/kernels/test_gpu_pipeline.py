@@ -62,6 +62,14 @@ def test_modelled_time_against_compiled_pytorch(width, arch, least):
     assert {row[9] for row in rows} == {"wgmma" if arch == 90 else "mma"}
 
 
+def test_the_model_finds_the_source_of_a_kernel_that_another_installation_compiled():
+    from modelled.sass import source_line
+
+    lines = (ROOT / "kernels/network.py").read_text().splitlines(keepends=True)
+    number = next(index for index, line in enumerate(lines, 1) if line.lstrip().startswith("for "))
+    assert source_line("/removed/site-packages/mscn_fast/kernels/network.py", number) == lines[number - 1]
+
+
 @needs_gpu
 def test_batches_match_the_cpu():
     images = [PHOTO, PHOTO[:100, :70], *thumbnails(40, 32)]
