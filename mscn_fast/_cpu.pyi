@@ -23,3 +23,15 @@ def run(
 ) -> bool: ...
 def kept_sizes(build: str, values: _Slots, /) -> tuple[int, int]: ...
 def sincos(build: str, angles: _Floats, coarse: bool, /) -> tuple[_Floats, _Floats]: ...
+def filter(
+    build: str,
+    kernels: _Slots,
+    biases: _Slots,
+    place: _Floats,
+    hints: _Floats,
+    steps: _Floats,
+    pixels: _Floats,
+    filtered: _Floats,
+    threads: int,
+    /,
+) -> None: ...

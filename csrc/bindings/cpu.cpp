@@ -136,6 +136,42 @@ py::tuple sincos(const std::string& build, py::object angles, bool coarse) {
   return py::make_tuple(sines, cosines);
 }
 
+void filter(const std::string& build, const Slots& kernels, const Slots& biases, py::object place, py::object hints,
+            py::object steps, py::object pixels, py::object filtered, int threads) {
+  const Engine& engine = find_engine(build);
+  const int64_t items = extent(hints, "hints", 4, 0), rows = extent(hints, "hints", 4, 1),
+                columns = extent(hints, "hints", 4, 2), features = extent(hints, "hints", 4, 3),
+                cell = extent(place, "place", 3, 0), channels = extent(pixels, "pixels", 4, 3);
+  const int blocks = (int(kernels.size()) - 6) / 2;
+  require(blocks >= 1 && blocks <= kMostFilterBlocks && int(kernels.size()) == 6 + 2 * blocks &&
+              biases.size() == kernels.size(),
+          "there must be a kernel and a bias for each of the filter's convolutions");
+  require(threads >= 1 && items >= 1 && cell % 2 == 0, "the filter needs a thread, a picture, and patches of 4n pixels");
+  for (const int64_t length : {2 * cell * rows, 2 * cell * columns})
+    require(length >= 1 && length <= kWidest, "a picture's sides must be between 1 and 65536");
+  require(features >= 1 && features <= 128 && channels >= 1 && channels <= 64, "the filter is too wide");
+  std::vector<Shape> shapes = {{6, 6, channels, features}};
+  shapes.insert(shapes.end(), 2, {3, 3, features, features});
+  shapes.push_back({2, 2, features, 2 * features});
+  shapes.insert(shapes.end(), 2 * blocks, {3, 3, 2 * features, 2 * features});
+  shapes.push_back({1, 1, 2 * features, 4 * features});
+  shapes.push_back({3, 3, features, 4 * channels});
+  std::vector<const float*> kernel_data, bias_data;
+  for (size_t l = 0; l < shapes.size(); ++l) {
+    kernel_data.push_back(data<const float>(kernels[l], "a kernel", shapes[l]));
+    bias_data.push_back(data<const float>(biases[l], "a bias", {shapes[l].back()}));
+  }
+  const Shape picture{items, 2 * cell * rows, 2 * cell * columns, channels};
+  const Filter job{items, int(picture[1]), int(picture[2]), int(channels), int(2 * cell), int(features), blocks, threads,
+                   kernel_data.data(), bias_data.data(),
+                   data<const float>(place, "place", {cell, cell, features}),
+                   data<const float>(hints, "hints", {items, rows, columns, features}),
+                   data<const float>(steps, "steps", {items}), data<const float>(pixels, "pixels", picture),
+                   data<float>(filtered, "filtered", picture)};
+  py::gil_scoped_release unlocked;
+  if (engine.filter(job) == Outcome::kOutOfMemory) throw std::bad_alloc();
+}
+
 py::dict builds() {
   py::dict found;
   for (auto engine = runnable_engines(); *engine; ++engine) found[(*engine)->name] = (*engine)->rounds_to_bf16;
@@ -148,6 +184,7 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("builds", builds, "The builds that this CPU runs, fastest first, and whether each rounds to bf16.");
   module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature. Returns whether it kept.");
   module.def("kept_sizes", kept_sizes, "How many floats hold all the angles, and all the adjoints, worth keeping.");
+  module.def("filter", filter, "The codec's border filter.");
   module.def("sincos", sincos, "The engine's sine and cosine.");
 }
 

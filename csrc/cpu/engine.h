@@ -72,6 +72,23 @@ struct Problem {
   bool pools_offsets = false;  // of the offsets' gradients, only the sum over signals is needed
 };
 
+constexpr int kMostFilterBlocks = 8;
+
+// The codec's border filter on a batch of pictures; docs/formats.md specifies it.
+struct Filter {
+  int64_t items;
+  int height, width, channels;  // whole patches
+  int patch, features, blocks;  // the patch is a multiple of 4
+  int threads;
+  const float* const* kernels;  // each convolution's in turn, as [height][width][inputs][outputs]
+  const float* const* biases;
+  const float* place;   // [patch / 2][patch / 2][features]
+  const float* hints;   // [items][rows][columns][features]
+  const float* steps;   // [items]
+  const float* pixels;  // [items][height][width][channels]
+  float* filtered;      // the same shape
+};
+
 // One build of the engine.
 struct Engine {
   const char* name;
@@ -79,6 +96,7 @@ struct Engine {
   Outcome (*run)(const Problem&);
   KeptSizes (*kept_sizes)(const Problem&);
   void (*sincos)(const float* angles, int64_t count, bool coarse, float* sines, float* cosines);
+  Outcome (*filter)(const Filter&);
 };
 
 // The builds that this CPU can run, fastest first, ending in a null pointer.

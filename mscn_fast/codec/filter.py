@@ -1,13 +1,17 @@
 """A small convolutional network that takes out patch borders and quantisation noise."""
 
+import functools
 import math
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from mscn_fast import _cpu
 from mscn_fast.config import Config
 from mscn_fast.nn.siren import uniform_parameter
+from mscn_fast.ops import cpu
+from mscn_fast.signals.signal import Array
 
 
 class _Convolution(nn.Module):
@@ -62,15 +66,41 @@ class BorderFilter(nn.Module):
         result: Tensor = second(first(x).relu_()).add_(x)
         return result
 
+    def _entry_kernel(self) -> Tensor:
+        """Kernels that sum to zero see no brightness, which is huge in units of a fine step."""
+        kernel = self.entry.kernel()
+        return kernel - kernel.mean((2, 3), keepdim=True)
+
+    def _hints(self, steps: Tensor, activity: Tensor) -> Tensor:
+        by_step = (steps.view(-1, 1, 1, 1).log2() + 3) / 2 * self.hints[0]
+        return by_step + ((activity[..., None] + 1.0).log2() / 2 - 2) * self.hints[1]
+
+    @functools.cached_property
+    def _engine_weights(self) -> tuple[list[Array], list[Array], Array]:
+        layers = [module for module in self.modules() if isinstance(module, _Convolution)]
+        kernels = [self._entry_kernel(), *(layer.kernel() for layer in layers[1:])]
+        return (
+            [kernel.permute(2, 3, 1, 0).contiguous().numpy(force=True) for kernel in kernels],
+            [layer.bias.numpy(force=True) for layer in layers],
+            self.place.numpy(force=True),
+        )
+
+    def fused(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
+        """`forward` once the weights are final. On the CPU it runs in the engine, and has no gradient."""
+        if not pixels.is_cpu:
+            return self.forward(pixels, steps, activity)
+        hints, sizes, given = (x.contiguous().numpy(force=True) for x in (self._hints(steps, activity), steps, pixels))
+        filtered = pixels.new_empty(pixels.shape)
+        _cpu.filter(cpu.build(), *self._engine_weights, hints, sizes, given, filtered.numpy(), torch.get_num_threads())
+        return filtered
+
     def forward(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
         """pixels [B, H, W, C] of whole patches, step sizes [B], and non-zero symbols a patch [B, rows, columns]."""
         batch, rows, columns = activity.shape
         steps = steps.view(batch, 1, 1, 1)
         padded = functional.pad(((pixels - 0.5) / steps).permute(0, 3, 1, 2), (2, 2, 2, 2), "replicate")
-        # Kernels that sum to zero see no brightness, which is huge in units of a fine step.
-        kernel = self.entry.kernel()
-        x = functional.conv2d(padded, kernel - kernel.mean((2, 3), keepdim=True), self.entry.bias, stride=2)
-        hints = (steps.log2() + 3) / 2 * self.hints[0] + ((activity[..., None] + 1.0).log2() / 2 - 2) * self.hints[1]
+        x = functional.conv2d(padded, self._entry_kernel(), self.entry.bias, stride=2)
+        hints = self._hints(steps, activity)
         cells = x.permute(0, 2, 3, 1).reshape(batch, rows, self.patch // 2, columns, self.patch // 2, -1)
         cells = (cells + hints[:, :, None, :, None]).add_(self.place[:, None])
         x = self._residual(cells.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2).relu_(), self.fine)

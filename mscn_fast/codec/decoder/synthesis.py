@@ -51,7 +51,7 @@ class _Canvas:
         wide = tile.widened(network.halo, self.rows, self.columns)
         pixels = self.raw[items, *wide.region(self.patch)].to(device, torch.float32)
         steps = pixels.new_full((len(pixels),), step_size(self.header.setting))
-        pixels = network(pixels, steps, self.activity[items, *wide.region()].to(device))
+        pixels = network.fused(pixels, steps, self.activity[items, *wide.region()].to(device))
         inner = tile._replace(
             first_row=tile.first_row - wide.first_row, first_column=tile.first_column - wide.first_column
         )
