@@ -45,9 +45,9 @@ def photo_job(megapixels: float, direction: str, folder: str) -> tuple[float, fl
     if direction == "decode":
         return _measured(lambda: mf.decode_to_file(coded.read_bytes(), source, force=True))
     height = round((megapixels * 1e6 / 1.5) ** 0.5)
-    Image.fromarray(
-        np.pad(data.astronaut(), [(0, height - 512), (0, height * 3 // 2 - 512), (0, 0)], "symmetric")
-    ).save(source)
+    pixels = np.pad(data.astronaut(), [(0, height - 512), (0, height * 3 // 2 - 512), (0, 0)], "symmetric")
+    pixels ^= np.random.default_rng(0).integers(0, 2, pixels.shape, np.uint8)  # exact repeats would make it a drawing
+    Image.fromarray(pixels).save(source)
     return _measured(lambda: coded.write_bytes(mf.encode(source)))
 
 
