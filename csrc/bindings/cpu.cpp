@@ -146,7 +146,8 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
   require(blocks >= 1 && blocks <= kMostFilterBlocks && int(kernels.size()) == 6 + 2 * blocks &&
               biases.size() == kernels.size(),
           "there must be a kernel and a bias for each of the filter's convolutions");
-  require(threads >= 1 && items >= 1 && cell % 2 == 0, "the filter needs a thread, a picture, and patches of 4n pixels");
+  require(threads >= 1 && items >= 1 && cell % 2 == 0,
+          "the filter needs a thread, a picture, and patches of 4n pixels");
   for (const int64_t length : {2 * cell * rows, 2 * cell * columns})
     require(length >= 1 && length <= kWidest, "a picture's sides must be between 1 and 65536");
   require(features >= 1 && features <= 128 && channels >= 1 && channels <= 64, "the filter is too wide");
@@ -162,11 +163,20 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
     bias_data.push_back(data<const float>(biases[l], "a bias", {shapes[l].back()}));
   }
   const Shape picture{items, 2 * cell * rows, 2 * cell * columns, channels};
-  const Filter job{items, int(picture[1]), int(picture[2]), int(channels), int(2 * cell), int(features), blocks, threads,
-                   kernel_data.data(), bias_data.data(),
+  const Filter job{items,
+                   int(picture[1]),
+                   int(picture[2]),
+                   int(channels),
+                   int(2 * cell),
+                   int(features),
+                   blocks,
+                   threads,
+                   kernel_data.data(),
+                   bias_data.data(),
                    data<const float>(place, "place", {cell, cell, features}),
                    data<const float>(hints, "hints", {items, rows, columns, features}),
-                   data<const float>(steps, "steps", {items}), data<const float>(pixels, "pixels", picture),
+                   data<const float>(steps, "steps", {items}),
+                   data<const float>(pixels, "pixels", picture),
                    data<float>(filtered, "filtered", picture)};
   py::gil_scoped_release unlocked;
   if (engine.filter(job) == Outcome::kOutOfMemory) throw std::bad_alloc();

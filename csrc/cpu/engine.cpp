@@ -180,7 +180,8 @@ void sincos_of(const float* angles, int64_t count, bool coarse, float* sines, fl
 
 }  // namespace
 
-#define MSCN_DEFINE(build) extern const Engine build##_engine = {#build, kHasBf16, run, kept_sizes, sincos_of, run_filter}
+#define MSCN_DEFINE(build) \
+  extern const Engine build##_engine = {#build, kHasBf16, run, kept_sizes, sincos_of, run_filter}
 #define MSCN_EXPAND(build) MSCN_DEFINE(build)
 MSCN_EXPAND(MSCN_BUILD);
 

@@ -187,7 +187,8 @@ class FilterBand {
       results[r] = rings_[index] + (y + r + p.kept_rows) % p.kept_rows * p.row_floats() + kMargin * p.depth;
       skipped[r] = exists && p.skip ? row(p.skip, y + r) : zeros_;
     }
-    const auto write = [&, depth = int64_t{p.depth}, bias = p.bias, floor = floor_of(p)](int r, int x, int c, Vector v) {
+    const auto write = [&, depth = int64_t{p.depth}, bias = p.bias, floor = floor_of(p)](int r, int x, int c,
+                                                                                         Vector v) {
       store(results[r] + x * depth + c, rectified(v + load(bias + c) + load(skipped[r] + x * depth + c), floor));
     };
     convolve_winograd(inputs, p.width, p.inputs, p.packed, p.outputs, spare_, write);
@@ -219,7 +220,8 @@ class FilterBand {
     for (int patch = first / cell, x = first % cell; count--; sums += depth) {
       for (int c = 0; c < features; c += kLanes) {
         const Vector hint = load_some(hints + patch * features + c, features - c);
-        store(sums + c, rectified(load(sums + c) + hint + load_some(places + x * features + c, features - c), Vector{}));
+        store(sums + c,
+              rectified(load(sums + c) + hint + load_some(places + x * features + c, features - c), Vector{}));
       }
       if (++x == cell) x = 0, ++patch;
     }
@@ -246,7 +248,8 @@ class FilterBand {
 
 // No result depends on the number of threads.
 inline Outcome run_filter(const Filter& f) {
-  const int bands = int(larger<int64_t>(1, smaller<int64_t>(f.height / kShortestBand, blocks_of<int64_t>(f.threads, f.items))));
+  const int bands =
+      int(larger<int64_t>(1, smaller<int64_t>(f.height / kShortestBand, blocks_of<int64_t>(f.threads, f.items))));
   const int threads = int(smaller<int64_t>(f.threads, f.items * bands));
   FilterLayout layout(f);
   Arena measure, one_band;
@@ -263,7 +266,9 @@ inline Outcome run_filter(const Filter& f) {
     for (int thread = 0; thread < threads; ++thread) {
       Arena own{arena.base + arena.used + thread * one_band.used};
       FilterBand band(f, layout, own);
-      const auto edge = [&](int number) { return number == bands ? f.height : int(int64_t{f.height} / 8 * number / bands * 8); };
+      const auto edge = [&](int number) {
+        return number == bands ? f.height : int(int64_t{f.height} / 8 * number / bands * 8);
+      };
       for (int64_t job = thread; job < f.items * bands; job += threads) {
         band.run(job / bands, edge(int(job % bands)), edge(int(job % bands) + 1));
       }

@@ -1,5 +1,5 @@
-// Runs one pass of the engine on arrays from standard input, for builds that Python cannot load:
-// another architecture's, or one with sanitizers. Each array is its length as an int64, then its numbers.
+// Runs one pass of the engine, or with an argument its filter, on arrays from standard input, for builds that Python
+// cannot load: another architecture's, or one with sanitizers. Each array is its length as an int64, then its numbers.
 #include <cstdio>
 #include <cstdlib>
 #include <cstring>
@@ -31,7 +31,25 @@ static std::vector<T> read_array() {
   return array;
 }
 
-int main() {
+static int run_filter() {
+  enum { kItems, kHeight, kWidth, kChannels, kPatch, kFeatures, kBlocks };
+  const auto sizes = read_array<int64_t>();
+  const auto size = [&](int which) { return int(sizes[which]); };
+  const int layers = 6 + 2 * size(kBlocks);
+  std::vector<std::vector<float>> arrays(2 * layers + 4);  // kernels, biases, place, hints, steps, pixels
+  std::vector<const float*> at;
+  for (auto& array : arrays) at.push_back((array = read_array<float>()).data());
+  std::vector<float> filtered(arrays.back().size());
+  const float* const* const rest = &at[2 * layers];
+  const Filter job{
+      size(kItems), size(kHeight), size(kWidth), size(kChannels), size(kPatch), size(kFeatures), size(kBlocks),  2,
+      &at[0],       &at[layers],   rest[0],      rest[1],         rest[2],      rest[3],         filtered.data()};
+  if (tested_engine.filter(job) != Outcome::kDone) return 3;
+  return std::fwrite(filtered.data(), sizeof(float), filtered.size(), stdout) != filtered.size();
+}
+
+int main(int count, char**) {
+  if (count > 1) return run_filter();
   enum { kOrder, kBf16, kThreads, kSignals, kPoints, kPoolsShifts, kFilled };
   const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
   const float omega0 = read_array<float>()[0];
