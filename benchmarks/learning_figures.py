@@ -18,6 +18,7 @@ from mscn_fast.evaluation.pca import Pca
 from mscn_fast.evaluation.references import Figures, approximation_figures, mean_figures
 from mscn_fast.meta.inner import fit
 from mscn_fast.meta.objective import Surface
+from mscn_fast.ops.coding import Stored
 from mscn_fast.signals import Modality, Signal
 
 ADAM_RATES = (3e-4, 1e-3, 3e-3, 1e-2)
@@ -97,8 +98,8 @@ def by_bits_and_clip(model: mf.Model, train: list[Signal], test: list[Signal]) -
         config = model.config.changed(coding={"clip": clip})
         coder = UniformCoder(config, model.space, fit_uniform_tables(config, training), model.device)
         for bits in BITS:
-            streams = [own[0] for own in coder.quantise(codes, bits, 0)()]
-            adapted = model.space.unpack(coder.read(streams, bits, 1, 1))
+            streams = [own[0] for own in coder.quantise([codes], bits, 0).streams()]
+            adapted = model.space.unpack(coder.read([Stored(streams, [bits] * len(streams), 1, 1)])[0])
             errors = model.learner.loss(adapted, model.learner.objective(task))
             bpp = 8 * float(np.mean([len(stream) for stream in streams])) / task.targets.shape[1]
             points.append({"clip": clip, "bits": bits, "bpp": bpp, "psnr": float(-10 * errors.log10().mean())})

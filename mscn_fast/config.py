@@ -1,5 +1,6 @@
 """Everything that a preset can say. docs/training.md explains the keys."""
 
+import math
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import msgspec
@@ -19,6 +20,7 @@ Amount = Annotated[float, Meta(ge=0, le=1e12)]
 Finite = Annotated[float, Meta(ge=-1e38, le=1e38)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 StepSize = Annotated[float, Meta(ge=1e-5, le=1e3)]
+Weight = Annotated[float, Meta(ge=1, le=3)]
 Steps = Annotated[int, Meta(ge=0, le=10_000)]
 
 MOST_PARAMETERS = 1 << 27
@@ -62,6 +64,7 @@ class NetworkConfig(Section, frozen=True):
     frequency: Amount = 12.0
     offset: Finite = 0.5
     centred: bool = False
+    block: Annotated[int, Meta(ge=1, le=8)] = 1
 
 
 class AdaptationConfig(Section, frozen=True):
@@ -122,6 +125,9 @@ class CodingConfig(Section, frozen=True):
     items: Positive = 4096
     basis_steps: Count = 300
     predictor_steps: Count = 0
+    modes: Literal[1, 2, 4, 8, 16, 32, 64] = 16
+    colour_share: Annotated[float, Meta(ge=0, le=2 / 3)] = 0.0
+    mean_weights: tuple[Weight, Weight] = (1.0, 1.0)
     context_steps: Count = 1000
     filter_steps: Count = 0
     filter_width: Annotated[int, Meta(ge=4, le=128)] = 32
@@ -169,6 +175,23 @@ class Config(Section, frozen=True):
         """Whether the warm start works on the data's second moments, which suits small signals and patches."""
         has_latents = 0 < self.adaptation.latents <= self.network.width * self.network.depth
         return bool(self.training.warm_start_steps and has_latents and self.network.centred and not self.signal.points)
+
+    @property
+    def block(self) -> int:
+        """The side of the pixels that one coordinate gives. Only patches that start from moments can have several."""
+        return math.gcd(self.network.block, self.signal.patch or 1) if self.starts_from_moments else 1
+
+    @property
+    def colour_pairs(self) -> int:
+        """The cosines of a patch for which its code has two numbers of colour, or 0 if it keeps no colour apart."""
+        signal, coding, size = self.signal, self.coding, self.code_size
+        predicts = (
+            coding.quantiser != "uniform" and size <= MOST_CONTEXT_CODES and coding.predictor_steps and signal.patch
+        )
+        if not (coding.colour_share and predicts and signal.channels == 3 and self.starts_from_moments):
+            return 0
+        pairs = max(min(round(size * coding.colour_share / 2), size // 3), -((signal.patch**2 - size) // 2))
+        return pairs if 3 * pairs <= size else 0
 
     @property
     def is_preconditioned(self) -> bool:

@@ -54,26 +54,61 @@ struct Arguments {
     return {table.values, table.items, int(table.codes)};
   }
 
+  // The tables whose names begin with `prefix`. One that has a `turn` is as large as that.
+  static Plane plane(const py::dict& named, const std::string& prefix, int64_t modes, int64_t codes, bool turns) {
+    const auto table = [&](const char* name) { return named[py::str(prefix + name)]; };
+    const int64_t size = turns ? Memory::extent(table("turn"), "turn", 2, 0) : codes;
+    const int64_t inputs = Memory::extent(table("reduce"), "reduce", 3, 2);
+    const int64_t predicted = Memory::extent(table("expand"), "expand", 3, 1);
+    const int64_t summary = Memory::extent(table("expand"), "expand", 3, 2);
+    require(size <= codes && inputs <= size && predicted <= size && summary <= size,
+            "the predictor is larger than the code");
+    return {int(size),
+            int(inputs),
+            int(predicted),
+            int(summary),
+            data<const int16_t>(table("reduce"), "reduce", {6, summary, inputs}),
+            data<const int16_t>(table("expand"), "expand", {modes, predicted, summary}),
+            turns ? data<const int16_t>(table("turn"), "turn", {size, size}) : nullptr,
+            turns ? data<const int16_t>(table("unturn"), "unturn", {size, size}) : nullptr};
+  }
+
+  static ColourTables colour_tables(const py::dict& named, int64_t modes, int64_t codes, const Plane& brightness) {
+    const Plane own = plane(named, "colour_", modes, codes, true);
+    require(own.size > 0 && own.size % 2 == 0 && own.size + brightness.size == codes &&
+                own.size <= 2 * brightness.size && own.inputs % 2 == 0 && own.inputs <= 2 * brightness.inputs,
+            "the planes of brightness and of colour do not make up the code");
+    const auto halves = [&](const char* name, Shape shape) { return data<const int16_t>(named[name], name, shape); };
+    const int16_t* const order = halves("order", {codes});
+    std::vector<bool> is_taken(codes);
+    for (int k = 0; Memory::kIsReadable && k < codes; ++k) {
+      require(order[k] >= 0 && order[k] < codes && !is_taken[order[k]], "the order must name each place once");
+      is_taken[order[k]] = true;
+    }
+    return {own,
+            order,
+            halves("probes", {kProbes, brightness.summary + own.summary}),
+            halves("survey", {kHidden, kProbes}),
+            data<const int32_t>(named["survey_bias"], "survey_bias", {2 * modes, kHidden}),
+            halves("advice", {kHidden + modes, kHidden})};
+  }
+
   static ContextTables context_tables(const py::dict& named) {
     const int64_t codes = Memory::extent(named["filters"], "filters", 3, 1);
     const int64_t modes = Memory::extent(named["expand"], "expand", 3, 0);
-    const int64_t predicted = Memory::extent(named["expand"], "expand", 3, 1);
-    const int64_t summary = Memory::extent(named["expand"], "expand", 3, 2);
     require(codes >= 1 && codes <= kMostCodes, "the context model takes between 1 and 1024 codes");
     require(modes >= 1 && modes <= kMostModes && (modes & (modes - 1)) == 0, "modes must be a power of two up to 64");
-    require(predicted <= codes && summary <= kMostCodes, "the predictor is larger than the code");
+    const bool has_colour = named.contains("order");
+    const Plane first = plane(named, "", modes, codes, has_colour);
     const auto words = [&](const char* name, Shape shape) { return data<const int32_t>(named[name], name, shape); };
     const int32_t* const probability = words("probability", {kLogitSteps});
     for (int i = 0; Memory::kIsReadable && i < kLogitSteps; ++i) {
       require(probability[i] >= 1 && probability[i] < 1 << kProbabilityBits, "a probability is 0 or 1");
     }
     return {int(codes),
-            int(predicted),
-            int(summary),
             int(modes),
+            first,
             data<const uint8_t>(named["filters"], "filters", {kFilters, codes, codes}),
-            data<const int16_t>(named["reduce"], "reduce", {6, summary, predicted}),
-            data<const int16_t>(named["expand"], "expand", {modes, predicted, summary}),
             words("mode_logits", {2 * modes + kActivityClasses, modes}),
             words("mode_bias", {modes, kHidden}),
             words("position_bias", {codes, kHidden}),
@@ -81,7 +116,8 @@ struct Arguments {
             words("layer2", {kHidden + 1, kHidden}),
             words("layer3", {kDecisions, kHidden + 1}),
             probability,
-            words("cost", {2, kLogitSteps})};
+            words("cost", {2, kLogitSteps}),
+            has_colour ? colour_tables(named, modes, codes, first) : ColourTables{}};
   }
 
   static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes,
@@ -106,15 +142,15 @@ struct Arguments {
   }
 
   static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding,
-                       int price, int modes, int zero_bias_trials) {
+                       int price, int modes, int second_thoughts) {
     require(rounding >= 0 && rounding <= 128 && price >= 0 && price <= 1024, "rounding or price is out of range");
-    require(modes >= 1 && zero_bias_trials >= 1 && zero_bias_trials <= 16, "modes or zero_bias_trials is out of range");
+    require(modes >= 1 && second_thoughts >= 0, "modes or second_thoughts is out of range");
     return {data<const float>(targets, "targets", {g.items, g.rows, g.columns, t.codes}),
             data<const float>(scales, "scales", {g.items}),
             rounding,
             price,
             modes,
-            zero_bias_trials};
+            second_thoughts};
   }
 };
 
@@ -160,10 +196,10 @@ void define_twins(py::module_& module) {
   });
   module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
                                     handle targets, handle scales, int rounding, int price, int tried,
-                                    int zero_bias_trials, handle entries, handle lengths, handle totals, Where where) {
+                                    int second_thoughts, handle entries, handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values);
-    const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, zero_bias_trials);
+    const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, second_thoughts);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
     const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
     Device(where).quantise_context(tables, grids, search, records, out);

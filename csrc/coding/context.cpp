@@ -42,7 +42,7 @@ void for_each_patch(ContextTables& tables, const Grids& grids, int threads, int6
       if (row >= lanes) progress[job - lanes * grids.items].wait_for(grids.columns);
       for (int column = 0; column < grids.columns; ++column) {
         if (row) progress[job - grids.items].wait_for(least(column + 2, grids.columns));
-        PatchModel<decltype(team)> model(team, tables, grids, item, row, column, scratch);
+        PatchModel<decltype(team)> model(team, tables, grids, item, row, column, {scratch});
         progress[job].cost += visit(model, item, row, column);
         progress[job].columns.store(column + 1, std::memory_order_release);
       }

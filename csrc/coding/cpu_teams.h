@@ -13,7 +13,8 @@
 
 namespace mscn::coding {
 
-struct OneThread : PlainProducts<OneThread> {
+template <class Team>
+struct PlainLoops : PlainProducts<Team> {
   static constexpr bool is_first() { return true; }
 
   template <class Body>
@@ -26,6 +27,12 @@ struct OneThread : PlainProducts<OneThread> {
     for (int i = 0; i < count; ++i) total += term(i);
     return total;
   }
+  void weighted_rows(int32_t* sums, const uint8_t* weights, int stride, const int32_t* sources, int count, bool ones,
+                     int width) const {
+    std::fill_n(sums, width, 0);
+    for (int i = 0; i < count; ++i)
+      Team{}.add_multiple(sums, weights + (sources[i] >> 16) * stride, ones ? 1 : sources[i] & 0xffff, width);
+  }
   // With all the sums in registers.
   template <int kInputs, int kOutputs, class Weight, class Finish>
   void layer(const int32_t* inputs, const int16_t*, Weight weight, Finish finish) const {
@@ -36,6 +43,8 @@ struct OneThread : PlainProducts<OneThread> {
     for (int o = 0; o < kOutputs; ++o) finish(o, sums[o]);
   }
 };
+
+struct OneThread : PlainLoops<OneThread> {};
 
 // The three layers in 16 bits, each as [inputs / 2][outputs][2], which is how one instruction multiplies and adds them.
 class NarrowLayers {
@@ -63,13 +72,13 @@ class NarrowLayers {
 #if defined(__x86_64__)
 #define MSCN_AVX2 __attribute__((target("avx2")))
 
-struct Avx2Thread : OneThread {
+struct Avx2Thread : PlainLoops<Avx2Thread> {
   MSCN_AVX2 static __m256i load(const void* from) { return _mm256_loadu_si256(static_cast<const __m256i*>(from)); }
   MSCN_AVX2 static void store(void* to, __m256i value) { _mm256_storeu_si256(static_cast<__m256i*>(to), value); }
 
   template <int kInputs, int kOutputs, class Weight, class Finish>
   MSCN_AVX2 void layer(const int32_t* inputs, const int16_t* narrow, Weight weight, Finish finish) const {
-    if (!narrow) return OneThread::layer<kInputs, kOutputs>(inputs, narrow, weight, finish);
+    if (!narrow) return PlainLoops::layer<kInputs, kOutputs>(inputs, narrow, weight, finish);
     int32_t pairs[kInputs / 2];
     for (int i = 0; i < kInputs; i += 16) {
       store(pairs + i / 2, _mm256_permute4x64_epi64(_mm256_packs_epi32(load(inputs + i), load(inputs + i + 8)), 0xd8));
@@ -100,7 +109,30 @@ struct Avx2Thread : OneThread {
       const __m128i totals = _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
       _mm_storeu_si128(reinterpret_cast<__m128i*>(out + row), totals);
     }
-    OneThread::products(matrix + row * length, vector, rows - row, length, out + row);
+    PlainLoops::products(matrix + row * length, vector, rows - row, length, out + row);
+  }
+
+  // Two rows at a time, with their bytes interleaved.
+  MSCN_AVX2 void weighted_rows(int32_t* sums, const uint8_t* weights, int stride, const int32_t* sources, int count,
+                               bool ones, int width) const {
+    if (width < kSpan) return PlainLoops::weighted_rows(sums, weights, stride, sources, count, ones, width);
+    __m256i totals[kSpan / 8] = {};
+    for (int i = 0; i < count; i += 2) {
+      const int32_t one = sources[i], other = i + 1 < count ? sources[i + 1] : 0;
+      const __m256i amounts =
+          _mm256_set1_epi32(ones ? 1 | (other != 0) << 16 : (one & 0xffff) | (other & 0xffff) << 16);
+      const auto *const first = reinterpret_cast<const __m128i*>(weights + (one >> 16) * stride),
+                        *const second = reinterpret_cast<const __m128i*>(weights + (other >> 16) * stride);
+      for (int part = 0; part < kSpan / 16; ++part) {
+        const __m128i a = _mm_loadu_si128(first + part), b = _mm_loadu_si128(second + part);
+        const __m128i halves[] = {_mm_unpacklo_epi8(a, b), _mm_unpackhi_epi8(a, b)};
+        for (int half = 0; half < 2; ++half) {
+          __m256i& total = totals[2 * part + half];
+          total = _mm256_add_epi32(total, _mm256_madd_epi16(_mm256_cvtepu8_epi16(halves[half]), amounts));
+        }
+      }
+    }
+    for (int part = 0; part < kSpan / 8; ++part) store(sums + 8 * part, totals[part]);
   }
 
   MSCN_AVX2 void add_multiple(int32_t* sums, const uint8_t* weights, int amount, int count) const {

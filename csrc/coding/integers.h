@@ -27,6 +27,16 @@ MSCN_SHARED T clamped(T x, T low, T high) {
 MSCN_SHARED int32_t magnitude(int32_t x) { return x < 0 ? -x : x; }
 MSCN_SHARED uint32_t times(int32_t a, int32_t b) { return uint32_t(a) * uint32_t(b); }
 
+MSCN_SHARED int32_t to_16_bits(int32_t x) { return clamped(x, -32767, 32767); }
+MSCN_SHARED int32_t rounded_shift(uint32_t sum, int bits) { return int32_t(sum + (1u << (bits - 1))) >> bits; }
+
+// Rounded down.
+MSCN_SHARED int32_t square_root(uint32_t x) {
+  uint32_t root = 0;
+  for (uint32_t bit = 1 << 15; bit; bit >>= 1) root += (root + bit) * (root + bit) <= x ? bit : 0;
+  return int32_t(root);
+}
+
 MSCN_SHARED int bit_length(uint32_t x) {
 #if defined(__CUDA_ARCH__)
   return 32 - __clz(x);

@@ -142,7 +142,7 @@ MSCN_SHARED void read_patch(Model& model, const Grids& grids, const Reading& rea
   model.team.each(model.t.codes, [symbols = model.symbols()](int k) { symbols[k] = 0; });
   if (had_failed) {
     model.team.each(1, [&](int) { model.mode() = 0; });
-    model.predict(0);
+    model.predictor.predict(0);
     model.finish();
     return;
   }

@@ -24,6 +24,22 @@ struct Warp : PlainProducts<Warp> {
     for (int i = threadIdx.x; i < count; i += kWarp) total += term(i);
     return warp_sum(total);
   }
+  // A lane takes a row, so neighbouring lanes read far apart: each load should at least be wide.
+  __device__ void products(const int16_t* matrix, const int16_t* vector, int rows, int length, int32_t* out) const {
+    struct alignas(16) Eight {
+      int16_t of[8];
+    };
+    if (length % 8 || reinterpret_cast<uintptr_t>(matrix) % sizeof(Eight))
+      return PlainProducts::products(matrix, vector, rows, length, out);
+    each(rows, [=](int row) {
+      uint32_t total = 0;
+      for (int i = 0; i < length; i += 8) {
+        const Eight weights = *reinterpret_cast<const Eight*>(matrix + row * length + i);
+        for (int j = 0; j < 8; ++j) total += uint32_t(weights.of[j] * vector[i + j]);
+      }
+      out[row] = int32_t(total);
+    });
+  }
 };
 
 struct Wavefront {
@@ -37,7 +53,7 @@ __global__ void __launch_bounds__(kWarp)
   MSCN_DYNAMIC_SHARED(int32_t, scratch);
   const int64_t item = blockIdx.x / front.length;
   const int row = front.first_row + int(blockIdx.x % front.length);
-  PatchModel<Warp> model({}, tables, grids, item, row, front.diagonal - 2 * row, scratch);
+  PatchModel<Warp> model({}, tables, grids, item, row, front.diagonal - 2 * row, {scratch});
   int64_t cost;
   if constexpr (kSearches) {
     cost = PatchSearch<PatchModel<Warp>>(model, search, records, item).run();
@@ -59,7 +75,7 @@ __global__ void __launch_bounds__(kWarp)
   for (int step = first_step - 2 * lane; step < end_step - 2 * lane && lane < lanes; ++step) {
     const int row = step / round * lanes + lane, column = step % round;
     if (step < 0 || row >= grids.rows || column >= grids.columns) continue;
-    PatchModel<Warp> model({}, tables, grids, item, row, column, scratch);
+    PatchModel<Warp> model({}, tables, grids, item, row, column, {scratch});
     read_patch(model, grids, reading, item, row, column);
   }
 }

@@ -6,6 +6,7 @@ import shutil
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -14,6 +15,7 @@ from PIL import Image
 from mscn_fast.errors import MscnError, MscnWarning
 
 EXPECTED_ERRORS = (MscnError, OSError, MemoryError)
+_subject = ContextVar[Path | None]("subject", default=None)
 
 
 def printable(text: object) -> str:
@@ -55,8 +57,19 @@ def complain(error: BaseException | str, about: Path | None = None) -> None:
 
 
 @contextlib.contextmanager
-def showing_warnings(about: Path | None = None) -> Iterator[None]:
+def naming_warnings(about: Path | None) -> Iterator[None]:
+    """Those of this thread are about that file."""
+    token = _subject.set(about)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
+@contextlib.contextmanager
+def showing_warnings(subject: Path | None = None) -> Iterator[None]:
     def show(message: Warning | str, *details: Any, **more: Any) -> None:
+        about = _subject.get() or subject
         say(f"warning: {about}: {message}" if about else f"warning: {message}", sys.stderr)
 
     with warnings.catch_warnings():

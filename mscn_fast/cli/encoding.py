@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Exit, Option
 
 from mscn_fast.cli import options
-from mscn_fast.cli.paths import STDOUT, Job, check_streams, draft_for, encoded_paths, is_stdout, plan_jobs
+from mscn_fast.cli.console import naming_warnings
+from mscn_fast.cli.paths import STDIN, STDOUT, Job, check_streams, draft_for, encoded_paths, is_stdout, plan_jobs
 from mscn_fast.cli.startup import load_torch
 from mscn_fast.cli.tally import Tally
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
@@ -17,6 +18,8 @@ from mscn_fast.errors import InputError
 from mscn_fast.files import is_same_file, is_stream, refuse_existing
 
 if TYPE_CHECKING:
+    from concurrent.futures import Future
+
     from mscn_fast.codec.encoder.bounded import Encoded
     from mscn_fast.codec.encoder.files import FileEncoder, Loaded
 
@@ -38,7 +41,7 @@ class _Encoding:
             draft.write_bytes(encoded.data)
         self._report(job, len(encoded.data), points, [] if encoded.max_error is None else [("", encoded.max_error, "")])
 
-    def _take(self, job: Job) -> Iterator["Loaded"]:
+    def _take(self, job: Job, begun: "Future[Loaded] | None") -> Iterator["Loaded"]:
         """Gives the signal if it can go into a batch, and otherwise does the whole job."""
         encoder = self._encoder
         if not (self._force or job.target is STDOUT):
@@ -50,7 +53,7 @@ class _Encoding:
                 with draft_for(job.target, self._force) as draft, draft.open("wb") as file:
                     written = encoder.write_dataset(source, file)
                 return self._report(job, *written)
-            loaded = encoder.read(source)
+            loaded = begun.result() if begun else encoder.read(source)
         points = math.prod(loaded.signal.values.shape[:-1])
         if not encoder.is_batched(loaded):
             return self._write(job, encoder.encode_alone(loaded), points)
@@ -58,10 +61,13 @@ class _Encoding:
         yield loaded
 
     def _batched(self, jobs: list[Job]) -> Iterator["Loaded"]:
-        for job in jobs:
+        ahead = self._encoder.read_ahead(
+            jobs, lambda job: None if job.source is STDIN else job.source, lambda job: naming_warnings(job.source)
+        )
+        for job, begun in ahead:
             taken: list[Loaded] = []
             with self._tally.working_on(job.source):
-                taken += self._take(job)
+                taken += self._take(job, begun)
             while taken:
                 yield taken.pop()
 

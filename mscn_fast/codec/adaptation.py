@@ -1,24 +1,28 @@
 """Signals -> codes: the inner loop, in batches that cross tiles and signals."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
 
 from mscn_fast.codec.codes import Codes, CodeSpace
-from mscn_fast.codec.quantisers.detail import find_leftovers
+from mscn_fast.codec.levels import to_unit_on
+from mscn_fast.codec.quantisers.detail import find_leftover
 from mscn_fast.codec.tiles import TileBatch, cut_patches, patch_counts, tile_batches
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once
 from mscn_fast.errors import InputError
-from mscn_fast.meta.inner import fit
+from mscn_fast.meta.inner import fit, fit_with_residuals
 from mscn_fast.signals import Modality, Signal, Task
 
 
-def _task(modality: Modality, signal: Signal, tiles: TileBatch) -> Task:
-    patch, values = modality.config.patch, signal.values[tiles.items]
+def _tasks(modality: Modality, signals: Sequence[Signal], batch: list[TileBatch], device: torch.device) -> list[Task]:
+    patch, owners = modality.config.patch, [(signals[tiles.signal], tiles) for tiles in batch]
     if not patch:
-        return modality.fitting_task(replace(signal, values=values))
-    return Task(modality.coordinates((patch, patch), {}), modality.to_unit(cut_patches(values, tiles.tile, patch)))
+        tasks = [modality.fitting_task(replace(signal, values=signal.values[tiles.items])) for signal, tiles in owners]
+        return [task.to(device) for task in _merged(tasks)]
+    patches = [cut_patches(signal.values[tiles.items], tiles.tile, patch) for signal, tiles in owners]
+    return [Task(modality.coordinates((patch, patch), {}), to_unit_on(modality, patches, device)).to(device)]
 
 
 def _merged(tasks: list[Task]) -> list[Task]:
@@ -32,7 +36,7 @@ def _merged(tasks: list[Task]) -> list[Task]:
 def adapt_signals(
     space: CodeSpace, modality: Modality, signals: Sequence[Signal], steps: int = 0, finest_step: float = 0.0
 ) -> Iterator[tuple[TileBatch, Codes]]:
-    """With a `finest_step`, patches also get the detail that their codes leave over."""
+    """With a `finest_step`, patches also get the detail that their codes leave over, and `steps` must be given."""
     learner, patch = space.learner, modality.config.patch
     limit = points_at_once(learner.device)
     parts = (
@@ -41,22 +45,19 @@ def adapt_signals(
         for tiles in tile_batches(index, signal.values.shape, patch, space.slots, limit)
     )
     for batch in batches(parts, lambda tiles: tiles.points, limit):
-        tasks = [_task(modality, signals[tiles.signal], tiles) for tiles in batch]
-        sizes = [len(task.targets) for task in tasks]
-        tasks = [task.to(learner.device) for task in _merged(tasks)]
-        fitted = [fit(learner, task, steps) for task in tasks]
-        codes = Codes.joined([space.pack(adapted) for adapted in fitted])
+        tasks, start, leftover = _tasks(modality, signals, batch, learner.device), 0, None
         if finest_step:
-            pairs = zip(tasks, fitted, strict=True)
-            residuals = torch.cat([task.targets - learner.outputs(adapted, task.coords) for task, adapted in pairs])
-        start = 0
-        for tiles, size in zip(batch, sizes, strict=True):
-            rows = slice(start, start + size)
-            own = codes.select(rows).shaped(tiles.item_count, tiles.tile.rows, tiles.tile.columns)
-            if finest_step:
-                own = own._replace(leftovers=find_leftovers(residuals[rows], patch, tiles.item_count, finest_step))
-            yield tiles, own
-            start += size
+            adapted, residuals = fit_with_residuals(learner, tasks[0], steps)
+            codes, leftover = space.pack(adapted), find_leftover(residuals, patch, finest_step)
+        else:
+            codes = Codes.joined([space.pack(fit(learner, task, steps)) for task in tasks])
+        size = tasks[0].targets[0].numel()
+        for tiles in batch:
+            shape = tiles.item_count, tiles.tile.rows, tiles.tile.columns
+            end = start + math.prod(shape)
+            own = codes.select(slice(start, end)).shaped(*shape)
+            yield tiles, own._replace(detail=leftover and leftover.part(start * size, end * size))
+            start = end
 
 
 def codes_of(space: CodeSpace, modality: Modality, signals: Iterable[Signal]) -> Codes:

@@ -1,20 +1,25 @@
 """Which of an adapted signal's numbers go into a file."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.signals.signal import Array
 
 
 class Leftover(NamedTuple):
-    """The large cosine coefficients of what one tile's codes cannot express."""
+    """The large cosine coefficients of what some grids' codes cannot express."""
 
-    places: Tensor
-    values: Tensor
+    places: Array  # rising, and counted through all the grids
+    values: Array
+
+    def part(self, start: int, end: int) -> "Leftover":
+        own = slice(*self.places.searchsorted((start, end)))
+        return Leftover(self.places[own] - start, self.values[own])
 
 
 class Codes(NamedTuple):
@@ -23,8 +28,7 @@ class Codes(NamedTuple):
     numbers: Tensor  # [B, rows, columns, K]
     pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
-    leftovers: Sequence[Leftover] = ()  # the encoder's, one a grid
-    detail: Tensor | None = None  # the decoder's: [B * rows * columns, patch * patch, C], to add to the outputs
+    detail: Leftover | None = None  # what the encoder may keep, or what the decoder adds to the outputs
 
     def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
         return Codes(self.numbers[chosen], None if self.pattern is None else self.pattern[chosen])
@@ -39,6 +43,13 @@ class Codes(NamedTuple):
             return parts[0]
         patterns = [part.pattern for part in parts if part.pattern is not None]
         return Codes(torch.cat([part.numbers for part in parts]), torch.cat(patterns) if patterns else None)
+
+
+class Quantised(NamedTuple):
+    """Work that a device may still be doing. Calling either waits for it."""
+
+    streams: Callable[[], list[list[bytes]]]  # each grid's
+    decoded: Callable[[], list[Codes]]  # each part's, as a decoder would read them
 
 
 class Basis:

@@ -86,6 +86,12 @@ class Model:
             key.removeprefix(f"{name}."): tensor for key, tensor in self.tensors.items() if key.startswith(f"{name}.")
         }
 
+    @functools.cached_property
+    def patch_coords(self) -> Tensor:
+        """Those of a patch model's pixels, on its device."""
+        with torch.inference_mode(False):
+            return self.modality.coordinates((self.config.signal.patch,) * 2, {}).to(self.device)
+
     def on(self, device: torch.device) -> "Model":
         """The same model on this `device`. The copy is made once."""
         if device not in self._copies:
@@ -120,7 +126,7 @@ class Model:
         Args:
             codes: [..., K], as `adapt` gives them.
             coords: [N, D], or [..., N, D] for each code. `model.modality.coordinates(grid, side)` gives those of
-                a grid, which for a patch model is one patch.
+                a grid, which for a patch model is one patch. A model with `network.block` interpolates between pixels.
 
         Returns:
             [..., N, C] in unit values: 0 and 1 are the ends of `config.signal.value_range`. Nothing is clamped.
@@ -137,7 +143,9 @@ class Model:
         coords = coords.to(self.device, torch.float32)
         adapted = Adapted(flat, (flat != 0).float()) if self.space.has_patterns else self.space.unpack(Codes(flat))
         with torch.autocast(self.device.type, enabled=False):
-            outputs = self.learner.outputs(adapted, coords.flatten(0, -3) if coords.ndim > 2 else coords)
+            points = coords.flatten(0, -3) if coords.ndim > 2 else coords
+            outputs = self.learner.outputs(adapted, points)
+            outputs = outputs if self.learner.blocks is None else self.learner.blocks.sampled(outputs, points)
         return outputs.reshape(*codes.shape[:-1], *outputs.shape[1:])
 
     def save(self, path: StrPath, *, force: bool = False) -> None:

@@ -88,6 +88,10 @@ def _adapt_by_adam(learner: Learner, objective: Objective, steps: int, rate_fact
     return Adapted(code.detach(), gate)
 
 
+def _is_worse(after: Tensor, before: Tensor) -> Tensor:
+    return ~(after <= before * 1.01 + 1e-8)
+
+
 @torch.no_grad()
 def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, _attempt: int = 0) -> Adapted:
     """Test-time adaptation. A signal that ends worse than it began is fitted again with smaller steps."""
@@ -108,7 +112,7 @@ def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, 
         before = objective.targets.square().mean((1, 2))
     else:
         before = learner.loss(start, objective)
-    diverged = ~(learner.loss(adapted, objective) <= before * 1.01 + 1e-8)
+    diverged = _is_worse(learner.loss(adapted, objective), before)
     if diverged.any():
         if _attempt == _RETRIES:
             adapted.code[diverged] = 0
@@ -118,3 +122,21 @@ def fit(learner: Learner, task: Task, steps: int = 0, ema: float | None = None, 
             if learner.config.has_patterns and adapted.gate is not None and again.gate is not None:
                 adapted.gate[diverged] = again.gate
     return adapted
+
+
+@torch.no_grad()
+def fit_with_residuals(learner: Learner, task: Task, steps: int) -> tuple[Adapted, Tensor]:
+    """`fit`, and what it leaves of the targets. Where it can, one forward pass gives those and guards the result."""
+    config = learner.config
+    if config.starts_from_moments and not config.adaptation.test_adam_rate:
+        objective = learner.objective(task)
+        adapted = adapt(learner, objective, steps, ema=config.adaptation.ema)
+        outputs = learner.network(learner.slot_values(adapted), adapted.gate).outputs(objective.coords)
+        residuals = objective.targets - outputs
+        after, before = (
+            each.flatten(1).norm(dim=1).square_() / each[0].numel() for each in (residuals, objective.targets)
+        )
+        if objective.is_plain and not _is_worse(after, before).any():
+            return adapted, residuals if learner.blocks is None else learner.blocks.scattered(residuals)
+    adapted = fit(learner, task, steps)
+    return adapted, task.targets - learner.outputs(adapted, task.coords)

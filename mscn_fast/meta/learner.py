@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError
+from mscn_fast.meta.blocks import Blocks
 from mscn_fast.meta.objective import Objective, Surface
 from mscn_fast.nn import GatedSiren, HardConcreteGates, Network
 from mscn_fast.signals import Task
@@ -33,6 +34,7 @@ class Learner(nn.Module):
         network, adaptation = config.network, config.adaptation
         self.config, self.backend, self.precision, self.first_open = config, "auto", "fp32", 0
         generator = torch.Generator().manual_seed(config.training.seed)
+        self.blocks, outputs = Blocks(config) if config.block > 1 else None, outputs * config.block**2
         sizes = [inputs] + [network.width] * network.depth + [outputs]
         self.surface = Surface.of(config)
         self.form = config.form(config.sparsity, sizes)
@@ -132,20 +134,27 @@ class Learner(nn.Module):
         return self.config.network.offset - network.outputs(coords)
 
     def outputs(self, adapted: Adapted, coords: Tensor) -> Tensor:
-        return self.network(self.slot_values(adapted), adapted.gate).outputs(coords) + self.background(coords)
+        """[B, N, C]. With blocks, the `coords` must be those of a patch's pixels, here and in a task."""
+        coords = coords if self.blocks is None else self.blocks.coords
+        outputs = self.network(self.slot_values(adapted), adapted.gate).outputs(coords) + self.background(coords)
+        return outputs if self.blocks is None else self.blocks.scattered(outputs)
 
     def objective(self, task: Task) -> Objective:
+        if self.blocks is not None:
+            task = task._replace(coords=self.blocks.coords, targets=self.blocks.gathered(task.targets))
         return Objective(task, self.background(task.coords), self.surface)
 
     def slot_gradient(self, adapted: Adapted, objective: Objective, at_zero: bool = False) -> Tensor:
         """The gradient [B, slots] of each signal's loss by its gated slots. `at_zero` promises a code of zeros."""
         second_order = torch.is_grad_enabled() and not self.config.adaptation.first_order
         with torch.set_grad_enabled(second_order):
+            is_fused = objective.is_plain and not self.form.adapts_weights
+            if is_fused and at_zero:
+                network = self.network(adapted.code.new_zeros(len(adapted.code), self.slots), adapted.gate)
+                return network.mse_grad_at_zero(objective.coords, objective.targets).flatten(1)
             values = self.slot_values(adapted)
-            if objective.is_plain and not self.form.adapts_weights:
-                network = self.network(values, adapted.gate)
-                gradient = network.mse_grad_at_zero if at_zero else network.mse_grad
-                return gradient(objective.coords, objective.targets).flatten(1)
+            if is_fused:
+                return self.network(values, adapted.gate).mse_grad(objective.coords, objective.targets).flatten(1)
         with torch.inference_mode(False), torch.enable_grad():
             values = values if values.requires_grad else values.detach().clone().requires_grad_()
             loss = objective.loss(self.network(values, adapted.gate)).sum()

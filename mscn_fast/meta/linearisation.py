@@ -65,7 +65,7 @@ class Linearisation:
     @torch.no_grad()
     def __init__(self, learner: Learner, coords: Tensor) -> None:
         self.learner, self.coords, self.slots = learner, coords, open_slots(learner)
-        channels = len(learner.siren.biases[-1])
+        channels = len(learner.siren.biases[-1]) // learner.config.block**2
         size = learner.config.adaptation.latents or len(self.slots)
         most = max(_MOST_JACOBIAN_FLOATS // size, 4 * size) // channels
         self.points: Tensor | slice = slice(None)
@@ -78,8 +78,11 @@ class Linearisation:
         self.regression = Regression(jacobian, learner.config.ridge)
 
     def at(self, coords: Tensor) -> tuple[Tensor, Tensor]:
-        """The origin [N * C] and the Jacobian [N * C, K] at any coords [N, D]."""
-        origin, jacobian = linearise(self.learner, coords, self.slots)
+        """The origin [N * C] and the Jacobian [N * C, K] at any coords [N, D]; with blocks, at a whole patch."""
+        blocks = self.learner.blocks
+        origin, jacobian = linearise(self.learner, coords if blocks is None else blocks.coords, self.slots)
+        if blocks is not None:
+            origin, jacobian = blocks.rows_by_pixel(origin), blocks.rows_by_pixel(jacobian)
         return origin, by_code(self.learner, jacobian, self.slots)
 
     @torch.no_grad()

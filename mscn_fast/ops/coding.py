@@ -5,11 +5,13 @@ of a bit. The paper's quantiser has its streams written and read on the CPU.
 """
 
 import importlib
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mscn_fast import _coding
@@ -29,7 +31,7 @@ class Search(NamedTuple):
     rounding: int
     price: int
     modes: int = 1
-    zero_bias_trials: int = 1
+    second_thoughts: int = 0
 
 
 class Grids(NamedTuple):
@@ -62,6 +64,15 @@ class Record(NamedTuple):
         )
 
 
+class Stored(NamedTuple):
+    """Equally sized grids as a file holds them."""
+
+    streams: Sequence[bytes]
+    settings: Sequence[int]  # one a grid
+    rows: int
+    columns: int
+
+
 def _buffers(argument: Any) -> Any:
     if isinstance(argument, Mapping):
         return {name: _buffers(table) for name, table in argument.items()}
@@ -78,9 +89,8 @@ def _call(name: str, device: torch.device, *arguments: Any) -> Any:
     if reason := why_not_on(device):
         raise BackendError(f"coding on {device} needs the CUDA extension: {reason}")
     function = getattr(importlib.import_module("mscn_fast._cuda"), name)
-    with torch.cuda.device(
-        device
-    ):  # unlike the CUDA runtime, torch leaves a device without opening a context on another
+    # Unlike the CUDA runtime, torch leaves a device without opening a context on another.
+    with torch.cuda.device(device):
         return function(*buffers, (device.index, torch.cuda.current_stream(device).cuda_stream))
 
 
@@ -169,32 +179,47 @@ def replay_context(
     return grids, totals
 
 
-def write_context(tables: Tables, record: Record, totals: Tensor, most_lanes: int = 1) -> list[bytes]:
-    """Each grid's stream, from the `record` and the costs that quantising gave. It waits for the device twice."""
-    sizes = totals.new_empty((len(totals), most_lanes))
-    _call("write_context", totals.device, tables, *record, totals, sizes, None, None)
-    known = sizes.cpu().numpy()
-    content = totals.new_empty(int(known.sum()), dtype=torch.uint8)
-    _call(
-        "write_context",
-        totals.device,
-        tables,
-        *record,
-        totals,
-        sizes,
-        sizes.flatten().cumsum(0).view_as(sizes),
-        content,
-    )
-    return lanes.joined(content.cpu().numpy().tobytes(), known)
+def write_context(tables: Tables, groups: Sequence[tuple[Record, Tensor, int]]) -> list[list[bytes]]:
+    """The streams of each group of grids, from its record, its costs and the most lanes that a stream may have.
+
+    However many groups there are, it waits for the device twice.
+    """
+    device, sizes = groups[0][1].device, [totals.new_empty((len(totals), most)) for _, totals, most in groups]
+    for (record, totals, _), own in zip(groups, sizes, strict=True):
+        _call("write_context", device, tables, *record, totals, own, None, None)
+    counts, flat = [own.numel() for own in sizes], torch.cat([own.flatten() for own in sizes])
+    known = [own.view(like.shape).numpy() for own, like in zip(flat.cpu().split(counts), sizes, strict=True)]
+    edges = [0, *itertools.accumulate(int(own.sum()) for own in known)]
+    content = flat.new_empty(edges[-1], dtype=torch.uint8)
+    for (record, totals, _), own, (start, end) in zip(groups, sizes, itertools.pairwise(edges), strict=True):
+        ends = own.flatten().cumsum(0).view_as(own)
+        _call("write_context", device, tables, *record, totals, own, ends, content[start:end])
+    written = content.cpu().numpy().tobytes()
+    return [lanes.joined(written[start:end], own) for own, start, end in zip(known, edges, edges[1:], strict=False)]
 
 
-def read_context(tables: Tables, streams: Sequence[bytes], steps: Tensor, rows: int, columns: int) -> Grids:
-    """On the device of the `steps`. It waits for that once."""
-    grids, (counts, states) = Grids.empty(steps, rows, columns, tables["filters"].shape[1]), lanes.found(streams, rows)
-    content = np.frombuffer(bytearray().join([*streams, b"\0"]), np.uint8)
-    data, lane_counts, own = (torch.from_numpy(each).to(steps.device) for each in (content, counts, states))
-    _call(
-        "read_context", steps.device, tables, *grids, data, int(counts.min(initial=states.shape[1])), lane_counts, own
-    )
-    _require_whole(not own[..., -1].any())
-    return grids
+def _uploaded(arrays: Sequence[NDArray[Any]], device: torch.device) -> list[Tensor]:
+    """Arrays of integers, in one transfer."""
+    padded = [array.tobytes().ljust(array.nbytes // 8 * 8 + 8, b"\0") for array in arrays]
+    parts = torch.frombuffer(bytearray().join(padded), dtype=torch.uint8).to(device).split(list(map(len, padded)))
+    return [
+        part.view(getattr(torch, array.dtype.name))[: array.size].view(array.shape)
+        for part, array in zip(parts, arrays, strict=True)
+    ]
+
+
+def read_context(tables: Tables, groups: Sequence[Stored], device: torch.device) -> list[Grids]:
+    """However many groups there are, it takes one transfer and waits for the device once."""
+    arrays, read, faults = list[NDArray[Any]](), [], []
+    for streams, settings, rows, _ in groups:
+        content = np.frombuffer(b"".join([*streams, b"\0"]), np.uint8)
+        arrays += [np.array(settings, np.int32), content, *lanes.found(streams, rows)]
+    uploaded = _uploaded(arrays, device)
+    for index, group in enumerate(groups):
+        steps, data, counts, states = uploaded[4 * index : 4 * index + 4]
+        read.append(Grids.empty(steps, group.rows, group.columns, tables["filters"].shape[1]))
+        fewest = int(arrays[4 * index + 2].min(initial=states.shape[1]))
+        _call("read_context", device, tables, *read[-1], data, fewest, counts, states)
+        faults.append(states[..., -1].flatten())
+    _require_whole(not torch.cat(faults).any())
+    return read

@@ -34,8 +34,8 @@ def context_results(device: torch.device, tables: coding.Tables, items: int = 2)
     moved = {name: table.to(device) for name, table in tables.items()}
     record = coding.Record.empty(targets)
     grids, costs = coding.quantise_context(moved, targets, steps, scales, coding.Search(128, 20, 3, 3), record)
-    streams = coding.write_context(moved, record, costs << 16, 2)  # as if they were long enough for two lanes
-    read = coding.read_context(moved, streams, steps, *targets.shape[1:3])
+    [streams] = coding.write_context(moved, [(record, costs << 16, 2)])  # as if they were long enough for two lanes
+    [read] = coding.read_context(moved, [coding.Stored(streams, [34000] * items, 4, 3)], device)
     written = torch.tensor(list(b"".join(streams)), device=_CPU)
     return [*grids, costs, coding.replay_context(moved, *grids[:3])[1], written, *read]
 

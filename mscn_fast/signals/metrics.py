@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from mscn_fast.signals.signal import Array
@@ -22,9 +21,10 @@ def mean_squared_error(original: Array, decoded: Array, to_unit: Callable[[Array
     total, count = 0.0, 0
     for start in range(0, len(original), _POINTS_AT_ONCE):
         part = slice(start, start + _POINTS_AT_ONCE)
-        errors = (to_unit(original[part]) - to_unit(decoded[part])).square()
-        total += float(errors.nansum(dtype=torch.float64))
-        count += int((~errors.isnan()).sum())
+        errors = (to_unit(original[part]) - to_unit(decoded[part])).square_()
+        if math.isnan(own := float(errors.sum())):
+            own = float((errors := errors[~errors.isnan()]).sum())
+        total, count = total + own, count + errors.numel()
     return total / max(count, 1)
 
 

@@ -13,6 +13,14 @@ SideData = dict[str, bytes]
 Field = Callable[[Tensor], Tensor]  # coordinates [N, D] -> outputs [B, N, C]
 
 
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """The copy to a GPU does not wait."""
+    if device.type == "cuda" and tensor.is_cpu:
+        with torch.cuda.device(device):  # memory is pinned through the current device's context
+            tensor = tensor.contiguous().pin_memory()
+    return tensor.to(device, non_blocking=device.type == "cuda")
+
+
 @dataclass(frozen=True)
 class Signal:
     """What one file holds.
@@ -50,14 +58,7 @@ class Task(NamedTuple):
 
     def to(self, device: torch.device) -> "Task":
         """The same task on this `device`. The copy to a GPU does not wait."""
-
-        def move(tensor: Tensor) -> Tensor:
-            if device.type == "cuda" and tensor.is_cpu:
-                with torch.cuda.device(device):  # memory is pinned through the current device's context
-                    tensor = tensor.contiguous().pin_memory()
-            return tensor.to(device, non_blocking=device.type == "cuda")
-
-        return Task(move(self.coords), move(self.targets), self.readout)
+        return Task(upload(self.coords, device), upload(self.targets, device), self.readout)
 
     def select(self, chosen: Tensor | slice) -> "Task":
         """The signals that are `chosen` by a mask [B], by indices or by a slice."""

@@ -34,7 +34,7 @@ def test_size_and_psnr_rise_with_quality():
     sizes, scores = [bpp(file) for file in files], [psnr(CAT, mf.decode(file)) for file in files]
     assert sizes == sorted(set(sizes)) and scores == sorted(set(scores))
     assert sizes[0] < 0.07 and sizes[-1] > 2 and scores[-1] > 38
-    assert model_file.locate("photos-v1").stat().st_size <= 4_000_000
+    assert all(path.stat().st_size <= 4_000_000 for path in model_file.bundled_models().values())
 
 
 def test_beats_jpeg_and_jpeg_2000_on_a_photo_that_it_never_saw():
@@ -171,9 +171,10 @@ def test_no_patch_grid_at_a_quarter_bit(monkeypatch):
         jumps = np.abs(np.diff(mf.decode(file) - CAT.astype(float), axis=1))
         return jumps[:, 15::16].mean() / jumps.mean()
 
-    file = mf.encode(CAT, bpp=0.25)
+    assert gridness(mf.encode(CAT, bpp=0.25)) < 1.15
+    file = mf.encode(CAT, bpp=0.25, model="photos-v1")
     assert gridness(file) < 1.15
-    monkeypatch.setattr(mf.load_model(), "filter", None)
+    monkeypatch.setattr(mf.load_model("photos-v1"), "filter", None)
     assert gridness(file) > 1.3
 
 

@@ -1,7 +1,7 @@
 """The native quantisers and entropy coder, against plain formulas."""
 
 import numpy as np
-import plain_decoder
+import plain_entropy
 import pytest
 import torch
 from hypothesis import given
@@ -21,9 +21,24 @@ from mscn_fast.training.stages.context import ContextNetwork, ContextStage
 from mscn_fast.training.stages.samples import Samples
 
 
+def written(tables, record, costs, lanes=1):
+    return coding.write_context(tables, [(record, costs, lanes)])[0]
+
+
+def read_back(tables, streams, setting, rows, columns):
+    return coding.read_context(
+        tables, [coding.Stored(streams, [setting] * len(streams), rows, columns)], torch.device("cpu")
+    )[0]
+
+
+@pytest.fixture(scope="module", params=["photos-v1", "photos-v2"])
+def model(request):
+    return mf.load_model(request.param)
+
+
 @pytest.fixture(scope="module")
-def whitened():
-    [(_, codes)] = Encoder(mf.load_model(), EncodeOptions()).analyse([Signal(PHOTO[None, :160, 150:342])])
+def whitened(model):
+    [(_, codes)] = Encoder(model, EncodeOptions()).analyse([Signal(PHOTO[None, :160, 150:342])])
     return codes.numbers
 
 
@@ -75,59 +90,59 @@ def test_literal_stream():
 
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("size", [0.002, 0.1, 2.0])
-def test_context_streams_round_trip_near_their_estimate(whitened, search, size):
+def test_context_streams_round_trip_near_their_estimate(model, whitened, search, size):
     tables, setting, whitened = (
-        mf.load_model().coders["context"].tables,
+        model.coders["context"].tables,
         step_setting(size),
         whitened[:, :4, :5].clone(),
     )
     record, again = coding.Record.empty(whitened), coding.Record.empty(whitened)
     grids, costs = quantise_grids(tables, whitened, [setting], search, record)
-    [stream] = coding.write_context(tables, record, costs)
+    [stream] = written(tables, record, costs)
     replayed, replayed_costs = coding.replay_context(tables, *grids[:3], again)
-    assert coding.write_context(tables, again, costs) == [stream]
-    for other in (replayed, coding.read_context(tables, [stream], grids.steps, 4, 5)):
+    assert written(tables, again, costs) == [stream]
+    for other in (replayed, read_back(tables, [stream], setting, 4, 5)):
         assert all(torch.equal(a, b) for a, b in zip(other, grids, strict=True))
     assert torch.equal(costs, replayed_costs) and abs(len(stream) - costs / 65536 / 8) <= 0.01 * len(stream) + 5
     assert (grids.values / 16 - whitened / step_size(setting)).square().mean() < 0.25 or size == 0.002
 
 
 @pytest.mark.parametrize("shape", [(1, 12, 9), (3, 7, 2), (2, 33, 1)])
-def test_threads_and_lanes_change_no_symbol(set_threads, shape):
-    tables, setting, found = mf.load_model().coders["context"].tables, step_setting(0.02), []
+def test_threads_and_lanes_change_no_symbol(model, set_threads, shape):
+    tables, setting, found = model.coders["context"].tables, step_setting(0.02), []
     whitened = torch.randn(*shape, 384, generator=torch.Generator().manual_seed(0)) * torch.logspace(0, -1, 384)
     whitened[1:] /= 4
     for threads, lanes in ((1, 1), (3, 1), (1, 16), (3, 16)):
         set_threads(threads)
         record = coding.Record.empty(whitened)
         grids, costs = quantise_grids(tables, whitened, [setting] * shape[0], SEARCHES[1], record)
-        found.append(coding.write_context(tables, record, costs, lanes))
-        read = coding.read_context(tables, found[-1], grids.steps, *shape[1:])
+        found.append(written(tables, record, costs, lanes))
+        read = read_back(tables, found[-1], setting, *shape[1:])
         assert all(torch.equal(a, b) for a, b in zip(read, grids, strict=True))
     assert (
         found[0] == found[1] and found[2] == found[3] and len(found[0][0]) < len(found[2][0]) < 1.005 * len(found[0][0])
     )
     plain = (
-        plain_decoder.read_context(found[2][0], {k: v.numpy() for k, v in tables.items()}, setting, *shape[1:])
+        plain_entropy.read_context(found[2][0], {k: v.numpy() for k, v in tables.items()}, setting, *shape[1:])
         if shape[0] == 3
         else None
     )
-    assert plain is None or np.array_equal(plain[0], grids.symbols[0])
+    assert plain is None or (np.array_equal(plain[0], grids.symbols[0]) and np.array_equal(plain[1], grids.values[0]))
     for damaged in (found[2][0][:-1], b"\xff" + found[2][0][1:], found[2][0][:9], b""):
         with pytest.raises(mf.FormatError):
-            coding.read_context(tables, [damaged], grids.steps[:1], *shape[1:])
+            read_back(tables, [damaged], setting, *shape[1:])
 
 
-def test_weights_beyond_16_bits_take_the_wide_path(whitened):
-    tables, setting = dict(mf.load_model().coders["context"].tables), step_setting(0.1)
+def test_weights_beyond_16_bits_take_the_wide_path(model, whitened):
+    tables, setting = dict(model.coders["context"].tables), step_setting(0.1)
     tables["layer1"] = tables["layer1"].index_put(
         (torch.tensor(7), torch.tensor(3)), torch.tensor(40000, dtype=torch.int32)
     )
     record = coding.Record.empty(own := whitened[:, :2, :2].clone())
     grids, costs = quantise_grids(tables, own, [setting], SEARCHES[1], record)
-    [stream] = coding.write_context(tables, record, costs)
+    [stream] = written(tables, record, costs)
     assert np.array_equal(
-        plain_decoder.read_context(stream, {k: v.numpy() for k, v in tables.items()}, setting, 2, 2)[0],
+        plain_entropy.read_context(stream, {k: v.numpy() for k, v in tables.items()}, setting, 2, 2)[0],
         grids.symbols[0],
     )
 
@@ -148,9 +163,10 @@ def test_more_search_lowers_the_rate_distortion_cost():
     assert totals == sorted(totals, reverse=True)
 
 
-def test_the_integer_model_is_the_one_that_was_trained(whitened):
-    predictor = {name: mf.load_model().tensors[f"context.{name}"] for name in ("reduce", "expand")}
-    network, run = ContextNetwork(whitened.shape[-1], 16), Run({"fit": 1.0})
+def test_the_integer_model_is_the_one_that_was_trained(model, whitened):
+    predictor, run = model.coders["context"].tables, Run({"fit": 1.0})
+    summary = predictor["probes"].shape[1] if "probes" in predictor else 0
+    network = ContextNetwork(whitened.shape[-1], len(predictor["expand"]), summary)
 
     def quantise(has_time=None):
         return Samples(with_costs(predictor | network.tables()), whitened, [step_setting(0.15)], SEARCHES[0])

@@ -22,7 +22,9 @@ def problem(items, rows, columns, patch, channels, width, blocks):
 
 @pytest.mark.parametrize("build", cpu.BUILDS)
 @pytest.mark.parametrize(
-    "shape", [(1, 13, 7, 16, 3, 32, 1), (5, 1, 1, 4, 1, 5, 1), (2, 35, 3, 4, 5, 17, 8), (1, 11, 19, 12, 3, 24, 2)], ids=str
+    "shape",
+    [(1, 13, 7, 16, 3, 32, 1), (5, 1, 1, 4, 1, 5, 1), (2, 35, 3, 4, 5, 17, 8), (1, 11, 19, 12, 3, 24, 2)],
+    ids=str,
 )
 def test_the_engine_gives_the_plain_filters_pixels_on_any_threads(monkeypatch, set_threads, build, shape):
     monkeypatch.setenv(cpu.BUILD_VARIABLE, build)

@@ -28,7 +28,7 @@ NAMES = sorted(path.stem for path in GOLDEN.glob("*.mscn"))
 def golden(name):
     """The file, its model, and what it decoded to when it was written."""
     own = GOLDEN / f"{name.removesuffix('-uniform')}.safetensors"
-    model = own if own.exists() else model_file.locate("photos-v1")
+    model = own if own.exists() else model_file.locate("photos-v2" if name.startswith("v2-") else "photos-v1")
     return (GOLDEN / f"{name}.mscn").read_bytes(), model, np.load(GOLDEN / f"{name}.npz")["decoded"]
 
 
@@ -58,8 +58,8 @@ def test_the_specification_is_enough_to_decode(name):
     for stream, tile in zip(
         Container(data).streams(each * len(symbols))[::each] if symbols else [], symbols, strict=True
     ):
-        steps = torch.tensor([Container(data).header.setting], dtype=torch.int32)
-        native = coding.read_context(mf.load_model(model).coders["context"].tables, [stream], steps, *tile.shape[:2])
+        stored = coding.Stored([stream], [Container(data).header.setting], *tile.shape[:2])
+        [native] = coding.read_context(mf.load_model(model).coders["context"].tables, [stored], torch.device("cpu"))
         assert np.array_equal(native.symbols[0], tile)
 
 

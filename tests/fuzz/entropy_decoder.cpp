@@ -4,9 +4,11 @@
 #include "../native/owned_streams.h"
 
 extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
-  static const RandomTables models[] = {{8, 7, 16, 4}, {6, 6, 6, 64, true}, {1, 0, 0, 1}, {19, 17, 7, 2, true}};
+  static const RandomTables models[] = {{8, 7, 8, 4},         {6, 6, 6, 64, true},       {1, 0, 0, 1},
+                                        {19, 17, 7, 2, true}, {22, 16, 16, 4, false, 6}, {12, 4, 3, 64, true, 8},
+                                        {3, 1, 1, 1, true, 2}};
   if (size < 4) return 0;
-  const ContextTables& tables = models[data[0] % 4].tables;
+  const ContextTables& tables = models[data[0] % std::size(models)].tables;
   const int rows = 1 + data[1] % 4, columns = 1 + data[1] / 4 % 3, step = data[2] << 8 | data[3];
   const std::string_view stream(reinterpret_cast<const char*>(data) + 4, size - 4);
 

@@ -97,10 +97,12 @@ int main(int count, char**) {
     check_static(queue, 1, 1);
     check_static(queue, 67, 37);
     check_context(queue, RandomTables(9, 7, 5, 4).tables, 1, 3, 3, {nullptr, nullptr, 128, 27, 2, 2});
-    check_context(queue, RandomTables(35, 33, 16, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 1});
-    check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 1});
-    check_context(queue, RandomTables(2, 2, 1, 2).tables, 2, 5, 2, {nullptr, nullptr, 128, 27, 1, 1}, 2);
-    check_context(queue, RandomTables(2, 2, 1, 2, true).tables, 1, 4, 5, {nullptr, nullptr, 88, 0, 1, 1}, 2);
+    check_context(queue, RandomTables(67, 33, 16, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 0});
+    check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 0});
+    check_context(queue, RandomTables(2, 2, 1, 2).tables, 2, 5, 2, {nullptr, nullptr, 128, 27, 1, 0}, 2);
+    check_context(queue, RandomTables(10, 5, 3, 4, false, 4).tables, 1, 2, 3, {nullptr, nullptr, 128, 27, 2, 1});
+    check_context(queue, RandomTables(6, 4, 1, 32, true, 2).tables, 1, 1, 2, {nullptr, nullptr, 88, 0, 1, 0});
+    check_context(queue, RandomTables(2, 2, 1, 2, true).tables, 1, 4, 5, {nullptr, nullptr, 88, 0, 1, 0}, 2);
   }
   EXPECT(shim::device == 0);
   try {

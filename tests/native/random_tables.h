@@ -3,6 +3,8 @@
 
 #include <algorithm>
 #include <cmath>
+#include <list>
+#include <numeric>
 #include <random>
 #include <vector>
 
@@ -13,8 +15,8 @@ using namespace mscn::coding;
 struct RandomTables {
   std::mt19937 random;
   std::vector<uint8_t> filters;
-  std::vector<int16_t> reduce, expand;
-  std::vector<int32_t> words[8];
+  std::list<std::vector<int16_t>> halves;
+  std::vector<int32_t> words[9];
   ContextTables tables;
 
   template <class T>
@@ -24,8 +26,9 @@ struct RandomTables {
     return target.data();
   }
 
-  // `hostile` draws from the whole range of each type.
-  RandomTables(int codes, int predicted, int summary, int modes, bool hostile = false) : random(codes) {
+  // `hostile` draws from the whole range of each type. The last `colours` of the codes are a plane of their own.
+  RandomTables(int codes, int predicted, int summary, int modes, bool hostile = false, int colours = 0)
+      : random(codes) {
     const auto weights = [&](int index, size_t count, int64_t reach) {
       return hostile ? fill(words[index], count, INT32_MIN, INT32_MAX) : fill(words[index], count, -reach, reach);
     };
@@ -36,14 +39,18 @@ struct RandomTables {
       for (const int ones : words[6])
         words[7].push_back(int32_t(-65536 * std::log2((one ? ones : 32768 - ones) / 32768.0)));
     }
-    const int reach = hostile ? 32767 : 700;
+    const auto narrow = [&](size_t count, int reach) {
+      return fill(halves.emplace_back(), count, hostile ? INT16_MIN : -reach, hostile ? INT16_MAX : reach);
+    };
+    const auto plane = [&](int size, int inputs, int outputs, int length) {
+      Plane own{size, inputs, outputs, length, narrow(6 * length * inputs, 700), narrow(modes * outputs * length, 700)};
+      if (colours) own.turn = narrow(size * size, 3000), own.unturn = narrow(size * size, 3000);
+      return own;
+    };
     tables = {codes,
-              predicted,
-              summary,
               modes,
+              plane(codes - colours, predicted, predicted, summary),
               fill(filters, kFilters * codes * codes, 0, 255),
-              fill(reduce, 6 * summary * predicted, -reach, reach),
-              fill(expand, modes * predicted * summary, -reach, reach),
               weights(0, (2 * modes + kActivityClasses) * modes, 200),
               weights(1, modes * kHidden, 1 << 16),
               weights(2, codes * kHidden, 1 << 16),
@@ -52,6 +59,13 @@ struct RandomTables {
               weights(5, kDecisions * (kHidden + 1), 300),
               words[6].data(),
               words[7].data()};
+    if (!colours) return;
+    std::vector<int16_t>& order = halves.emplace_back(codes);
+    std::iota(order.begin(), order.end(), 0);
+    std::shuffle(order.begin(), order.end(), random);
+    tables.colour = {plane(colours, 2, colours - 1, 2),        order.data(),
+                     narrow(kProbes * (summary + 2), 2000),    narrow(kHidden * kProbes, 100),
+                     weights(8, 2 * modes * kHidden, 1 << 16), narrow((kHidden + modes) * kHidden, 100)};
   }
 };
 

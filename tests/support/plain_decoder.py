@@ -8,6 +8,7 @@ import zlib
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from plain_entropy import Bytes, read_context, read_static
 from safetensors import safe_open
 from safetensors.numpy import load_file
 from scipy.fft import idctn
@@ -26,139 +27,6 @@ DTYPES = [
     "uint32",
     "uint64",
 ]
-STARTS = [1, 2, 3, 4, 5, 7, 11, 19, 35, 67, 131, 259, 515, 1027]
-EXTRA_BITS = [0, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 12]
-
-
-class Bytes:
-    def __init__(self, data):
-        self.data = data
-
-    def take(self, count):
-        taken, self.data = self.data[:count], self.data[count:]
-        assert len(taken) == count
-        return taken
-
-    def varint(self):
-        byte = self.take(1)[0]
-        return byte if byte < 128 else byte - 128 + 128 * self.varint()
-
-    def sized(self):
-        return self.take(self.varint())
-
-
-class Rans:
-    def __init__(self, stream):
-        self.bytes = Bytes(stream)
-        self.state = int.from_bytes(self.bytes.take(4), "big")
-
-    def symbol(self, widths):
-        ends = np.cumsum(widths)
-        symbol = int(np.searchsorted(ends, self.state % 32768, "right"))
-        self.state = int(widths[symbol] * (self.state // 32768) + self.state % 32768 - (ends[symbol] - widths[symbol]))
-        while self.state < 1 << 23:
-            self.state = self.state * 256 + self.bytes.take(1)[0]
-        return symbol
-
-    def finish(self):
-        assert self.state == 1 << 23 and not self.bytes.data
-
-
-def lg(x):
-    exponent = int(x).bit_length() - 1
-    fraction = (int(x) << 8 >> exponent) - 256
-    return 256 * exponent + fraction + (fraction * (256 - fraction) * 89 >> 16)
-
-
-def wrap(x):
-    return (x + 2**31) % 2**32 - 2**31
-
-
-def rescale(x):
-    return np.clip(wrap(x + 2048) >> 12, -32767, 32767)
-
-
-def read_static(stream, table, count, size):
-    rans = Rans(stream)
-    symbols = [[rans.symbol(table[k % len(table)]) for k in range(size)] for _ in range(count)]
-    rans.finish()
-    return np.array(symbols)
-
-
-def read_patch(rans, t, step, place, columns, symbols, values, modes):
-    def bit(logit):
-        ones = t["probability"][np.clip((logit >> 3) + 384, 0, 767)]
-        return 1 - rans.symbol([ones, 32768 - ones])
-
-    (row, column), size, (mode_count, predicted, _) = place, symbols.shape[-1], t["expand"].shape
-    sides, mode, prediction, near = (row > 0) + (column > 0), 0, np.zeros(size, np.int64), np.zeros((4, size), np.int64)
-    if sides:
-        left = (row, column - 1) if column else (row - 1, column)
-        up = (row - 1, column) if row else left
-        around = [
-            left,
-            up,
-            (row - 1, column - 1) if sides == 2 else up,
-            (row - 1, column + 1) if row and column + 1 < columns else up,
-        ]
-        near = np.minimum(np.abs([symbols[at] for at in around]), 255)
-        rows = [
-            modes[left],
-            mode_count + modes[up],
-            2 * mode_count + min(int(np.count_nonzero(near[:2])).bit_length(), 7),
-        ]
-        node = 1
-        while node < mode_count:
-            node = 2 * node + bit(wrap(t["mode_logits"][rows, node].sum()))
-        mode = modes[place] = node - mode_count
-        slots = [0, 1, 2, 3] if sides == 2 else [4] if column else [5]
-        summary = rescale(
-            sum(t["reduce"][s] @ np.clip(values[around[n]][:predicted], -32767, 32767) for n, s in enumerate(slots))
-        )
-        prediction[:predicted] = rescale(t["expand"][mode] @ summary)
-    ends = [np.flatnonzero(side)[-1] + 1 if side.any() else 0 for side in near[:2]]
-    own, end = np.zeros(size, np.int64), 0
-    for k in range(size):
-        sources = [own, own, np.minimum(own, 1), near[0], near[1], near.sum(0)]
-        x = [lg(source @ weights[:, k] + 16) - 2048 for source, weights in zip(sources, t["filters"], strict=True)]
-        x += [
-            lg(abs(prediction[k]) + 1) - 512,
-            lg(1 + k - end),
-            lg(1 + np.count_nonzero(own)) - 768,
-            lg(1 + own[end - 1]),
-        ]
-        x += [lg(1 + max(0, other - k)) - 768 for other in ends] + [lg(1 + np.count_nonzero(near[:2])) - 1024]
-        x += [(step >> 3) - 4352, 256 * (2 - sides), lg(np.abs(prediction[8:]).sum() + 16) - 1536]
-        hidden = np.clip(wrap(x @ t["layer1"] + t["position_bias"][k] + t["mode_bias"][mode]) >> 10, 0, 32767)
-        hidden = np.clip(wrap(np.append(hidden, 1) @ t["layer2"]) >> 10, 0, 32767)
-        logits = wrap(t["layer3"] @ np.append(hidden, 1)) >> 10
-        if k == end and not bit(logits[0]):
-            break
-        if bit(logits[1]):
-            bucket = 0
-            while bucket < 13 and bit(logits[2 + bucket]):
-                bucket += 1
-            choices = 2 << EXTRA_BITS[bucket]
-            extra, negative = divmod(rans.symbol([32768 // choices] * choices), 2)
-            symbols[place][k] = (STARTS[bucket] + extra) * (1 - 2 * negative)
-            own[k], end = min(STARTS[bucket] + extra, 255), k + 1
-    values[place] = 16 * symbols[place] + prediction
-
-
-def read_context(stream, tables, step, rows, columns):
-    """Symbols and values [rows, columns, K]."""
-    t = {name: table.astype(np.int64) for name, table in tables.items() if table.dtype.kind != "f"}
-    symbols, values = np.zeros((2, rows, columns, t["filters"].shape[1]), np.int64)
-    modes, lanes = np.zeros((rows, columns), int), [stream]
-    if stream[0] >= 128:
-        rest = Bytes(stream[1:])
-        lanes = [*map(rest.take, [rest.varint() for _ in range(stream[0] - 129)]), rest.data]
-    lanes = list(map(Rans, lanes))
-    for place in np.ndindex(rows, columns):
-        read_patch(lanes[place[0] % len(lanes)], t, step, place, columns, symbols, values, modes)
-    for lane in lanes:
-        lane.finish()
-    return symbols, values
 
 
 def network(config, learner, numbers, pattern, coords):
@@ -272,7 +140,9 @@ def decode(data, model_path):
     patch, (low, high) = config["signal"]["patch"], config["signal"]["coordinate_range"]
     cell = (patch, patch) if patch else (height, width)
     rows, columns = math.ceil(height / cell[0]), math.ceil(width / cell[1])
-    coords = np.stack(np.meshgrid(*(low + (high - low) * (np.arange(n) + 0.5) / n for n in cell), indexing="ij"), -1)
+    block = math.isqrt(len(learner[f"siren.biases.{config['network']['depth']}"]) // 3)
+    centres = (low + (high - low) * (np.arange(n // block) + 0.5) / (n // block) for n in cell)
+    coords = np.stack(np.meshgrid(*centres, indexing="ij"), -1)
     tiles = [(down, across) for down in spans(rows) for across in spans(columns)]
     streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform or flags >> 6)) - 1)] + [file.data]
     picture, activity = np.zeros((rows, cell[0], columns, cell[1], 3)), np.zeros((rows, columns))
@@ -295,7 +165,9 @@ def decode(data, model_path):
         numbers = from_basis(basis, numbers)
         detail = read_detail(streams.pop(0), count, patch) * step_size if flags & 64 else np.zeros(count)
         for index, (row, column) in enumerate((r, c) for r in down for c in across):
-            picture[row, :, column] = network(config, learner, numbers[index], patterns[index], coords) + detail[index]
+            outputs = network(config, learner, numbers[index], patterns[index], coords)
+            blocks = outputs.reshape(*coords.shape[:2], block, block, 3)
+            picture[row, :, column] = blocks.swapaxes(1, 2).reshape(*cell, 3) + detail[index]
     picture = picture.reshape(rows * cell[0], -1, 3)
     if flags & 7 and filters:
         picture = border_filter(filters, picture, step_size, activity, patch)

@@ -1,20 +1,20 @@
 """A file's container -> its codes."""
 
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import torch
-
-from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.codes import Codes, Leftover
 from mscn_fast.codec.formats.container import Container, Header, why_too_large
 from mscn_fast.codec.formats.side import read_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
-from mscn_fast.codec.quantisers.detail import read_detail
+from mscn_fast.codec.quantisers.detail import read_details
 from mscn_fast.codec.tiles import TileBatch, patch_counts, tile_batches, tiles_of
 from mscn_fast.codec.transfer import batches, points_at_once
 from mscn_fast.errors import FormatError
+from mscn_fast.ops.coding import Stored
 from mscn_fast.progress import tracked
 from mscn_fast.signals.signal import SideData
 
@@ -48,15 +48,32 @@ class ParsedFile(NamedTuple):
             start += tiles.item_count * each
         return cls(header, read_side(container) if side is None else side, parts)
 
-    def codes(self, model: Model) -> Iterable[tuple[TileBatch, Codes]]:
-        header, signal = self.header, model.config.signal
-        for tiles, streams in tracked(self.parts, lambda _: 1, len(self.parts), (0, 0.7)):
-            rows, columns = tiles.tile.rows, tiles.tile.columns
-            codes = model.coders[header.quantiser].read(streams[:: 1 + header.detail], header.setting, rows, columns)
-            if header.detail and any(streams[1::2]):
-                layout = step_size(header.setting), rows * columns, signal.patch, signal.channels
-                codes = codes._replace(detail=torch.cat([read_detail(stream, *layout) for stream in streams[1::2]]))
-            yield tiles, codes
+    def detail(self, model: Model, tiles: TileBatch, streams: list[bytes]) -> Leftover | None:
+        """Of one of the parts."""
+        size = tiles.tile.rows * tiles.tile.columns * model.config.signal.patch**2 * model.config.signal.channels
+        return read_details(streams[1::2], step_size(self.header.setting), size) if self.header.detail else None
+
+    def codes(self, model: Model) -> Iterator[tuple[TileBatch, Codes]]:
+        """A part at a time, so that a huge file's codes are never all in memory."""
+        for part in tracked(self.parts, lambda _: 1, len(self.parts), (0, 0.7)):
+            yield from codes_together([self._replace(parts=[part])], model)[0]
+
+
+def codes_together(files: Sequence[ParsedFile], model: Model) -> list[list[tuple[TileBatch, Codes]]]:
+    """Those of each file, from one call of each quantiser."""
+    stored = defaultdict[str, list[Stored]](list)
+    for header, _, parts in files:
+        for tiles, streams in parts:
+            settings = [header.setting] * tiles.item_count
+            stored[header.quantiser].append(Stored(streams[:: 1 + header.detail], settings, *tiles.tile[2:]))
+    read = {name: iter(model.coders[name].read(own)) for name, own in stored.items()}
+    return [
+        [
+            (tiles, next(read[file.header.quantiser])._replace(detail=file.detail(model, tiles, own)))
+            for tiles, own in file.parts
+        ]
+        for file in files
+    ]
 
 
 def stack_alike(files: Sequence[ParsedFile], model: Model) -> list[tuple[ParsedFile, int]]:

@@ -1,7 +1,7 @@
 """Codes -> signals: the network, the filter, and decoding at another scale."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -10,15 +10,19 @@ from torch import Tensor
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.formats.container import Header, why_too_large
+from mscn_fast.codec.levels import has_levels, to_levels
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.detail import with_detail
 from mscn_fast.codec.tiles import Tile, TileBatch, join_patches, patch_counts, tiles_of
+from mscn_fast.codec.transfer import download, points_at_once
 from mscn_fast.errors import ConfigError
 from mscn_fast.meta.learner import Adapted
 from mscn_fast.progress import tracked
 from mscn_fast.signals import Signal
 from mscn_fast.signals.resampling import resampled_bands
 
+Parts = Iterable[tuple[TileBatch, Codes]]
 _FILTER_TILE = 48  # patches; with its halo, small enough for the activations to be reused memory
 _EXACT_POINTS = 1 << 22
 
@@ -26,25 +30,27 @@ _EXACT_POINTS = 1 << 22
 class _Canvas:
     """A patch model's outputs for whole items, before the filter, padded to whole patches."""
 
-    def __init__(self, model: Model, header: Header) -> None:
+    def __init__(self, model: Model, header: Header, parts: Parts) -> None:
         self.model, self.header, self.patch = model, header, model.config.signal.patch
         self.rows, self.columns = patch_counts(header.shape[1:-1], self.patch)
         shape = (header.shape[0], self.rows * self.patch, self.columns * self.patch, model.config.signal.channels)
         # Half precision is good to a sixteenth of an 8-bit level, and halves a huge image's memory.
         narrow = np.prod(shape[:-1]) > _EXACT_POINTS and model.modality.name == "image"
-        self.raw = torch.empty(shape, dtype=torch.float16 if narrow else torch.float32)
-        self.activity = torch.empty((len(self.raw), self.rows, self.columns), dtype=torch.float32)
+        device = model.device if np.prod(shape[:-1]) <= points_at_once(model.device) else torch.device("cpu")
+        self.raw = torch.empty(shape, dtype=torch.float16 if narrow else torch.float32, device=device)
+        self.activity = self.raw.new_empty((len(self.raw), self.rows, self.columns), dtype=torch.float32)
+        for tiles, codes in parts:
+            self._paint(tiles, codes)
 
-    def paint(self, tiles: TileBatch, codes: Codes) -> None:
+    def _paint(self, tiles: TileBatch, codes: Codes) -> None:
         model, tile = self.model, tiles.tile
-        coords = model.modality.coordinates((self.patch, self.patch), {}).to(model.device)
-        outputs = model.learner.outputs(model.space.unpack(codes), coords)
-        outputs = outputs if codes.detail is None else outputs + codes.detail.to(outputs.device)
+        outputs = model.learner.outputs(model.space.unpack(codes), model.patch_coords)
+        outputs = outputs if codes.detail is None else with_detail(outputs, codes.detail, self.patch)
         self.raw[tiles.items, *tile.region(self.patch)] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         if codes.activity is not None:
             self.activity[tiles.items, *tile.region()] = codes.activity
 
-    def filtered(self, items: slice, tile: Tile) -> Tensor:
+    def _filtered(self, items: slice, tile: Tile) -> Tensor:
         network, device = self.model.filter, self.model.device
         if network is None or self.header.quantiser != "context":
             return self.raw[items, *tile.region(self.patch)].float()
@@ -55,27 +61,32 @@ class _Canvas:
         inner = tile._replace(
             first_row=tile.first_row - wide.first_row, first_column=tile.first_column - wide.first_column
         )
-        return pixels[:, *inner.region(self.patch)].cpu()
+        return pixels[:, *inner.region(self.patch)]
 
-    def finish(self, values: np.ndarray, convert: "functools.partial[np.ndarray] | None") -> None:
-        """Fills [count, H, W, C] with the filtered pixels."""
-        tiles = tiles_of(self.header.shape[1:-1], self.patch, _FILTER_TILE)
+    def regions(self) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
+        """Places in [count, H, W], and the filtered pixels there. The caller may change those."""
+        count, height, width, _ = self.header.shape
+        tiles = tiles_of((height, width), self.patch, _FILTER_TILE)
         for tile in tracked(tiles, lambda _: 1, len(tiles), (0.7, 1)):
-            at_once = max(1, (_FILTER_TILE**2) // (tile.rows * tile.columns))
-            for start in range(0, len(values), at_once):
+            at_once, (down, across) = max(1, _FILTER_TILE**2 // (tile.rows * tile.columns)), tile.region(self.patch)
+            for start in range(0, count, at_once):
                 items = slice(start, start + at_once)
-                target = values[items, *tile.region(self.patch)]
-                unit = self.filtered(items, tile)[:, : target.shape[1], : target.shape[2]].nan_to_num_()
-                target[...] = convert(unit) if convert else unit.numpy()
+                unit = self._filtered(items, tile)[:, : height - down.start, : width - across.start]
+                yield (items, down, across), unit.nan_to_num_()
+
+    def levels(self) -> Tensor:
+        """An 8-bit picture's values."""
+        levels = self.raw.new_empty(self.header.shape, dtype=torch.uint8)
+        for region, unit in self.regions():
+            levels[region] = to_levels(unit, self.header.shape[-1])
+        return levels
 
 
 def _outputs(model: Model, adapted: Adapted, coords: Tensor) -> Tensor:
     return model.learner.outputs(adapted, coords.to(model.device)).cpu()
 
 
-def synthesise(
-    model: Model, parsed: ParsedFile, parts: Iterable[tuple[TileBatch, Codes]], scale: float = 1.0
-) -> Signal:
+def synthesise(model: Model, parsed: ParsedFile, parts: Parts, scale: float = 1.0) -> Signal:
     header, side, modality = parsed.header, parsed.side, model.modality
     count, *native, channels = header.shape
     dtype, grid = np.dtype(header.dtype), modality.scaled_grid(tuple(native), scale)
@@ -90,17 +101,33 @@ def synthesise(
             unit = modality.render(functools.partial(_outputs, model, model.space.unpack(codes)), grid, side)
             values[tiles.items] = convert(unit.nan_to_num())
         return modality.restore(Signal(values, side))
-    canvas = _Canvas(model, header)
-    for tiles, codes in parts:
-        canvas.paint(tiles, codes)
+    canvas = _Canvas(model, header, parts)
     if grid == tuple(native):
-        canvas.finish(values, convert)
+        for region, unit in canvas.regions():
+            values[region] = convert(unit.cpu())
         return modality.restore(Signal(values, side))
     filtered = torch.empty((count, *native, canvas.raw.shape[-1]), dtype=canvas.raw.dtype)
-    canvas.finish(filtered.numpy(), None)
+    for region, unit in canvas.regions():
+        filtered[region] = unit
     if modality.name == "image":
         filtered.clamp_(0, 1)
     # Sampling the network between the pixels would add no detail, only grain, and seams at the patches' borders.
-    for region, band in resampled_bands(filtered.numpy(), grid):
-        values[region] = convert(torch.from_numpy(band).nan_to_num_())
+    for rows, band in resampled_bands(filtered.numpy(), grid):
+        values[rows] = convert(torch.from_numpy(band).nan_to_num_())
     return modality.restore(Signal(values, side))
+
+
+def synthesise_together(model: Model, files: Sequence[tuple[ParsedFile, Parts]], scale: float) -> list[Signal]:
+    """8-bit pictures leave a GPU in one transfer."""
+    are_levels = all(has_levels(model.modality, np.dtype(parsed.header.dtype)) for parsed, _ in files)
+    if not (are_levels and model.config.signal.patch and scale == 1):
+        return [synthesise(model, parsed, parts, scale) for parsed, parts in files]
+    pictures = [_Canvas(model, parsed.header, parts).levels() for parsed, parts in files]
+    if not all(picture.is_cpu for picture in pictures):
+        [flat] = download(torch.cat([picture.flatten().to(model.device) for picture in pictures]))()
+        shares = flat.split([picture.numel() for picture in pictures])
+        # Copies, so that the caller holds no pinned memory.
+        pictures = [
+            torch.from_numpy(own.view(like.shape).numpy().copy()) for own, like in zip(shares, pictures, strict=True)
+        ]
+    return [Signal(picture.numpy(), parsed.side) for picture, (parsed, _) in zip(pictures, files, strict=True)]

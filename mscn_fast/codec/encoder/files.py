@@ -7,10 +7,11 @@ import math
 import os
 import warnings
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import torch
 
@@ -34,7 +35,9 @@ from mscn_fast.signals.fields import SphereFields
 from mscn_fast.signals.modality import as_signal
 from mscn_fast.spooling import is_file_object, spooled
 
+T = TypeVar("T")
 _METADATA = ("exif", "xmp")
+_READERS = min(16, os.cpu_count() or 1)
 
 
 class Loaded(NamedTuple):
@@ -169,14 +172,36 @@ class FileEncoder:
             warnings.warn(f"the model was trained on {own}, and this is {chosen[0].label}", MscnWarning, stacklevel=2)
         return written
 
-    def _loaded_or_file(self, source: Any) -> Loaded | bytes:
+    def read_ahead(
+        self, jobs: Iterable[T], source_of: Callable[[T], Any], around: Callable[[T], Any] = contextlib.nullcontext
+    ) -> Iterator[tuple[T, Future[Loaded] | None]]:
+        """For a GPU, threads read the next image files, each in the context `around` its job. Other jobs get None."""
+
+        def read(job: T) -> Loaded:
+            with around(job):
+                return self.read(source_of(job))
+
+        if self._device.type != "cuda" or self._network is None or self._own.name != "image":
+            yield from zip(jobs, itertools.repeat(None))
+            return
+        with ThreadPoolExecutor(_READERS) as pool:
+            begun = deque[tuple[T, Future[Loaded] | None]]()
+            for job in jobs:
+                is_file = isinstance(source_of(job), str | os.PathLike) and os.path.isfile(source_of(job))
+                begun.append((job, pool.submit(read, job) if is_file else None))
+                while len(begun) > _READERS * is_file:
+                    yield begun.popleft()
+            yield from begun
+
+    def _loaded_or_file(self, source: Any, begun: Future[Loaded] | None) -> Loaded | bytes:
         with self.opened(source) as own:
             if not self.is_dataset(own):
-                loaded = self.read(own)
+                loaded = begun.result() if begun else self.read(own)
                 return loaded if self.is_batched(loaded) else self.encode_alone(loaded).data
             self.write_dataset(own, file := io.BytesIO())
             return file.getvalue()
 
     def encode(self, sources: Iterable[Any]) -> Iterator[bytes]:
-        for is_file, run in itertools.groupby(map(self._loaded_or_file, sources), lambda each: isinstance(each, bytes)):
+        read = itertools.starmap(self._loaded_or_file, self.read_ahead(sources, lambda source: source))
+        for is_file, run in itertools.groupby(read, lambda each: isinstance(each, bytes)):
             yield from run if is_file else (encoded.data for encoded in self.encode_batched(run))  # type: ignore[arg-type,misc]

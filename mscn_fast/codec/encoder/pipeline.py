@@ -8,15 +8,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.decoder.parsing import ParsedFile
-from mscn_fast.codec.decoder.synthesis import synthesise
+from mscn_fast.codec.decoder.synthesis import synthesise_together
+from mscn_fast.codec.encoder.forecast import Forecast
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
-from mscn_fast.codec.encoder.rate_control import search_setting
+from mscn_fast.codec.encoder.rate_control import Trial, meet_target
+from mscn_fast.codec.encoder.stacks import Stacks
 from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, why_too_large
 from mscn_fast.codec.formats.side import oldest_version, write_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers.context import step_size
-from mscn_fast.codec.quantisers.detail import write_detail
+from mscn_fast.codec.quantisers.detail import write_details
 from mscn_fast.codec.tiles import TileBatch, patch_counts
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched, results_in_order
 from mscn_fast.errors import ConfigError, InputError
@@ -65,31 +67,41 @@ class Encoder:
             adapted = adapt_signals(model.space, model.modality, signals, steps, finest)
             total = sum(math.prod(signal.values.shape[:-1]) for signal in signals)
             return [
-                (tiles, self.coder.analyse(codes)._replace(leftovers=codes.leftovers))
+                (tiles, self.coder.analyse(codes)._replace(detail=codes.detail))
                 for tiles, codes in tracked(adapted, lambda part: part[0].points, total, (0, 0.5))
             ]
 
-    def quantise(self, parts: Parts, setting: int) -> Callable[[], list[list[bytes]]]:
-        """Does the device's part; the function that it returns gives each signal's streams."""
-        jobs: list[tuple[list[int], Callable[[], list[list[bytes]]]]] = []
-        on_cpu = self.model.device.type == "cpu"
+    def _details(self, codes: Codes, setting: int) -> list[bytes]:
+        signal, (grids, rows, columns, _) = self.model.config.signal, codes.numbers.shape
+        assert codes.detail is not None
+        return write_details(
+            codes.detail, step_size(setting), grids, rows * columns * signal.patch**2 * signal.channels
+        )
+
+    def quantise(
+        self, parts: Parts, setting: int, effort: int | None = None, decoded: list[Codes] | None = None
+    ) -> Callable[[], list[list[bytes]]]:
+        """Does the device's part; the function that it returns gives each signal's streams.
+
+        What a decoder would read of each part, but for its detail, is added to `decoded`.
+        """
+        jobs, on_cpu = list[Callable[[], list[list[bytes]]]](), self.model.device.type == "cpu"
         limit = _PATCHES_AT_ONCE if on_cpu else 32 * _PATCHES_AT_ONCE
         turns = tracked(parts, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
-        for _, alike in itertools.groupby(turns, lambda part: part[0].tile[2:]):
-            for batch in batches(alike, lambda part: part[1].numbers[..., 0].numel(), limit):
-                write = self.coder.quantise(
-                    Codes.joined([codes for _, codes in batch]), setting, int(self.options.effort)
-                )
-                if on_cpu:  # nothing to overlap with, and streams are far smaller than their records
-                    write = functools.partial(list, write())
-                jobs.append(([tiles.signal for tiles, _ in batch for _ in range(tiles.item_count)], write))
+        for batch in batches((codes for _, codes in turns), lambda codes: math.prod(codes.numbers.shape[:3]), limit):
+            quantised = self.coder.quantise(batch, setting, int(self.options.effort if effort is None else effort))
+            # On the CPU there is nothing to overlap with, and streams are far smaller than their records.
+            jobs.append(functools.partial(list, quantised.streams()) if on_cpu else quantised.streams)
+            if decoded is not None:
+                decoded += quantised.decoded()
 
         def collect() -> list[list[bytes]]:
-            streams: dict[int, list[bytes]] = {}
-            details = (write_detail(each, step_size(setting)) for _, codes in parts for each in codes.leftovers)
-            for owners, write in jobs:
-                for owner, own in zip(owners, write(), strict=True):
-                    streams.setdefault(owner, []).extend([*own, next(details)] if self._has_detail else own)
+            streams, grids = dict[int, list[bytes]](), itertools.chain.from_iterable(write() for write in jobs)
+            for tiles, codes in parts:
+                own: Iterable[list[bytes]] = itertools.islice(grids, tiles.item_count)
+                if self._has_detail:
+                    own = ([*each, detail] for each, detail in zip(own, self._details(codes, setting), strict=True))
+                streams.setdefault(tiles.signal, []).extend(itertools.chain.from_iterable(own))
             return list(streams.values())
 
         return collect
@@ -104,37 +116,39 @@ class Encoder:
     def _side(self, signal: Signal) -> bytes:
         return write_side(signal.side, signal.values) if self._stores_side else b""
 
+    def _trial(self, original: Signal, signal: Signal, side: bytes, parts: Parts, setting: int, effort: int) -> Trial:
+        model, decoded = self.model, None if self.options.psnr is None else list[Codes]()
+        with full_precision(model.device):
+            file = self.file(signal, side, setting, self.quantise(parts, setting, effort, decoded)()[0])
+            if decoded is None:
+                return Trial(file, 8 * len(file) / math.prod(signal.values.shape[:-1]))
+            parsed = ParsedFile.open(Container(file), model, signal.side)
+            pairs = zip(parsed.parts, decoded, strict=True)
+            read = [(part[0], codes._replace(detail=parsed.detail(model, *part))) for part, codes in pairs]
+            [result] = synthesise_together(model, [(parsed, read)], 1.0)
+        return Trial(file, psnr(model.modality.coding_error(original, result)))
+
     def _search(self, original: Signal, signal: Signal, parts: Parts) -> bytes:
-        side = self._side(signal)
-
-        @functools.cache
-        def file_at(setting: int) -> bytes:
-            return self.file(signal, side, setting, self.quantise(parts, setting)()[0])
-
-        @functools.cache
-        def psnr_at(setting: int) -> float:
-            parsed = ParsedFile.open(Container(file_at(setting)), self.model, signal.side)
-            with full_precision(self.model.device):
-                decoded = synthesise(self.model, parsed, parsed.codes(self.model))
-            return psnr(self.model.modality.coding_error(original, decoded))
-
-        def bpp_at(setting: int) -> float:
-            return 8 * len(file_at(setting)) / math.prod(signal.values.shape[:-1])
-
-        ends = self.coder.coarsest, self.coder.finest
-        return file_at(search_setting(self.options, *ends, self.setting, self.coder.setting_for(0), bpp_at, psnr_at))
+        coder, forecast = self.coder, None
+        if self._has_detail and self.model.modality.name == "image":
+            numbers, points = [codes.numbers for _, codes in parts], math.prod(signal.values.shape[:-1])
+            forecast = Forecast(numbers, points, self.model.config.signal.channels, coder.finest, coder.coarsest)
+        trial = functools.partial(self._trial, original, signal, self._side(signal), parts)
+        return meet_target(self.options, coder, trial, forecast)
 
     def _job(self, originals: Sequence[Signal]) -> Callable[[], list[bytes]]:
         signals = [self.model.modality.for_network(signal) for signal in originals]
-        parts = self.analyse(signals, any_setting=self.options.searches)
         if self.options.searches:
-            grouped = itertools.groupby(parts, lambda part: part[0].signal)
+            grouped = itertools.groupby(self.analyse(signals), lambda part: part[0].signal)
             files = [self._search(originals[owner], signals[owner], list(own)) for owner, own in grouped]
             return functools.partial(list, files)
-        streams = self.quantise(parts, self.setting)
+        stacks = Stacks(self.model.modality, signals)
+        streams = self.quantise(self.analyse(stacks.signals, any_setting=False), self.setting)
         return lambda: [
             self.file(signal, self._side(signal), self.setting, own)
-            for signal, own in zip(signals, streams(), strict=True)
+            for signal, own in zip(
+                signals, stacks.shared_out(streams(), self.coder.streams_a_tile + self._has_detail), strict=True
+            )
         ]
 
     def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:

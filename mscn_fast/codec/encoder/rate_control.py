@@ -1,14 +1,25 @@
 """The search for the quantiser's setting that meets a size or a PSNR."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
-from mscn_fast.codec.encoder.options import EncodeOptions
+from mscn_fast.codec.encoder.forecast import Forecast
+from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
+from mscn_fast.codec.quantisers import Coder
 from mscn_fast.errors import MscnWarning
 
 BPP_SLACK, PSNR_SLACK = 0.03, 0.2
+_SURE = 0.9  # of a slack, so that a caller who rounds otherwise still finds the target met
 _MOST_TRIALS = 24
+_PILOT_EFFORT, _GAIN_OVER_PILOT = 1, 0.08  # dB, at the same setting and about the same size
+
+
+class Trial(NamedTuple):
+    file: bytes
+    figure: float  # its bpp or its PSNR, whichever is the target
 
 
 def _search(excess: Callable[[int], float], safe: int, risky: int, start: int, slope: float, slack: float) -> int:
@@ -45,26 +56,39 @@ def warn_if_bpp_is_missed(target: float, reached: float) -> None:
     _warn_if_missed("bpp", target, reached, (1 - BPP_SLACK) * target <= reached <= target, "bpp")
 
 
-def search_setting(
-    options: EncodeOptions,
-    coarsest: int,
-    finest: int,
-    start: int,
-    at_quality_0: int,
-    bpp_at: Callable[[int], float],
-    psnr_at: Callable[[int], float],
-) -> int:
-    """Both callables should cache. A step-size index has 2,048 settings an octave, and bits have one."""
-    per_octave = 2048 if abs(finest - coarsest) > 8 else 1
-    if (bpp := options.bpp) is not None:
-        best = _search(
-            lambda s: math.log(bpp_at(s) / bpp), coarsest, finest, start, 0.75 / per_octave, BPP_SLACK * 2 / 3
+def meet_target(
+    options: EncodeOptions, coder: Coder, make: Callable[[int, int], Trial], forecast: Forecast | None
+) -> bytes:
+    """`make` takes a setting and an effort."""
+    trial, effort, bpp, psnr = functools.cache(make), int(options.effort), options.bpp, options.psnr or 0.0
+    # Both figures fall towards the coarse end. A step-size index has 2,048 settings an octave, and bits have one.
+    per_octave, start = 2048 if abs(coder.finest - coder.coarsest) > 8 else 1, coder.setting_for(DEFAULT_QUALITY)
+    if bpp is None:
+        target, sign, slack, slope, ends = psnr, -1, PSNR_SLACK, 3.7 / per_octave, (coder.finest, coder.coarsest)
+    else:
+        target, sign, slack, slope, ends = (
+            math.log(bpp),
+            1,
+            BPP_SLACK,
+            0.75 / per_octave,
+            (coder.coarsest, coder.finest),
         )
-        if bpp_at(best) > bpp:  # the picture is not given up for a size that it cannot have anyway
-            best = at_quality_0
-        warn_if_bpp_is_missed(bpp, bpp_at(best))
-        return best
-    psnr = options.psnr or 0.0
-    best = _search(lambda s: psnr - psnr_at(s), finest, coarsest, start, 3.7 / per_octave, PSNR_SLACK * 2 / 3)
-    _warn_if_missed("psnr", psnr, psnr_at(best), psnr <= psnr_at(best) <= psnr + PSNR_SLACK, "dB")
-    return best
+
+    def figure(setting: int, effort: int) -> float:
+        return trial(setting, effort).figure if bpp is None else math.log(trial(setting, effort).figure)
+
+    if forecast:
+        curve, middle = forecast.psnr if bpp is None else forecast.log_bpp, target - sign * slack * _SURE / 2
+        start, own_slope = forecast.crossing(curve, middle)
+        if effort > _PILOT_EFFORT:  # a quick trial corrects the forecast, so that one full trial is mostly enough
+            miss = figure(start, _PILOT_EFFORT) + _GAIN_OVER_PILOT * (bpp is None) - forecast.at(curve, start)
+            start, own_slope = forecast.crossing(curve, middle - miss)
+        slope = max(own_slope, slope / 3)
+    best = trial(_search(lambda s: sign * (figure(s, effort) - target), *ends, start, slope, slack * _SURE), effort)
+    if bpp is None:
+        _warn_if_missed("psnr", psnr, best.figure, psnr <= best.figure <= psnr + PSNR_SLACK, "dB")
+        return best.file
+    if best.figure > bpp:  # the picture is not given up for a size that it cannot have anyway
+        best = trial(coder.setting_for(0), effort)
+    warn_if_bpp_is_missed(bpp, best.figure)
+    return best.file

@@ -1,11 +1,12 @@
 """Codes <-> streams of bytes. Each quantiser is a `Coder`, which the encoder and the decoder share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 from torch import Tensor
 
-from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.codes import Codes, Quantised
+from mscn_fast.ops.coding import Stored
 
 
 class Coder(Protocol):
@@ -24,8 +25,8 @@ class Coder(Protocol):
     def estimate(self, codes: Codes, setting: int, effort: int) -> Tensor:
         """The bits [B] that analysed codes [B, rows, columns, K] would take."""
 
-    def quantise(self, codes: Codes, setting: int, effort: int) -> Callable[[], list[list[bytes]]]:
-        """Queues the device's part. The function that it returns waits for that, and gives each grid's streams."""
+    def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
+        """Queues the device's work on parts, each of which has grids of one size."""
 
-    def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
-        """The codes of some grids, from their streams. Raises FormatError for a damaged one."""
+    def read(self, parts: Sequence[Stored]) -> list[Codes]:
+        """The codes of each part, whose grids share a setting. Raises FormatError for a damaged stream."""

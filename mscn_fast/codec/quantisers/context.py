@@ -1,15 +1,16 @@
 """The context quantiser: one step size in a whitened, sparse basis, with prediction and a learned entropy model."""
 
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Basis, Codes
+from mscn_fast.codec.codes import Basis, Codes, Quantised
 from mscn_fast.config import Config
 from mscn_fast.ops import coding
-from mscn_fast.ops.coding import Grids, Record, Search
+from mscn_fast.ops.coding import Grids, Record, Search, Stored
 from mscn_fast.ops.coding_check import coding_device
 from mscn_fast.ops.lanes import MOST_LANES
 
@@ -19,9 +20,12 @@ SEARCHES = (
     DEAD_ZONE,
     Search(128, _PRICE),
     Search(128, _PRICE, 3),
-    Search(128, _PRICE, 6, 3),
-    Search(128, _PRICE, 16, 5),
+    Search(128, _PRICE, 6, 4),
+    Search(128, _PRICE, 12, 32),
 )
+PLANES = ("", "colour_")  # how the names of their tables begin
+TURN_UNIT = 1 << 13
+_Groups = dict[tuple[int, ...], list[int]]
 _STEPS_AN_OCTAVE, _UNIT_STEP = 2048, 40960
 
 
@@ -33,20 +37,36 @@ def step_setting(size: float) -> int:
     return min(65535, max(0, round(_UNIT_STEP + _STEPS_AN_OCTAVE * math.log2(size))))
 
 
+def _inverse(turn: Tensor) -> Tensor:
+    inverse: Tensor = torch.linalg.inv_ex(turn.double() / TURN_UNIT)[0]
+    return (inverse * TURN_UNIT).nan_to_num().round().clamp(-32767, 32767).short().contiguous()
+
+
 def with_costs(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Adds the table that only the encoder reads."""
-    return {
-        **tables,
-        "cost": coding.costs_of(torch.stack([coding.SLOTS - tables["probability"], tables["probability"]])),
-    }
+    """Adds the tables that only the encoder reads."""
+    costs = coding.costs_of(torch.stack([coding.SLOTS - tables["probability"], tables["probability"]]))
+    inverses = {f"{plane}unturn": _inverse(tables[f"{plane}turn"]) for plane in PLANES if "order" in tables}
+    return {**tables, "cost": costs, **inverses}
 
 
 def quantise_grids(
     tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search, record: Record | None = None
 ) -> tuple[Grids, Tensor]:
-    steps = torch.tensor(settings, dtype=torch.int32, device=whitened.device)
-    scales = whitened.new_tensor([256 / step_size(setting) for setting in settings])
+    if len(set(settings)) == 1:  # spares a GPU two transfers
+        steps = whitened.new_full((len(settings),), settings[0], dtype=torch.int32)
+        scales = whitened.new_full((len(settings),), 256 / step_size(settings[0]))
+    else:
+        steps = torch.tensor(settings, dtype=torch.int32, device=whitened.device)
+        scales = whitened.new_tensor([256 / step_size(setting) for setting in settings])
     return coding.quantise_context(tables, whitened, steps, scales, search, record)
+
+
+def _by_size(sizes: Iterable[tuple[int, ...]]) -> _Groups:
+    """The places of the parts that one call can take together."""
+    places: _Groups = {}
+    for place, size in enumerate(sizes):
+        places.setdefault(size, []).append(place)
+    return places
 
 
 class ContextCoder:
@@ -60,7 +80,8 @@ class ContextCoder:
         self._most_lanes = MOST_LANES if has_lanes else 1
         self.tables = with_costs({name: table for name, table in tables.items() if not table.is_floating_point()})
         coding.check_context_tables(self.tables)
-        self.basis = None if config.is_preconditioned else Basis(tables, size, device)  # or else the codes' own serves
+        # Without one, the codes' own serves.
+        self.basis = None if config.is_preconditioned or config.colour_pairs else Basis(tables, size, device)
         self._network_device = device
         if tables["filters"].shape[1] != size:
             raise ValueError("the context tables do not match the code's size")
@@ -82,18 +103,43 @@ class ContextCoder:
         numbers = values * unit if self.basis is None else self.basis.synthesise(values, unit)
         return Codes(numbers.view(grids.values.shape), activity=grids.symbols.count_nonzero(-1))
 
-    def _costs(self, codes: Codes, setting: int, effort: int, record: Record | None = None) -> Tensor:
+    def _search(self, codes: Codes, setting: int, effort: int, record: Record | None = None) -> tuple[Grids, Tensor]:
         settings = [setting] * len(codes.numbers)
-        return quantise_grids(self._device_tables, codes.numbers, settings, SEARCHES[effort], record)[1]
+        return quantise_grids(self._device_tables, codes.numbers, settings, SEARCHES[effort], record)
 
     def estimate(self, codes: Codes, setting: int, effort: int) -> Tensor:
-        return self._costs(codes, setting, effort) / coding.COST_UNIT
+        return self._search(codes, setting, effort)[1] / coding.COST_UNIT
 
-    def quantise(self, codes: Codes, setting: int, effort: int) -> Callable[[], list[list[bytes]]]:
-        record, lanes = Record.empty(codes.numbers), min(self._most_lanes, max(1, codes.numbers.shape[1] // 2))
-        costs = self._costs(codes, setting, effort, record)
-        return lambda: [[stream] for stream in coding.write_context(self._device_tables, record, costs, lanes)]
+    def _shared_out(self, groups: _Groups, joined: list[Grids], counts: list[int], settings: list[int]) -> list[Codes]:
+        """Each group's grids -> each part's codes."""
+        codes = {}
+        for places, grids in zip(groups.values(), joined, strict=True):
+            shares = (table.split([counts[place] for place in places]) for table in grids)
+            for place, *own in zip(places, *shares, strict=True):
+                codes[place] = self.synthesise(Grids(*own), settings[place])
+        return [codes[place] for place in range(len(counts))]
 
-    def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
-        steps = torch.full((len(streams),), setting, dtype=torch.int32, device=self.device)
-        return self.synthesise(coding.read_context(self._device_tables, streams, steps, rows, columns), setting)
+    def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
+        sizes, counts = [part.numbers.shape[1:3] for part in parts], [len(part.numbers) for part in parts]
+        groups, joined, recorded = _by_size(sizes), [], []
+        for (rows, _), places in groups.items():
+            codes = Codes.joined([parts[place] for place in places])
+            record = Record.empty(codes.numbers)
+            grids, costs = self._search(codes, setting, effort, record)
+            joined.append(grids)
+            recorded.append((record, costs, min(self._most_lanes, max(1, rows // 2))))
+
+        def write() -> list[list[bytes]]:
+            streams = dict(zip(groups, map(iter, coding.write_context(self._device_tables, recorded)), strict=True))
+            return [[next(streams[size])] for size, count in zip(sizes, counts, strict=True) for _ in range(count)]
+
+        return Quantised(write, functools.partial(self._shared_out, groups, joined, counts, [setting] * len(parts)))
+
+    def read(self, parts: Sequence[Stored]) -> list[Codes]:
+        groups, stored = _by_size(part[2:] for part in parts), []
+        for (rows, columns), places in groups.items():
+            streams = [stream for place in places for stream in parts[place].streams]
+            stored.append(Stored(streams, [each for place in places for each in parts[place].settings], rows, columns))
+        joined = coding.read_context(self._device_tables, stored, self.device)
+        counts, settings = [len(part.streams) for part in parts], [part.settings[0] for part in parts]
+        return self._shared_out(groups, joined, counts, settings)

@@ -7,12 +7,14 @@ coefficients, where they are worth their bits. Photos rarely have any, except at
 import functools
 import math
 import zlib
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mscn_fast.codec.codes import Leftover
+from mscn_fast.codec.transfer import download
 from mscn_fast.errors import FormatError
 
 THRESHOLD = 1.2  # in steps: below it, a coefficient's dozen bits buy less error than they would elsewhere
@@ -21,35 +23,42 @@ _ENTRY = np.dtype([("gap", "<u4"), ("level", "<i2")])
 
 
 @functools.cache
-def _cosines(length: int) -> Tensor:
+def _cosines(length: int, device: torch.device) -> Tensor:
     """Orthonormal [frequency, position]."""
     with torch.inference_mode(False):
         steps = torch.arange(length, dtype=torch.float64)
-        return torch.nn.functional.normalize(torch.cos(math.pi * steps[:, None] * (steps + 0.5) / length)).float()
+        waves = torch.cos(math.pi * steps[:, None] * (steps + 0.5) / length)
+        return torch.nn.functional.normalize(waves).to(device, torch.float32)
 
 
 def _transform(patches: Tensor, patch: int, inverse: bool) -> Tensor:
     """[n, patch * patch, C], along rows, columns and channels."""
-    down, colour = (_cosines(length).to(patches.device) for length in (patch, patches.shape[-1]))
+    down, colour = (_cosines(length, patches.device) for length in (patch, patches.shape[-1]))
     down, across = (matrix.T if inverse else matrix for matrix in (down, torch.kron(down, colour)))
     return (down @ (patches.reshape(len(patches), patch, -1) @ across.T)).view(patches.shape)
 
 
-def find_leftovers(residuals: Tensor, patch: int, tiles: int, finest_step: float) -> list[Leftover]:
-    """residuals [tiles * patches, patch * patch, C] -> what any step down to the finest could keep."""
-    found = []
-    for coefficients in _transform(residuals, patch, inverse=False).view(tiles, -1):
-        places = (coefficients.abs() > THRESHOLD * finest_step).nonzero().flatten()
-        found.append(Leftover(places.int().cpu(), coefficients[places].cpu()))
-    return found
+def find_leftover(residuals: Tensor, patch: int, finest_step: float) -> Leftover:
+    """residuals [patches, patch * patch, C] -> what any step down to the finest could keep."""
+    coefficients, least = _transform(residuals, patch, inverse=False).flatten(1), THRESHOLD * finest_step
+    patches = (coefficients.amax(1).maximum(-coefficients.amin(1)) > least).nonzero()[:, 0]
+    rows, columns = (coefficients[patches].abs() > least).nonzero().T
+    places = patches[rows] * coefficients.shape[1] + columns
+    return Leftover(*(each.numpy() for each in download(places, coefficients.flatten()[places])()))
 
 
-def write_detail(leftover: Leftover, step: float) -> bytes:
-    """Empty if nothing is worth keeping."""
-    values = leftover.values.numpy() / step
-    kept = np.abs(values) > THRESHOLD
-    values, entries = values[kept], np.empty(kept.sum(), _ENTRY)
-    entries["gap"] = np.diff(leftover.places.numpy()[kept], prepend=-1) - 1
+def write_details(leftover: Leftover, step: float, grids: int, size: int) -> list[bytes]:
+    """A stream for each of the grids, which have `size` values. It is empty if nothing is worth keeping."""
+    kept = np.abs(leftover.values / step) > THRESHOLD
+    leftover, streams = Leftover(leftover.places[kept], leftover.values[kept]), [b""] * grids
+    for grid in np.unique(leftover.places // size).tolist():
+        streams[grid] = _write(leftover.part(grid * size, (grid + 1) * size), step)
+    return streams
+
+
+def _write(leftover: Leftover, step: float) -> bytes:
+    values, entries = leftover.values / step, np.empty(len(leftover.values), _ENTRY)
+    entries["gap"] = np.diff(leftover.places, prepend=-1) - 1
     entries["level"] = np.rint(values).clip(-32767, 32767)
     # Byte planes: the high bytes are nearly all alike.
     stream = zlib.compress(entries.view(np.uint8).reshape(-1, _ENTRY.itemsize).T.tobytes(), wbits=-15)
@@ -57,20 +66,34 @@ def write_detail(leftover: Leftover, step: float) -> bytes:
     return stream if gain > _PRICE * 8 * (len(stream) + 2) else b""
 
 
-def read_detail(stream: bytes, step: float, patches: int, patch: int, channels: int) -> Tensor:
-    """[patches, patch * patch, channels], to add to the network's outputs."""
-    coefficients = np.zeros(patches * patch * patch * channels, np.float32)
-    if stream:
-        inflater = zlib.decompressobj(-15)
-        try:
-            planes = inflater.decompress(stream, _ENTRY.itemsize * len(coefficients) + 1)
-        except zlib.error as error:
-            raise FormatError(f"the file's detail is damaged: {error}") from None
-        if not inflater.eof or inflater.unused_data or len(planes) % _ENTRY.itemsize:
-            raise FormatError("the file's detail is damaged: it does not end where it should")
-        entries = np.frombuffer(np.frombuffer(planes, np.uint8).reshape(_ENTRY.itemsize, -1).T.tobytes(), _ENTRY)
-        places = (entries["gap"].astype(np.int64) + 1).cumsum() - 1
-        if places.max(initial=0) >= len(coefficients):
-            raise FormatError("the file's detail is damaged: it lies outside its tile")
-        coefficients[places] = entries["level"] * step
-    return _transform(torch.from_numpy(coefficients).view(patches, -1, channels), patch, inverse=True)
+def _read(stream: bytes, step: float, first: int, size: int) -> Leftover:
+    inflater = zlib.decompressobj(-15)
+    try:
+        planes = inflater.decompress(stream, _ENTRY.itemsize * size + 1)
+    except zlib.error as error:
+        raise FormatError(f"the file's detail is damaged: {error}") from None
+    if not inflater.eof or inflater.unused_data or len(planes) % _ENTRY.itemsize:
+        raise FormatError("the file's detail is damaged: it does not end where it should")
+    entries = np.frombuffer(np.frombuffer(planes, np.uint8).reshape(_ENTRY.itemsize, -1).T.tobytes(), _ENTRY)
+    places = (entries["gap"].astype(np.int64) + 1).cumsum() - 1
+    if places.max(initial=0) >= size:
+        raise FormatError("the file's detail is damaged: it lies outside its tile")
+    return Leftover(first + places, entries["level"] * step)
+
+
+def read_details(streams: Sequence[bytes], step: float, size: int) -> Leftover | None:
+    """Of grids with `size` values each."""
+    found = [_read(stream, step, grid * size, size) for grid, stream in enumerate(streams) if stream]
+    return Leftover(*map(np.concatenate, zip(*found, strict=True))) if found else None
+
+
+def with_detail(outputs: Tensor, detail: Leftover, patch: int) -> Tensor:
+    """outputs [patches, patch * patch, C], which are changed in place."""
+    size = outputs[0].numel()
+    patches, rows = np.unique(detail.places // size, return_inverse=True)
+    if not len(patches):
+        return outputs
+    coefficients = np.zeros((len(patches), size), np.float32)
+    coefficients[rows, detail.places % size] = detail.values
+    chosen, own = (torch.from_numpy(each).to(outputs.device) for each in (patches, coefficients))
+    return outputs.index_add_(0, chosen, _transform(own.view(-1, *outputs.shape[1:]), patch, inverse=True))

@@ -1,11 +1,12 @@
 """The paper's quantiser: 3 to 8 bits over a clipped range, with the training set's histogram as entropy model."""
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.codes import Codes, CodeSpace, Quantised
 from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
 from mscn_fast.errors import FormatError
@@ -83,18 +84,29 @@ class UniformCoder:
             costs += coding.estimate_static(codes.pattern.flatten(0, -2).byte().to(self.device), self.tables["pattern"])
         return costs.view(len(codes.numbers), -1).sum(1) / coding.COST_UNIT
 
-    def quantise(self, codes: Codes, setting: int, effort: int) -> Callable[[], list[list[bytes]]]:
-        parts = {f"frequencies{setting}": self._symbols(codes, setting).view(len(codes.numbers), -1, self.space.size)}
+    def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
+        patches = [math.prod(part.numbers.shape[1:3]) for part in parts for _ in range(len(part.numbers))]
+        codes = Codes.joined([part.shaped(math.prod(part.numbers.shape[:3])) for part in parts])
+        symbols = {f"frequencies{setting}": self._symbols(codes, setting)}
         if codes.pattern is not None:
-            parts = {"pattern": codes.pattern.flatten(1, 2).byte()} | parts
-        wait, tables = download(*parts.values()), [self.tables[name] for name in parts]
+            symbols = {"pattern": codes.pattern.byte()} | symbols
+        wait, tables = download(*symbols.values()), [self.tables[name] for name in symbols]
 
         def write() -> list[list[bytes]]:
-            return [list(map(coding.write_static, grid, tables)) for grid in zip(*wait(), strict=True)]
+            grids = zip(*(each.split(patches) for each in wait()), strict=True)
+            return [list(map(coding.write_static, grid, tables)) for grid in grids]
 
-        return write
+        def decoded() -> list[Codes]:
+            numbers = coding.dequantise_uniform(symbols[f"frequencies{setting}"], *self._moments, self.clip, setting)
+            shares = numbers.split([math.prod(part.numbers.shape[:3]) for part in parts])
+            return [Codes(own.view_as(part.numbers), part.pattern) for own, part in zip(shares, parts, strict=True)]
 
-    def read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
+        return Quantised(write, decoded)
+
+    def read(self, parts: Sequence[coding.Stored]) -> list[Codes]:
+        return [self._read(streams, settings[0], rows, columns) for streams, settings, rows, columns in parts]
+
+    def _read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
         if setting not in BITS:
             raise FormatError(f"the file is damaged: it claims {setting} bits a number")
 

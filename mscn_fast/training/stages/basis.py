@@ -58,7 +58,7 @@ def gauss_newton_matrix(space: CodeSpace, data: Dataset, numbers: Tensor, run: R
     return torch.stack(run.collect(PROBES, _MOST_PROBES, 1, probe, scales=False)).mean(0)
 
 
-def _sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run) -> Tensor:
+def sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run, name: str = BASIS) -> Tensor:
     """Minimises sum log(y^2 + (0.4 step)^2), a stand-in for bits, by Newton steps in each plane of two axes.
 
     Principal components mix edges of equal variance and different direction. This separates them.
@@ -73,7 +73,7 @@ def _sparse_rotation(samples: Tensor, step_size: float, steps: int, run: Run) ->
         velocity.mul_(0.8).add_((slope - slope.T) / curvature)
         rotation.copy_(rotation @ torch.linalg.matrix_exp(-0.8 * min(1.0, 2 * (1 - step.progress)) * velocity))
 
-    run.collect(BASIS, steps, 0, turn)
+    run.collect(name, steps, 0, turn)
     return rotation
 
 
@@ -87,7 +87,7 @@ def fit_basis(numbers: Tensor, gauss_newton: Tensor, config: CodingConfig, run: 
     typical = math.sqrt(math.prod(config.step_range))
     # A rotation has K^2 / 2 free numbers, and would learn a small data set by heart.
     enough = len(numbers) >= 16 * numbers.shape[1]
-    basis = basis @ _sparse_rotation(whitened @ basis, typical, config.basis_steps * enough, run)
+    basis = basis @ sparse_rotation(whitened @ basis, typical, config.basis_steps * enough, run)
     order = (
         ((whitened[:: 1 + len(whitened) // 100_000] @ basis / typical).square() + 1)
         .log()

@@ -1,5 +1,6 @@
 """The context model in floating point, for training. csrc/coding/context_model.h is its integer twin."""
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -14,7 +15,7 @@ from mscn_fast.training.stages.samples import Samples, SampleStage
 _FEATURES, _HIDDEN, _ACTIVITY_CLASSES, _LOGIT_STEPS = 16, 32, 8, 768
 _BUCKET_STARTS = (1, 2, 3, 4, 5, 7, 11, 19, 35, 67, 131, 259, 515, 1027)
 _DECISIONS = len(_BUCKET_STARTS) + 1
-_OWN_FILTERS = 3
+_OWN_FILTERS, _PROBES = 3, 64
 _SHARPNESS = (12, 3, 1, 12, 12, 3)  # how much each filter starts out favouring the most alike positions
 _BATCH = 256
 
@@ -28,8 +29,31 @@ def _last_nonzero(sizes: Tensor) -> Tensor:
     return ((sizes > 0) * torch.arange(1, sizes.shape[-1] + 1)).cummax(-1).values
 
 
+class _Survey(nn.Module):
+    """From a patch's summary and its neighbours' modes: a bias for the first layer, and logits for its mode."""
+
+    def __init__(self, summary: int, modes: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.probes = uniform_parameter((3 / summary) ** 0.5, (_PROBES, summary), generator)
+        self.survey = uniform_parameter(0.1, (_HIDDEN, _PROBES), generator)
+        self.bias = nn.Parameter(torch.zeros(2, modes, _HIDDEN))
+        self.advice = uniform_parameter(0.01, (_HIDDEN + modes, _HIDDEN), generator)
+
+    def forward(self, samples: Samples, chosen: Tensor) -> Tensor:
+        left, up = samples.modes[samples.around[chosen, :2]].long().T
+        sizes = ((samples.summaries(chosen).float() @ self.probes.T).abs() + 16).log2() - 5
+        hidden = (sizes @ self.survey.T + self.bias[0, left] + self.bias[1, up]).relu()
+        return hidden @ self.advice.T * (samples.kinds[chosen, None] < 3)
+
+    def tables(self) -> dict[str, Tensor]:
+        narrow = {"probes": (self.probes, 12), "survey": (self.survey, 10), "advice": (self.advice, 10)}
+        tables = {name: _integers(*each).clamp(-32767, 32767).short() for name, each in narrow.items()}
+        return tables | {"survey_bias": _integers(self.bias.flatten(0, 1), 18)}
+
+
 class ContextNetwork(nn.Module):
-    def __init__(self, codes: int, modes: int) -> None:
+    def __init__(self, codes: int, modes: int, summary: int = 0) -> None:
+        """A model with colour planes gives the length of their summaries."""
         super().__init__()
         generator = torch.Generator().manual_seed(0)
         self.codes, self.modes = codes, modes
@@ -40,6 +64,7 @@ class ContextNetwork(nn.Module):
         self.layer1 = uniform_parameter(0.15, (_FEATURES, _HIDDEN), generator)
         self.layer2 = uniform_parameter(0.3, (_HIDDEN + 1, _HIDDEN), generator)
         self.layer3 = uniform_parameter(0.05, (_DECISIONS, _HIDDEN + 1), generator)
+        self.survey = _Survey(summary, modes, generator) if summary else None
 
     @staticmethod
     def _sources(samples: Samples, chosen: Tensor) -> list[Tensor]:
@@ -74,7 +99,8 @@ class ContextNetwork(nn.Module):
         sizes, ends = samples.symbols[chosen].abs().long(), _last_nonzero(sources[0])
         patch, k = (torch.arange(self.codes) <= ends[:, -1:]).nonzero(as_tuple=True)
         flat = patch * self.codes + k
-        predictions = (samples.values[chosen] - 16 * samples.symbols[chosen].int()).abs()
+        predictions = samples.predictions(chosen).abs()
+        advice = self.survey(samples, chosen) if self.survey else torch.zeros(len(chosen), _HIDDEN + self.modes)
         end = functional.pad(ends, (1, 0))[patch, k]
         nearby = sources[3].count_nonzero(1) + sources[4].count_nonzero(1)
         counted = [
@@ -93,7 +119,8 @@ class ContextNetwork(nn.Module):
         sums = [(source @ w).flatten().index_select(0, flat) for source, w in zip(sources, filters, strict=False)]
         sums += [torch.zeros(len(flat))] * (len(sources) - len(sums))
         features = torch.cat([((torch.stack(sums, 1) * 255 + 16) / 256).log2(), given], 1)
-        biases = self.position_bias.index_select(0, k) + self.mode_bias[modes].index_select(0, patch)
+        patch_biases = self.mode_bias[modes] + advice[:, :_HIDDEN]
+        biases = self.position_bias.index_select(0, k) + patch_biases.index_select(0, patch)
         hidden = torch.addmm(biases, features, self.layer1).relu_()
         hidden = torch.addmm(self.layer2[-1], hidden, self.layer2[:-1]).relu_()
         logits = torch.addmm(self.layer3[:, -1], hidden, self.layer3[:, :-1].T)
@@ -107,9 +134,11 @@ class ContextNetwork(nn.Module):
         places = asked.flatten().nonzero().flatten()
         chosen_logits = logits.flatten().index_select(0, places)
         nats = functional.binary_cross_entropy_with_logits(chosen_logits, answers.take(places).float(), reduction="sum")
-        return (nats + self._mode_nats(samples, chosen[kinds < 3], nearby[kinds < 3])) / 0.6931471805599453
+        has_mode = kinds < 3
+        nats = nats + self._mode_nats(samples, chosen[has_mode], nearby[has_mode], advice[has_mode, _HIDDEN:])
+        return nats / math.log(2)
 
-    def _mode_nats(self, samples: Samples, chosen: Tensor, nearby: Tensor) -> Tensor:
+    def _mode_nats(self, samples: Samples, chosen: Tensor, nearby: Tensor, advice: Tensor) -> Tensor:
         left, up = samples.modes[samples.around[chosen, :2]].long().T
         activity = (nearby + 1.0).log2().ceil().long().clamp_max(_ACTIVITY_CLASSES - 1)
         logits = (
@@ -117,7 +146,7 @@ class ContextNetwork(nn.Module):
         )
         path = (samples.modes[chosen, None].long() + self.modes) >> torch.arange(self.modes.bit_length() - 1)
         return functional.binary_cross_entropy_with_logits(
-            logits.gather(1, path >> 1), (path & 1).float(), reduction="sum"
+            (logits + advice).gather(1, path >> 1), (path & 1).float(), reduction="sum"
         )
 
     @torch.no_grad()
@@ -133,7 +162,7 @@ class ContextNetwork(nn.Module):
             "layer2": torch.cat([_integers(self.layer2[:-1], 10), _integers(self.layer2[-1:], 18)]),
             "layer3": torch.cat([_integers(self.layer3[:, :-1], 10), _integers(self.layer3[:, -1:], 18)], 1),
             "probability": (logits.sigmoid() * SLOTS).round().clamp(1, SLOTS - 1).int(),
-        }
+        } | (self.survey.tables() if self.survey else {})
 
 
 class ContextStage(SampleStage):
@@ -143,7 +172,13 @@ class ContextStage(SampleStage):
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
         network = self.module
         tables = [network.mode_logits, network.mode_bias, network.position_bias]
-        return [([network.filters], 4.0), (tables, 2.0), ([network.layer1, network.layer2, network.layer3], 1.0)]
+        layers = [network.layer1, network.layer2, network.layer3]
+        return [
+            ([network.filters], 4.0),
+            (tables, 2.0),
+            (layers, 1.0),
+            (network.survey.parameters() if network.survey else [], 1.0),
+        ]
 
     def loss(self, step: Step) -> Tensor:
         return self.module.bits(self.samples, self.samples.pick(step, _BATCH)) / _BATCH

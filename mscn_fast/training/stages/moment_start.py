@@ -16,10 +16,12 @@ from mscn_fast.errors import ConfigError
 from mscn_fast.meta.gate_schedule import GateSchedule
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Step
+from mscn_fast.training.stages.cosines import cosine_basis
 from mscn_fast.training.stages.meta import GatedStage
 
 _RIDGE = 1e-3  # of J^T J's mean diagonal: bounds how far the shifts rely on cancellation
 _LARGEST_SIGNAL = 4096
+_LEAST_VARIANCE = 1e-4
 _GATE_RATE = 0.1
 _POINTS_BETWEEN = 64
 
@@ -58,7 +60,11 @@ class MomentStart(GatedStage):
         # Photos hardly use the finest detail, but text and line art are made of it. Grey noise keeps room for it.
         channels = task.targets.shape[-1]
         grey = torch.kron(torch.eye(size // channels), torch.ones(channels, channels) / channels)
-        moments += config.training.warm_start_grey * grey + 1e-8 * torch.eye(size)
+        moments += config.training.warm_start_grey * grey
+        if config.colour_pairs:  # its code holds these cosines and nothing else
+            basis = cosine_basis(config)
+            moments = basis @ (basis.T @ moments @ basis + _LEAST_VARIANCE * torch.eye(basis.shape[1])) @ basis.T
+        moments += 1e-8 * torch.eye(size)
         variances, directions = torch.linalg.eigh(moments)
         # The largest variances would swamp the rest in float32, and are matched closely at any weight.
         capped = variances / (1 + variances / (20_000 * variances[-config.adaptation.latents]))
@@ -74,7 +80,9 @@ class MomentStart(GatedStage):
     def _jacobian(self, coords: Tensor, noise: Tensor | None) -> Tensor:
         learner = self.learner
         network = learner.network(self.coords.new_zeros(1, learner.slots), None)
-        jacobian, gate = torch.cat(network.linearised(coords)[1], 1), learner.slot_gates(noise)
+        blocks, gate = learner.blocks, learner.slot_gates(noise)
+        jacobian = torch.cat(network.linearised(coords if blocks is None else blocks.coords)[1], 1)
+        jacobian = jacobian if blocks is None else blocks.rows_by_pixel(jacobian)
         return jacobian if gate is None else jacobian * gate
 
     @staticmethod
@@ -98,7 +106,7 @@ class MomentStart(GatedStage):
     def loss(self, step: Step) -> Tensor:
         self.schedule.before_step(step.progress)
         size, config = len(self.weighted), self.learner.config
-        weight = config.training.warm_start_between if config.signal.patch else 0.0
+        weight = config.training.warm_start_between if config.signal.patch and config.block == 1 else 0.0
         coords, reading = self.coords, self.weighted[:0]
         if weight:
             points, reading = self._between(step)

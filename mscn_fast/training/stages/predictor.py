@@ -1,40 +1,48 @@
 """Prediction of a patch's code from its neighbours: a shared linear summary, and a linear map for each mode."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
 
+from mscn_fast.codec.quantisers.context import PLANES
+from mscn_fast.config import Config
 from mscn_fast.training.loop import Step
-from mscn_fast.training.stages.samples import Samples, SampleStage
+from mscn_fast.training.stages.samples import PREDICTOR_UNIT, SOURCES, Plane, Quantise, Samples, SampleStage
 
-_PREDICTED, _SUMMARY, _MODES = 256, 96, 16
-_SOURCES = (4, 1, 1)  # neighbours read by an inner patch, one in the top row, and one in the left column
-_UNIT = 4096
+# The most inputs from a neighbour, predicted numbers, and numbers in the summary.
+_WHOLE, _BRIGHTNESS, _COLOUR = (256, 256, 96), (128, 192, 64), (32, 32, 16)
 _BATCH = 1024
+_GUIDED_SHARE = 0.25
 
 
 def _guessed_bits(residuals: Tensor) -> Tensor:
     return (1 + (residuals / 0.4).square()).log2().sum(-1) * 1.5
 
 
+@torch.no_grad()
+def _bits_by_mode(targets: Tensor, summaries: Tensor, expand: Tensor) -> Tensor:
+    """[modes, B]: `_guessed_bits`, up to a factor and a constant."""
+    residuals = (torch.addmm(targets, summaries, matrix.T, alpha=-1) for matrix in expand)
+    return torch.stack([own.square_().add_(0.4**2).log_().sum(1) for own in residuals])
+
+
 def _fixed(weights: Tensor) -> Tensor:
-    return (weights * _UNIT).round().clamp(-32767, 32767).short()
+    return (weights * PREDICTOR_UNIT).round().clamp(-32767, 32767).short()
 
 
 class Predictor(nn.Module):
     """Trained as a correction, in whitened units, to a least-squares start: input scales differ a thousandfold."""
 
-    def __init__(self, codes: int, used: bool) -> None:
+    def __init__(self, length: int, size: int, summary: int, modes: int, colour: "Predictor | None" = None) -> None:
+        """It reads `length` numbers of a neighbour, and predicts `size`. `colour` is that of a second plane."""
         super().__init__()
-        self.size, self.summary, self.modes = (
-            (min(codes, _PREDICTED), min(codes, _SUMMARY), _MODES) if used else (0, 0, 1)
-        )
+        self.length, self.size, self.summary, self.modes, self.colour = length, size, summary, modes, colour
 
         def fixed(*shapes: tuple[int, ...]) -> nn.ParameterList:
             return nn.ParameterList(nn.Parameter(torch.zeros(shape), requires_grad=False) for shape in shapes)
 
-        inputs = [sources * self.size for sources in _SOURCES]
+        inputs = [sources * length for sources in SOURCES]
         self.whitening = fixed(*((n, n) for n in inputs))
         self.reduce_start = fixed(*((self.summary, n) for n in inputs))
         self.expand_start, self.reduce_scale, self.expand_scale = fixed(
@@ -43,25 +51,41 @@ class Predictor(nn.Module):
         self.reduce = nn.ParameterList(torch.zeros(self.summary, n) for n in inputs)
         self.expand = nn.Parameter(torch.zeros(self.modes, self.size, self.summary))
 
+    @staticmethod
+    def of(config: Config, codes: int) -> "Predictor":
+        coding, colours = config.coding, 2 * config.colour_pairs
+        if not (coding.predictor_steps and config.signal.patch):
+            return Predictor(0, 0, 0, 1)
+
+        def plane(size: int, most: tuple[int, int, int], colour: Predictor | None = None) -> Predictor:
+            return Predictor(min(size, most[0]), min(size, most[1]), min(size, most[2]), coding.modes, colour)
+
+        return plane(codes - colours, _BRIGHTNESS, plane(colours, _COLOUR)) if colours else plane(codes, _WHOLE)
+
+    def planes(self) -> "list[Predictor]":
+        return [self] if self.colour is None else [self, self.colour]
+
     def matrices(self) -> tuple[list[Tensor], Tensor]:
         parts = zip(self.reduce_start, self.reduce, self.whitening, strict=True)
         reduce = [(start + self.reduce_scale * change) @ whitening for start, change, whitening in parts]
         return reduce, self.expand_start + self.expand_scale * self.expand
 
-    def inputs(self, samples: Samples, chosen: Tensor, kind: int) -> Tensor:
-        """In steps."""
-        return samples.values[samples.around[chosen, : _SOURCES[kind]], : self.size].flatten(1) / 16
+    def summaries(self, plane: Plane, kinds: Tensor, reduce: list[Tensor]) -> Tensor:
+        """The patches must be in order of their `kinds`."""
+        return torch.cat([plane.inputs(kinds == kind, kind, self.length) @ own.T for kind, own in enumerate(reduce)])
+
+    def start(self, samples: Samples, step: Step) -> None:
+        picked = samples.pick(step, min(100_000 if self.colour is None else 60_000, 4 * len(samples.kinds)))
+        for predictor, plane in zip(self.planes(), samples.planes(picked), strict=True):
+            predictor._regress(plane, samples.kinds[picked], step)
 
     @torch.no_grad()
-    def start(self, samples: Samples, step: Step) -> None:
+    def _regress(self, plane: Plane, kinds: Tensor, step: Step) -> None:
         """Reduced-rank regression, with each patch weighted by the inverse of its own detail."""
-        picked = samples.pick(step, min(100_000, 4 * len(samples.kinds)))
-        for kind in range(len(_SOURCES)):
-            chosen = picked[samples.kinds[picked] == kind]
-            sizes = samples.step_sizes[chosen, None]
-            targets = samples.targets[chosen, : self.size]
-            spread = (targets[:, self.size // 16 :].square().mean(1, keepdim=True) + sizes.square() / 12).sqrt()
-            x, y = (self.inputs(samples, chosen, kind) * sizes / spread).double(), (targets / spread).double()
+        for kind in range(len(SOURCES)):
+            targets = plane.targets[kinds == kind, : self.size]
+            spread = (targets[:, self.size // 16 :].square().mean(1, keepdim=True) + 1 / 12).sqrt()
+            x, y = (plane.inputs(kinds == kind, kind, self.length) / spread).double(), (targets / spread).double()
             count = max(1, len(x))
             # The floor is a ridge: it keeps a few patches from being learned by heart.
             variances, axes = torch.linalg.eigh(x.T @ x / count)
@@ -90,34 +114,51 @@ class Predictor(nn.Module):
 
     @torch.no_grad()
     def tables(self) -> dict[str, Tensor]:
-        reduce, expand = self.matrices()
-        # Summaries get the scale of the values, so that both fit 16 bits.
-        norms = torch.cat(reduce, 1).norm(dim=1).clamp_min(1e-9)
-        slots = (torch.cat(reduce, 1) / norms[:, None]).view(self.summary, 6, self.size).transpose(0, 1)
-        return {"reduce": _fixed(slots).contiguous(), "expand": _fixed(expand * norms)}
+        tables: dict[str, Tensor] = {}
+        for name, plane in zip(PLANES, self.planes(), strict=False):
+            reduce, expand = plane.matrices()
+            # Summaries get the scale of the values, so that both fit 16 bits.
+            norms = torch.cat(reduce, 1).norm(dim=1).clamp_min(1e-9)
+            slots = (torch.cat(reduce, 1) / norms[:, None]).view(plane.summary, 6, plane.length).transpose(0, 1)
+            tables |= {f"{name}reduce": _fixed(slots).contiguous(), f"{name}expand": _fixed(expand * norms)}
+        return tables
 
 
 class PredictorStage(SampleStage):
-    """Each patch trains the mode that predicts it best, as in k-means."""
+    """Each patch trains the mode that predicts it best, as in k-means. At first a `guide` may name the modes."""
 
     rate = 4e-3
     module: Predictor
 
+    def __init__(
+        self,
+        module: Predictor,
+        quantise: Quantise,
+        start: Callable[[Samples], None] | None,
+        guide: Callable[[Tensor], Tensor] | None = None,
+    ) -> None:
+        super().__init__(module, quantise, start)
+        self._guide = guide
+
     def groups(self) -> list[tuple[Iterable[Tensor], float]]:
-        return [([self.module.expand], 1.0), (self.module.reduce, 0.5)]
+        planes = self.module.planes()
+        return [([own.expand for own in planes], 1.0), ([each for own in planes for each in own.reduce], 0.5)]
 
     def loss(self, step: Step) -> Tensor:
-        predictor, samples = self.module, self.samples
+        samples, parts = self.samples, []
         picked = samples.pick(step, _BATCH)
-        by_kind = [picked[samples.kinds[picked] == kind] for kind in range(len(_SOURCES))]
-        reduce, expand = predictor.matrices()
-        summaries = torch.cat(
-            [predictor.inputs(samples, by_kind[kind], kind) @ reduce[kind].T for kind in range(len(_SOURCES))]
-        )
-        chosen = torch.cat(by_kind)
-        targets = samples.targets[chosen, : predictor.size] / samples.step_sizes[chosen, None]
-        with torch.no_grad():
-            best = torch.stack([_guessed_bits(targets - summaries @ matrix.T) for matrix in expand], 1).argmin(1)
-            order, counts = best.argsort(stable=True), best.bincount(minlength=predictor.modes).tolist()
-        predictions = [part @ matrix.T for part, matrix in zip(summaries[order].split(counts), expand, strict=True)]
-        return _guessed_bits(targets[order] - torch.cat(predictions)).sum() / _BATCH
+        kinds, order = samples.kinds[picked].sort(stable=True)
+        chosen, kinds = picked[order][kinds < len(SOURCES)], kinds[kinds < len(SOURCES)]
+        for predictor, plane in zip(self.module.planes(), samples.planes(chosen), strict=True):
+            reduce, expand = predictor.matrices()
+            parts.append((plane.targets[:, : predictor.size], predictor.summaries(plane, kinds, reduce), expand))
+        if self._guide and step.progress < _GUIDED_SHARE:
+            best = self._guide(samples.targets[chosen])
+        else:
+            best = torch.stack([_bits_by_mode(*part) for part in parts]).sum(0).argmin(0)
+        order, counts = best.argsort(stable=True), best.bincount(minlength=self.module.modes).tolist()
+        bits = []
+        for targets, summaries, expand in parts:
+            predictions = [own @ matrix.T for own, matrix in zip(summaries[order].split(counts), expand, strict=True)]
+            bits.append(_guessed_bits(targets[order] - torch.cat(predictions)).sum())
+        return torch.stack(bits).sum() / _BATCH

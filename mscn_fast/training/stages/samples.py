@@ -1,17 +1,32 @@
 """Quantised training grids, flattened to patches that know their neighbours."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mscn_fast.codec.quantisers.context import quantise_grids, step_setting, step_size
+from mscn_fast.codec.quantisers.context import PLANES, TURN_UNIT, quantise_grids, step_setting, step_size
 from mscn_fast.ops.coding import Grids, Search, Tables
 from mscn_fast.training.loop import Stage, Step
+from mscn_fast.training.stages.frames import ColourFrames
 
+SOURCES = (4, 1, 1)  # neighbours read by an inner patch, one in the top row, and one in the left column
+PREDICTOR_UNIT = 4096
 _PATCHES_AT_ONCE = 1024
+
+
+class Plane(NamedTuple):
+    """What a predictor sees of some patches' whole code, or of its brightness or its colour. In steps."""
+
+    neighbours: Tensor  # [B, 4, size]
+    targets: Tensor  # [B, size], in the basis that is coded
+
+    def inputs(self, rows: Tensor, kind: int, length: int) -> Tensor:
+        return self.neighbours[:, : SOURCES[kind], :length][rows].flatten(1)
 
 
 def random_settings(step_range: Sequence[float], step: Step, count: int) -> list[int]:
@@ -54,7 +69,7 @@ class Samples:
         count, rows, columns = grids.modes.shape
         whitened, settings = whitened[:count], settings[:count]
         around, kinds = _neighbours(rows, columns)
-        self.grids, self.targets = grids, whitened.flatten(0, 2)
+        self.tables, self.grids, self.targets = tables, grids, whitened.flatten(0, 2)
         self.symbols, self.values = grids.symbols.flatten(0, 2), grids.values.flatten(0, 2)
         self.modes = grids.modes.flatten()
         self.around = (around + rows * columns * torch.arange(count)[:, None, None]).flatten(0, 1)
@@ -68,6 +83,48 @@ class Samples:
 
     def pick(self, step: Step, count: int) -> Tensor:
         return torch.from_numpy(np.searchsorted(self._bounds[:-1], step.random().random(count)))
+
+    def planes(self, chosen: Tensor, with_targets: bool = True) -> list[Plane]:
+        neighbours = self.values[self.around[chosen]] / 16
+        targets = self.targets[chosen] / self.step_sizes[chosen, None]
+        if "order" not in self.tables:
+            return [Plane(neighbours, targets)]
+        frames = ColourFrames(neighbours, len(self.tables["colour_turn"]) // 2)
+        turned = [
+            own[:, 0] @ (self.tables[f"{name}unturn"][: None if with_targets else 0].T / TURN_UNIT)
+            for name, own in zip(PLANES, frames.planes(targets[:, None]), strict=True)
+        ]
+        return list(map(Plane, frames.planes(neighbours), turned))
+
+    def _predicted(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        summaries, predictions, kinds, modes = [], [], self.kinds[chosen], self.modes[chosen]
+        for name, plane in zip(PLANES, self.planes(chosen, with_targets=False), strict=True):
+            reduce, expand = (self.tables[name + table] / PREDICTOR_UNIT for table in ("reduce", "expand"))
+            summary, prediction = torch.zeros(len(chosen), reduce.shape[1]), torch.zeros(plane.neighbours[:, 0].shape)
+            for kind, slots in enumerate(reduce.split(SOURCES)):
+                inputs = plane.inputs(kinds == kind, kind, reduce.shape[2])
+                summary[kinds == kind] = (16 * inputs @ slots.mT.flatten(0, 1)).round_()
+            for mode, matrix in enumerate(expand):
+                prediction[modes == mode, : len(matrix)] = summary[modes == mode] @ matrix.T
+            summaries.append(summary)
+            predictions.append(prediction)
+        ordered = torch.cat(predictions, 1)[:, self.tables["order"].long()]
+        return torch.cat(summaries, 1).clamp_(-32767, 32767).short(), ordered.round_().clamp_(-32767, 32767).short()
+
+    @functools.cached_property
+    def _all_predicted(self) -> list[Tensor]:
+        parts = map(self._predicted, torch.arange(len(self.kinds)).split(4 * _PATCHES_AT_ONCE))
+        return [torch.cat(each) for each in zip(*parts, strict=True)]
+
+    def summaries(self, chosen: Tensor) -> Tensor:
+        """Of a model with colour planes, in sixteenths of a step."""
+        return self._all_predicted[0][chosen]
+
+    def predictions(self, chosen: Tensor) -> Tensor:
+        """By position, in sixteenths of a step."""
+        if "order" in self.tables:
+            return self._all_predicted[1][chosen].int()
+        return self.values[chosen] - 16 * self.symbols[chosen].int()
 
 
 Quantise = Callable[[Callable[[], bool]], Samples]  # its argument says whether there is time left

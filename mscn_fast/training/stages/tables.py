@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mscn_fast.codec.codes import Basis, Codes, CodeSpace
 from mscn_fast.codec.filter import BorderFilter
-from mscn_fast.codec.quantisers.context import DEAD_ZONE, SEARCHES, ContextCoder, quantise_grids, step_size, with_costs
+from mscn_fast.codec.quantisers.context import DEAD_ZONE, SEARCHES, ContextCoder, quantise_grids, step_size
 from mscn_fast.codec.quantisers.uniform import fit_uniform_tables
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.config import MOST_CONTEXT_CODES, CodingConfig, Config
@@ -22,14 +22,17 @@ from mscn_fast.training.stages.basis import BASIS, PROBES, fit_basis, gauss_newt
 from mscn_fast.training.stages.codes import CODES, collect_codes, typical_error
 from mscn_fast.training.stages.context import ContextNetwork, ContextStage
 from mscn_fast.training.stages.correction import correction_plan, fit_correction
+from mscn_fast.training.stages.cosines import align_with_cosines
 from mscn_fast.training.stages.filter import Decoded, FilterStage
 from mscn_fast.training.stages.predictor import Predictor, PredictorStage
 from mscn_fast.training.stages.samples import Quantise, Samples, random_settings
+from mscn_fast.training.stages.turns import TURNS, fit_turns, modes_by_edge, plain_turns
 
 _FILTER = "filter"
 _NOISE_AT_QUALITY_50 = 0.04  # of the error that an unquantised code leaves
 _STEP_SPAN = 8.0  # from the step at quality 50 to those at 0 and 100
 _FEWEST_CONTEXT_STEPS = 30
+_TURN_PATCHES = 300_000
 # Each table is fitted to symbols that the tables before it chose, so they take turns: name, share of its steps.
 _ROUNDS = (("predictor 1", 0.6), ("context 1", 0.2), ("predictor 2", 0.4), ("context 2", 0.3), ("context 3", 0.5))
 
@@ -41,6 +44,8 @@ def _may_use_context(config: Config, size: int) -> bool:
 def coding_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
     coding, plan = config.coding, {CODES: 4.0, PROBES: 0.3 * (not config.is_linearised), BASIS: 1.0}
+    if config.colour_pairs:
+        plan = {CODES: 2.0} | dict(zip(TURNS, (1.5, 0.5), strict=True))
     if config.has_free_codes:  # its inner loop is slow
         plan |= {CODES: 12.0, PROBES: 2.0}
     if _may_use_context(config, config.code_size):
@@ -66,27 +71,34 @@ class _ContextFit:
         self, config: Config, space: CodeSpace, data: Dataset, codes: Codes, basis: dict[str, Tensor], run: Run
     ) -> None:
         self.config, self.space, self.data, self.basis, self.run = config, space, data, basis, run
-        self.predictor = Predictor(space.size, bool(config.coding.predictor_steps and config.signal.patch))
-        self.network = ContextNetwork(space.size, self.predictor.modes)
+        self.predictor, self.turns = (
+            Predictor.of(config, space.size),
+            plain_turns(config) if config.colour_pairs else {},
+        )
+        summary = sum(plane.summary for plane in self.predictor.planes()) if self.turns else 0
+        self.network = ContextNetwork(space.size, self.predictor.modes, summary)
         self.whitened = self.coder().analyse(codes).numbers
         # A small data set is quantised several times over, at different step sizes.
         copies = max(1, min(16, run.scaled(config.coding.items) // self.whitened[..., 0].numel()))
         self.repeated = self.whitened.repeat(copies, 1, 1, 1) if copies > 1 else self.whitened
 
     def tables(self) -> dict[str, Tensor]:
-        return self.basis | self.predictor.tables() | self.network.tables()
+        return self.basis | self.turns | self.predictor.tables() | self.network.tables()
 
     def coder(self) -> ContextCoder:
         return ContextCoder(self.config, self.space.size, self.tables(), torch.device("cpu"))
 
     def _quantiser(self, name: str, whitened: Tensor, search: Search) -> Quantise:
         """With the tables as they are now, before the stage changes them."""
-        tables = with_costs(self.predictor.tables() | self.network.tables())
+        tables = self.coder().tables
         settings = random_settings(self.config.coding.step_range, self.run.step_for(f"{name} steps"), len(whitened))
         return functools.partial(Samples, tables, whitened, settings, search)
 
     def fit(self) -> None:
         coding, begun = self.config.coding, set()
+        if self.turns:
+            some = self.whitened[: max(1, _TURN_PATCHES // self.whitened[0, ..., 0].numel())]
+            self.turns = fit_turns(self.config, self._quantiser("turns", some, DEAD_ZONE)(lambda: True), self.run)
         for name, share in _ROUNDS:
             is_context = name.startswith("context")
             if not is_context and not self.predictor.size:
@@ -96,7 +108,12 @@ class _ContextFit:
             start = (
                 None if module in begun else functools.partial(module.start, step=self.run.step_for(f"{name} start"))
             )
-            stage = (ContextStage if is_context else PredictorStage)(module, quantise, start)
+            guide = functools.partial(modes_by_edge, self.config) if self.turns and start else None
+            stage = (
+                ContextStage(module, quantise, start)
+                if is_context
+                else PredictorStage(self.predictor, quantise, start, guide)
+            )
             steps = coding.context_steps if is_context else coding.predictor_steps
             steps = min(
                 steps, max(_FEWEST_CONTEXT_STEPS, self.whitened[..., 0].numel())
@@ -106,7 +123,7 @@ class _ContextFit:
 
     def fit_filter(self, sources: list[Signal]) -> BorderFilter:
         learner, modality, patch = self.space.learner, self.data.modality, self.config.signal.patch
-        coder, tables = self.coder(), with_costs(self.predictor.tables() | self.network.tables())
+        coder = self.coder()
         settings = random_settings(self.config.coding.step_range, self.run.step_for(f"{_FILTER} steps"), len(sources))
         coords = modality.coordinates((patch, patch), {}).to(learner.device)
 
@@ -117,7 +134,7 @@ class _ContextFit:
                 if pictures and not has_time():
                     break
                 grids = quantise_grids(
-                    tables, self.whitened[index : index + 1], settings[index : index + 1], SEARCHES[1]
+                    coder.tables, self.whitened[index : index + 1], settings[index : index + 1], SEARCHES[1]
                 )[0]
                 setting = settings[index]
                 codes = coder.synthesise(grids, setting)
@@ -137,12 +154,14 @@ class _ContextFit:
 def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[str, Tensor]]:
     """A model file's configuration, and all of its tensors."""
     space, config = CodeSpace(learner), learner.config
+    if config.colour_pairs:
+        align_with_cosines(learner, data.modality.coordinates((config.signal.patch,) * 2, {}).to(learner.device))
     codes, windows = collect_codes(space, data, run)
     parts, basis = {"learner": learner.state_dict()}, dict[str, Tensor]()
     has_own_basis = config.is_preconditioned and not config.has_patterns
     finds_steps = config.coding.quantiser == "auto" and config.coding.step_range == CodingConfig().step_range
     config = config.changed(coding={"quantiser": "context" if _may_use_context(config, space.size) else "uniform"})
-    if has_own_basis or config.coding.quantiser == "context":
+    if has_own_basis or (config.coding.quantiser == "context" and not config.colour_pairs):
         numbers = codes.numbers.flatten(0, -2)
         gauss_newton = gauss_newton_matrix(space, data, numbers, run)
         if finds_steps:
