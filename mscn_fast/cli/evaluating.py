@@ -69,7 +69,8 @@ def _show(results: dict[str, Any]) -> None:
             if found
             else "no common range"
         )
-        say(f"BD-rate against {name}: {figure}")
+        perceptual = f"; {found['by_ms_ssim']:+.1f}% by MS-SSIM" if found and found["by_ms_ssim"] is not None else ""
+        say(f"BD-rate against {name}: {figure}{perceptual}")
 
 
 def _write(results: dict[str, Any], plots: Plots, output: Path, force: bool) -> None:
@@ -134,7 +135,7 @@ def evaluate(
     ] = None,
     variables: options.Variables = None,
     classical: Annotated[
-        bool, Option(help="Run the rivals: JPEG, WebP, JPEG 2000 and AVIF, or SZ3, SPERR and ZFP.")
+        bool, Option(help="Run the rivals: JPEG, WebP, JPEG 2000, AVIF and JPEG XL, or SZ3, SPERR and ZFP.")
     ] = True,
     validation: Annotated[
         bool, Option("--validation", help="Only the items that the model's training held out.")

@@ -1,5 +1,7 @@
-"""JPEG, WebP, JPEG 2000 and AVIF through Pillow, each at its strongest plain settings."""
+"""JPEG, WebP, JPEG 2000, AVIF and JPEG XL through Pillow, each at its strongest plain settings."""
 
+import contextlib
+import importlib
 import io
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -53,7 +55,17 @@ AVIF_DEFAULTS = _avif("AVIF, defaults", (2, 12, 25, 38, 50, 65, 82))
 AVIF = _avif("AVIF", (2, 12, 22, 32, 44, 58, 76), advanced={"tune": "psnr"})
 # Seconds a photo, so only at the qualities that reach to the top of the BD-rate's range.
 SLOW_AVIF = _avif("AVIF, speed 4", AVIF.settings[:5], advanced={"tune": "psnr"}, speed=4)
+# It too is tuned for looks, and has no setting for PSNR. Its feature is a plugin's module.
+JPEG_XL = ClassicalCodec(
+    "JPEG XL", "JXL", "pillow_jxl", (0, 8, 20, 40, 62, 78, 90), lambda q: {"quality": int(q), "effort": 7}
+)
 
 
 def available_codecs() -> list[ClassicalCodec]:
-    return [codec for codec in (JPEG, WEBP, JPEG_2000, AVIF, SLOW_AVIF) if features.check(codec.feature)]
+    codecs = [
+        codec for codec in (JPEG, WEBP, JPEG_2000, AVIF, SLOW_AVIF, AVIF_DEFAULTS) if features.check(codec.feature)
+    ]
+    with contextlib.suppress(ImportError):
+        importlib.import_module(JPEG_XL.feature)
+        codecs.append(JPEG_XL)
+    return codecs

@@ -89,12 +89,28 @@ def pairs(points: Sequence[Point]) -> list[tuple[float, float]]:
     return [(point["bpp"], point["psnr"]) for point in points]
 
 
+def _perceptual_bd_rate(ours: Sequence[Point], theirs: Sequence[Point]) -> float | None:
+    """At the same MS-SSIM, in dB, over the scores that our curve has within the BD-rate's range of PSNR."""
+    if any(point["ms_ssim"] is None for point in (*ours, *theirs)):
+        return None
+    curve, anchor = ([(point["bpp"], psnr(1 - point["ms_ssim"])) for point in each] for each in (ours, theirs))
+    by_psnr = np.array(sorted((point["psnr"], score) for point, (_, score) in zip(ours, curve, strict=True)))
+    low, high = np.interp(BD_RANGE, *by_psnr.T)
+    found = bd_rate(curve, anchor, (low, high))
+    return found[0] if found else None
+
+
 def _comparison(ours: Sequence[Sequence[Point]], theirs: Sequence[Sequence[Point]]) -> Point | None:
     overall = bd_rate(pairs(mean_curve(ours)), pairs(mean_curve(theirs)))
     each = [found[0] for a, b in zip(ours, theirs, strict=True) if (found := bd_rate(pairs(a), pairs(b)))]
     if overall is None:
         return None
-    return {"percent": overall[0], "psnr_range": overall[1:], "mean_of_images": float(np.mean(each)) if each else None}
+    by_psnr = {
+        "percent": overall[0],
+        "psnr_range": overall[1:],
+        "mean_of_images": float(np.mean(each)) if each else None,
+    }
+    return by_psnr | {"by_ms_ssim": _perceptual_bd_rate(mean_curve(ours), mean_curve(theirs))}
 
 
 def evaluate(
