@@ -210,6 +210,18 @@ class Run:
         self._catch_up(record)
         return dict(record["module"])
 
+    def kept(self, name: str, make: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """The result of work that ends with the stage `name`, and that later stages are fitted to.
+
+        On another machine it would round otherwise, and might then come out quite different, so the checkpoint has it.
+        """
+        if "module" in self.state["stages"].get(name, {}):
+            self._catch_up(self._enter(name))
+        else:
+            made = make()
+            self.state["stages"][name]["module"] = made
+        return dict(self.state["stages"][name]["module"])
+
     def _forget_later_stages(self, name: str) -> None:
         for later in list(self.plan)[list(self.plan).index(name) + 1 :]:
             record = self.state["stages"].pop(later, None)

@@ -40,7 +40,11 @@ def tiny_photo_codec(**changes):
         "filter_width": 4,
     }
     config = tiny(
-        "photos", signal={"patch": 4, "holdout": 0.0}, training={"warm_start_steps": 20, "steps": 4}, coding=coding
+        "photos",
+        network={"block": 2},
+        signal={"patch": 4, "holdout": 0.0},
+        training={"warm_start_steps": 20, "steps": 4},
+        coding=coding,
     )
     return config.changed(**changes)
 

@@ -52,6 +52,17 @@ def test_resuming_at_any_stage_gives_the_same_model(tmp_path):
     assert train(config, pixels, path, resume=True).digest == unbroken.digest == mf.load_model(path).digest
 
 
+@pytest.mark.parametrize("colour_share", [0.0, 0.4])
+def test_a_resumed_run_keeps_the_basis_that_its_tables_were_fitted_to(tmp_path, monkeypatch, colour_share):
+    config, pixels = tiny_photo_codec(coding={"colour_share": colour_share}), PHOTO[None, :96, :96]
+    assert bool(config.colour_pairs) == bool(colour_share)
+    with pytest.raises(KeyboardInterrupt):
+        train(config, pixels, tmp_path / "model", checkpoint_seconds=0, report=interrupt_at("filter", 2))
+    unbroken = train(config, pixels)
+    monkeypatch.setattr(torch.linalg, "matrix_exp", lambda x: torch.eye(len(x)).flip(0))  # as on another machine
+    assert train(config, pixels, tmp_path / "model", resume=True).digest == unbroken.digest
+
+
 def test_a_finished_run_goes_on_with_more_steps(tmp_path):
     events, path = [], tmp_path / "model"
     first = train(tiny(), output=path, steps=5)

@@ -98,7 +98,8 @@ class _ContextFit:
         coding, begun = self.config.coding, set()
         if self.turns:
             some = self.whitened[: max(1, _TURN_PATCHES // self.whitened[0, ..., 0].numel())]
-            self.turns = fit_turns(self.config, self._quantiser("turns", some, DEAD_ZONE)(lambda: True), self.run)
+            plain = self._quantiser("turns", some, DEAD_ZONE)
+            self.turns = self.run.kept(TURNS[-1], lambda: fit_turns(self.config, plain(lambda: True), self.run))
         for name, share in _ROUNDS:
             is_context = name.startswith("context")
             if not is_context and not self.predictor.size:
@@ -167,7 +168,7 @@ def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[
         if finds_steps:
             error = float(typical_error(space, data, run.step_for("error")))
             config = config.changed(coding={"step_range": _step_range(error, numbers, gauss_newton)})
-        basis = fit_basis(numbers, gauss_newton, config.coding, run)
+        basis = run.kept(BASIS, functools.partial(fit_basis, numbers, gauss_newton, config.coding, run))
     if has_own_basis:  # raw shifts cancel, which would magnify either quantiser's errors
         codes = Codes(Basis(basis, space.size, torch.device("cpu")).analyse(codes.numbers))
         space, parts["basis"], basis = CodeSpace(learner, basis), basis, {}
