@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
-from modelled import ours, pytorch
+from modelled import codec, ours, pytorch
 from modelled.gpus import GPUS
 
 from mscn_fast.kernels.problem import Problem
@@ -111,7 +111,11 @@ def main() -> None:
     parser.add_argument("--width", type=int, nargs="+", default=[32, 64, 128, 256, 512])
     parser.add_argument("--precision", nargs="+", default=["bf16", "tf32"], choices=["bf16", "tf32", "fp32"])
     parser.add_argument("--arch", type=lambda text: int(text.removeprefix("sm_")), nargs="+", choices=list(GPUS))
+    parser.add_argument("--codec", action="store_true", help="the photo codec's pictures a second instead")
     options = parser.parse_args()
+    if options.codec:
+        with ProcessPoolExecutor(1) as pool:
+            return codec.print_table(pool.submit(codec.measure).result(), options.arch or list(GPUS))
     cases = itertools.product(options.arch or GPUS, options.precision, options.width, range(len(PASSES)))
     print(f"Modelled, not measured: milliseconds for {SIGNALS} signals of {POINTS:,} points.\n")
     headings = ["GPU", "Precision", "Network", "Pass", "Eager", "Compiled", "Ours", "Against compiled", "Bound by"]

@@ -14,6 +14,7 @@ class Gpu(NamedTuple):
     processors: int
     hertz: float
     dram_bytes_a_second: float  # sustained: five sixths of the peak
+    link_bytes_a_second: float  # to the host, from pinned memory
     shared_bytes: int
     fp32: int  # multiply-adds
     bf16: int  # multiply-adds on tensor cores; tf32 has half
@@ -26,6 +27,6 @@ class Gpu(NamedTuple):
 
 
 GPUS = {
-    80: Gpu("A100", 108, 1.41e9, 1.7e12, 164 << 10, fp32=64, bf16=1024, l2_bytes=47),
-    90: Gpu("H100", 132, 1.83e9, 2.8e12, 228 << 10, fp32=128, bf16=2048, l2_bytes=39),
+    80: Gpu("A100", 108, 1.41e9, 1.7e12, 25e9, 164 << 10, fp32=64, bf16=1024, l2_bytes=47),
+    90: Gpu("H100", 132, 1.83e9, 2.8e12, 50e9, 228 << 10, fp32=128, bf16=2048, l2_bytes=39),
 }

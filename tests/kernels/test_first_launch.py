@@ -60,6 +60,8 @@ def test_every_kernel_launches(scenario, arch):
         "parameters_reach_the_driver",
         "little_shared_memory",
         "photos",
+        "a_batch_takes_a_fixed_few_transfers",
+        "files_are_read_on_threads",
         "meta_training",
         "torchrun_rank",
         "graph_capture",

@@ -62,6 +62,17 @@ def test_modelled_time_against_compiled_pytorch(width, arch, least):
     assert {row[9] for row in rows} == {"wgmma" if arch == 90 else "mma"}
 
 
+@pytest.mark.compiler
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the stub cannot stand beside a real driver")
+def test_the_codecs_model_accounts_for_every_stage():
+    command = [sys.executable, ROOT / "benchmarks/gpu_model.py", "--codec", "--arch=80"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    rows = [line.strip("| ").split(" | ") for line in result.stdout.splitlines() if "| A100 |" in line]
+    assert [row[1] for row in rows] == ["encode", "decode"]
+    assert all(float(cell) > 0 for row in rows for cell in row[2:8])
+
+
 def test_the_model_finds_the_source_of_a_kernel_that_another_installation_compiled():
     from modelled.sass import source_line
 

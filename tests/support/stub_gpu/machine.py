@@ -34,7 +34,8 @@ def _cuda_module():
                 return x.inner.numpy() if isinstance(x, torch.Tensor) else x
 
             module.calls.append(name)
-            return getattr(_coding, name)(*map(on_host, arguments), 1)
+            with runtime.device_work():
+                return getattr(_coding, name)(*map(on_host, arguments), 1)
 
         return call
 
@@ -53,7 +54,8 @@ def _with_results(plan_for):
 
         def run(given):
             plan(given)
-            with torch.no_grad():
+            runtime.passes.append(problem)
+            with torch.no_grad(), runtime.device_work():
                 groups = problem.values, problem.directions
                 inputs = ([buffer and given[buffer.source].inner for buffer in group.flat()] for group in groups)
                 results = formulas.evaluate(request, *inputs)

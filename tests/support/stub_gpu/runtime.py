@@ -2,6 +2,8 @@
 
 import contextlib
 import threading
+import time
+from collections import Counter
 from types import SimpleNamespace
 
 import torch
@@ -16,6 +18,7 @@ class Event:
 
     def synchronize(self):
         assert not runtime.capturing, "a wait inside a graph's capture"
+        runtime.counts["waits"] += 1
 
     def elapsed_time(self, end):
         """Milliseconds. Each tiling that is timed seems faster than the one before."""
@@ -26,7 +29,21 @@ class Event:
 class Runtime:
     def __init__(self):
         self.capability, self.capturing, self.timings, self.contexts = (8, 0), False, 0, set()
-        self._thread = threading.local()
+        self.free_bytes, self.counts, self._thread = 1 << 30, Counter(), threading.local()
+        self.passes = []  # the problems that Triton was given
+        self.watchers = []  # each is told of every operation of torch: its function, arguments, options and result
+
+    @contextlib.contextmanager
+    def device_work(self):
+        """Its CPU time is counted apart: a real GPU would spare the host that."""
+        is_outermost, self._thread.works = not getattr(self._thread, "works", False), True
+        began = time.thread_time()
+        try:
+            yield
+        finally:
+            if is_outermost:
+                self._thread.works = False
+                self.counts["device seconds"] += time.thread_time() - began
 
     def current(self):
         return getattr(self._thread, "device", 0)
@@ -57,7 +74,7 @@ class Runtime:
 
     def pin(self, tensor):
         self.touch()
-        return tensor
+        return tensor.clone()
 
     def install(self):
         replacements = {
@@ -69,7 +86,7 @@ class Runtime:
             "device": self.device,
             "get_device_capability": lambda device=None: self.capability,
             "get_device_name": lambda device=None: "Stub GPU",
-            "mem_get_info": lambda device=None: self.touch(device) or (1 << 30, 1 << 30),
+            "mem_get_info": lambda device=None: self.touch(device) or (self.free_bytes,) * 2,
             "current_stream": self.stream,
             "set_stream": lambda stream: self.set_device(stream.device_index),
             "is_current_stream_capturing": lambda: self.capturing,

@@ -7,6 +7,7 @@ import pkgutil
 import re
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -31,6 +32,7 @@ from mscn_fast.meta.learner import Learner
 from mscn_fast.nn import Network
 from mscn_fast.operands import SHIFTS, WEIGHTS, Operands, Request
 from mscn_fast.signals import Signal, modality_for
+from mscn_fast.signals.images import Images
 from stub_gpu.machine import start
 from stub_gpu.runtime import runtime
 
@@ -239,6 +241,42 @@ def photos():
     )
     assert settings == {"ieee"} and runtime.contexts == {1}
     assert torch.backends.cudnn.conv.fp32_precision == torch.backends.cuda.matmul.fp32_precision == "tf32"
+
+
+def a_batch_takes_a_fixed_few_transfers():
+    """Whatever the number of its pictures, their sizes, and their qualities when they are decoded."""
+    start()
+
+    def traffic(work, given):
+        runtime.counts.clear()
+        return work(given, device="cuda"), (runtime.counts["transfers"], runtime.counts["waits"])
+
+    found = []
+    for count in (2, 2, 9):  # the first call checks the kernels
+        images = [PHOTO[200 : 232 + 9 * index, 180:220] for index in range(count)] * 2
+        files, encoding = traffic(mf.encode_batch, images)
+        assert max(abs(len(file) / len(mf.encode(x)) - 1) for file, x in zip(files, images, strict=True)) < 0.05
+        files = [mf.encode(image, 100 - index) for index, image in enumerate(images)]  # these have detail
+        decoded, decoding = traffic(mf.decode_batch, files)
+        assert all(np.abs(x.astype(int) - mf.decode(file)).max() <= 1 for x, file in zip(decoded, files, strict=True))
+        found.append((encoding, decoding))
+    assert found[1] == found[2] and max(found[2][0]) <= 6 and max(found[2][1]) <= 4, found
+
+
+def files_are_read_on_threads():
+    start()
+    readers, read, names = set(), Images.read, [f"{index}.png" for index in range(6)]
+    for index, name in enumerate(names):
+        Image.fromarray(PHOTO[200 : 220 + index, 180:220]).save(name)
+    Images.read = lambda self, path: readers.add(threading.current_thread()) or time.sleep(0.1) or read(self, path)
+    files = mf.encode_batch([*names[:3], PHOTO[:9, :9], *names[3:]], device="cuda")
+    assert [len(picture) for picture in mf.decode_batch(files)] == [20, 21, 22, 9, 23, 24, 25]
+    assert len(readers) >= min(2, os.cpu_count())
+    Path(names[2]).write_bytes(b"no picture")
+    with pytest.raises(mf.InputError, match=r"2\.png"):
+        mf.encode_batch(names, device="cuda")
+    assert command("encode", ".", "--device", "cuda") == 1
+    assert sorted(path.stem for path in Path().glob("*.mscn")) == list("01345")
 
 
 def meta_training():

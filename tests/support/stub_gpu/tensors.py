@@ -44,13 +44,23 @@ class OnGpu(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, function, types, arguments=(), options=None):
-        options, kind = dict(options or {}), function.overloadpacket
+        with runtime.device_work():
+            return cls._dispatch(function, arguments, dict(options or {}))
+
+    @classmethod
+    def _dispatch(cls, function, arguments, options):
+        kind = function.overloadpacket
         tensors = [x for x in tree_leaves((arguments, options)) if isinstance(x, torch.Tensor)]
         devices = {x.device for x in tensors if x.ndim or isinstance(x, cls)}
         if len(devices) > 1 and not (kind in _MAY_MIX and (kind is aten.copy_ or isinstance(arguments[0], cls))):
             raise RuntimeError(f"{function} was given tensors on {devices}")
         device = options.get("device") or next(x.device for x in tensors if isinstance(x, cls))
         assert not (runtime.capturing and (kind in _WAIT or device.type == "cpu")), "a wait inside a graph's capture"
+        target = arguments[0].device if kind is aten.copy_ else device
+        if kind in (aten.copy_, aten._to_copy) and len(devices | {target}) > 1:
+            is_queued = options.get("non_blocking") or any(arguments[2:])
+            runtime.counts.update(transfers=1, waits=not is_queued, bytes=arguments[0].nbytes)
+        runtime.counts["waits"] += kind in _WAIT
         if options.pop("pin_memory", False):
             runtime.touch()
         if "device" in options:
@@ -58,6 +68,8 @@ class OnGpu(torch.Tensor):
         given = {id(x.inner if isinstance(x, cls) else x): x for x in tensors}
         arguments, options = tree_map(lambda x: x.inner if isinstance(x, cls) else x, (arguments, options))
         result = function(*arguments, **options)
+        for watcher in runtime.watchers:
+            watcher(function, arguments, options, result)
 
         def wrap(x):
             if not isinstance(x, torch.Tensor):
