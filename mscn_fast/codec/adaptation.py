@@ -56,7 +56,7 @@ def adapt_signals(
             shape = tiles.item_count, tiles.tile.rows, tiles.tile.columns
             end = start + math.prod(shape)
             own = codes.select(slice(start, end)).shaped(*shape)
-            yield tiles, own._replace(detail=leftover and leftover.part(start * size, end * size))
+            yield tiles, own._replace(leftover=leftover and leftover.part(start * size, end * size))
             start = end
 
 

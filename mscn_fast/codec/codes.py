@@ -22,13 +22,21 @@ class Leftover(NamedTuple):
         return Leftover(self.places[own] - start, self.values[own])
 
 
+class Detail(NamedTuple):
+    """What the decoder adds to the outputs of a few patches."""
+
+    patches: Tensor  # [n]: their places, counted through all the grids
+    pixels: Tensor  # [n, patch * patch, C]
+
+
 class Codes(NamedTuple):
     """Grids of patches; a signal that is coded whole is a grid of one."""
 
     numbers: Tensor  # [B, rows, columns, K]
     pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
-    detail: Leftover | None = None  # what the encoder may keep, or what the decoder adds to the outputs
+    leftover: Leftover | None = None  # the encoder's
+    detail: Detail | None = None  # the decoder's
 
     def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
         return Codes(self.numbers[chosen], None if self.pattern is None else self.pattern[chosen])

@@ -20,7 +20,8 @@ def to_unit_on(modality: Modality, parts: list[Array], device: torch.device) -> 
     """`modality.to_unit` of each part, joined along the first axis, in one transfer."""
     if not all(has_levels(modality, part.dtype) and part.shape[1:] == parts[0].shape[1:] for part in parts):
         return upload(torch.cat([modality.to_unit(part) for part in parts]), device)
-    unit = upload(torch.from_numpy(np.concatenate(parts)), device).float().div_(255)
+    joined = np.concatenate(parts) if parts[1:] else np.require(parts[0], requirements=["C", "W"])
+    unit = upload(torch.from_numpy(joined), device).float().div_(255)
     return unit.expand(*unit.shape[:-1], modality.config.channels)
 
 

@@ -32,7 +32,7 @@ def test_round_trip_never_replaces_the_original(mscn, tmp_path):
     mscn("decode", "photo.mscn", "--scale", 2, "--force")
     assert Image.open("photo.png").size == (128, 96)
     facts = json.loads(mscn("info", "photo.mscn", "--json"))
-    assert (facts["width"], facts["height"], facts["bundled_model"]) == (64, 48, "photos-v1")
+    assert (facts["width"], facts["height"], facts["bundled_model"]) == (64, 48, "photos-v2")
 
 
 def test_folders_as_people_have_them(mscn, tmp_path):
@@ -157,10 +157,19 @@ def test_eval(mscn, tmp_path):
     Image.fromarray(PHOTO[:192, 100:300]).save("kodak/a.png")
     printed = mscn("eval", "kodak", "--json", "-o", "report", "--quality", 20, "--quality", 50)
     results = json.JSONDecoder().raw_decode(printed)[0]  # other packages' warnings may follow
-    assert list(results["curves"]) == ["mscn_fast", "JPEG", "WebP", "JPEG 2000", "AVIF", "AVIF, speed 4"]
+    assert list(results["curves"]) == [
+        "mscn_fast",
+        "JPEG",
+        "WebP",
+        "JPEG 2000",
+        "AVIF",
+        "AVIF, speed 4",
+        "AVIF, defaults",
+        "JPEG XL",
+    ]
     file, point = mf.encode("kodak/a.png", 50), results["curves"]["mscn_fast"][1]
     assert point["bpp"] == 8 * len(file) / (192 * 200) and 0.9 < point["ms_ssim"] < 1
     assert point["psnr"] == pytest.approx(psnr(PHOTO[:192, 100:300], mf.decode(file)))
-    assert results["bd_rate"]["JPEG"]["percent"] < -30
+    assert results["bd_rate"]["JPEG"]["percent"] < -30 and results["bd_rate"]["JPEG"]["by_ms_ssim"] < -30
     assert tree(tmp_path / "report") == ["examples.png", "rate_distortion.png", "results.json"]
     assert "PSNR" in mscn("eval", "kodak", "--no-classical", "--quality", 50)

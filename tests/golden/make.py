@@ -44,12 +44,16 @@ def refuse(name, change):
 
 
 crop = PHOTO[90:127, 190:243]
-keep("photo", crop)
-keep("photo-finest", crop[:20, :30], quality=100)
-keep("drawing", (np.indices((20, 24, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255, quantiser="context")
-keep("photo-uniform", crop[:20, :30], bits=5)
-keep("photo-two-tiles", np.tile(PHOTO[100:102], (1, 3, 1))[:, :1030], quality=10)
-keep("grey-alpha-16", crop[..., :2].astype(np.uint16) * 257)
+for prefix, bundled in (("", "photos-v1"), ("v2-", "photos-v2")):
+    stripes = (np.indices((20, 24, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255
+    keep(f"{prefix}photo", crop, bundled)
+    keep(f"{prefix}photo-finest", crop[:20, :30], bundled, quality=100)
+    keep(f"{prefix}drawing", stripes, bundled, quantiser="context")
+    keep(f"{prefix}photo-uniform", crop[:20, :30], bundled, bits=5)
+    keep(f"{prefix}photo-two-tiles", np.tile(PHOTO[100:102], (1, 3, 1))[:, :1030], bundled, quality=10)
+keep("grey-alpha-16", crop[..., :2].astype(np.uint16) * 257, "photos-v1")
+keep("v2-grey-16", crop[..., 0].astype(np.uint16) * 257, "photos-v2")
+keep("v2-photo-lanes", PHOTO[330:394, 130:226], "photos-v2", quality=96)
 for name, config in {
     "modulations": plain_maml(),
     "patterns": plain_maml(sparsity={"per_signal": True}),

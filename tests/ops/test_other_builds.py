@@ -31,6 +31,11 @@ def command(request, tmp_path_factory):
     return [build(program, SOURCES, [*FLAGS, "-O0", "-DMSCN_WIDE", "-DMSCN_EMULATE_BF16", *SANITIZE_MEMORY])]
 
 
+def ask(command, arrays):
+    request = b"".join(struct.pack("<q", array.size) + array.tobytes() for array in arrays)
+    return np.frombuffer(subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32)
+
+
 @pytest.fixture
 def piped(command, monkeypatch, poisoned_outputs):
     calls = []
@@ -49,16 +54,23 @@ def piped(command, monkeypatch, poisoned_outputs):
             for array in (*values, *directions, *gradients, result, *stores)
         ]
         head = [*(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)), np.float32([omega0])]
-        request = b"".join(struct.pack("<q", array.size) + array.tobytes() for array in head + arrays)
-        answer = np.frombuffer(
-            subprocess.run(command, input=request, stdout=subprocess.PIPE, check=True).stdout, np.float32
-        )
+        answer = ask(command, head + arrays)
         for array in arrays[2 * len(values) :]:
             array.flat[:], answer = answer[: array.size], answer[array.size :]
         calls.append(order if answer[0] else "shared")
         return bool(answer[0])
 
-    return lambda: monkeypatch.setattr(_cpu, "run", run) or calls
+    def run_filter(build, kernels, biases, place, hints, steps, pixels, filtered, threads):
+        sizes = np.int64([*pixels.shape, 2 * len(place), place.shape[-1], len(kernels) // 2 - 3])
+        filtered.flat[:] = ask([*command, "filter"], [sizes, *kernels, *biases, place, hints, steps, pixels])
+        calls.append("filter")
+
+    def install():
+        monkeypatch.setattr(_cpu, "run", run)
+        monkeypatch.setattr(_cpu, "filter", run_filter)
+        return calls
+
+    return install
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
@@ -78,10 +90,11 @@ def test_signals_with_equal_shifts(piped, precision):
     assert calls == ["shared"] * 3 and max(map(relative_error, actual, expected)) < TOLERANCE[precision]
 
 
-def test_decodes_a_file_written_here(piped, monkeypatch):
-    file = mf.encode(data.astronaut()[100:132, 200:248])
+@pytest.mark.parametrize("model", ["photos-v1", "photos-v2"])
+def test_decodes_a_file_written_here(piped, monkeypatch, model):
+    file = mf.encode(data.astronaut()[100:132, 200:248], 30, model=model)
     here = mf.decode(file)
-    monkeypatch.setattr(mf.load_model().learner, "backend", "cpu")
+    monkeypatch.setattr(mf.load_model(model).learner, "backend", "cpu")
     calls = piped()
     assert np.abs(mf.decode(file).astype(int) - here).max() <= 1
-    assert calls
+    assert {0, "filter"} <= set(calls)

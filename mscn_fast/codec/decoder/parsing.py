@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from mscn_fast.codec.codes import Codes, Leftover
+from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.formats.container import Container, Header, why_too_large
 from mscn_fast.codec.formats.side import read_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
-from mscn_fast.codec.quantisers.detail import read_details
+from mscn_fast.codec.quantisers.detail import as_details, read_details
 from mscn_fast.codec.tiles import TileBatch, patch_counts, tile_batches, tiles_of
 from mscn_fast.codec.transfer import batches, points_at_once
 from mscn_fast.errors import FormatError
@@ -48,11 +48,6 @@ class ParsedFile(NamedTuple):
             start += tiles.item_count * each
         return cls(header, read_side(container) if side is None else side, parts)
 
-    def detail(self, model: Model, tiles: TileBatch, streams: list[bytes]) -> Leftover | None:
-        """Of one of the parts."""
-        size = tiles.tile.rows * tiles.tile.columns * model.config.signal.patch**2 * model.config.signal.channels
-        return read_details(streams[1::2], step_size(self.header.setting), size) if self.header.detail else None
-
     def codes(self, model: Model) -> Iterator[tuple[TileBatch, Codes]]:
         """A part at a time, so that a huge file's codes are never all in memory."""
         for part in tracked(self.parts, lambda _: 1, len(self.parts), (0, 0.7)):
@@ -67,13 +62,24 @@ def codes_together(files: Sequence[ParsedFile], model: Model) -> list[list[tuple
             settings = [header.setting] * tiles.item_count
             stored[header.quantiser].append(Stored(streams[:: 1 + header.detail], settings, *tiles.tile[2:]))
     read = {name: iter(model.coders[name].read(own)) for name, own in stored.items()}
-    return [
-        [
-            (tiles, next(read[file.header.quantiser])._replace(detail=file.detail(model, tiles, own)))
-            for tiles, own in file.parts
-        ]
-        for file in files
+    return with_details(files, [next(read[file.header.quantiser]) for file in files for _ in file.parts], model)
+
+
+def with_details(files: Sequence[ParsedFile], codes: list[Codes], model: Model) -> list[list[tuple[TileBatch, Codes]]]:
+    """From the codes of all the files' parts in turn."""
+    patch, channels = model.config.signal.patch, model.config.signal.channels
+    stored = [
+        read_details(
+            streams[1::2], step_size(header.setting), tiles.tile.rows * tiles.tile.columns * patch**2 * channels
+        )
+        if header.detail
+        else None
+        for header, _, parts in files
+        for tiles, streams in parts
     ]
+    details = as_details(stored, patch, channels, model.device)
+    whole = (own._replace(detail=detail) for own, detail in zip(codes, details, strict=True))
+    return [[(tiles, next(whole)) for tiles, _ in file.parts] for file in files]
 
 
 def stack_alike(files: Sequence[ParsedFile], model: Model) -> list[tuple[ParsedFile, int]]:

@@ -13,7 +13,6 @@ from mscn_fast.codec.formats.container import Header, why_too_large
 from mscn_fast.codec.levels import has_levels, to_levels
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.quantisers.context import step_size
-from mscn_fast.codec.quantisers.detail import with_detail
 from mscn_fast.codec.tiles import Tile, TileBatch, join_patches, patch_counts, tiles_of
 from mscn_fast.codec.transfer import download, points_at_once
 from mscn_fast.errors import ConfigError
@@ -45,7 +44,8 @@ class _Canvas:
     def _paint(self, tiles: TileBatch, codes: Codes) -> None:
         model, tile = self.model, tiles.tile
         outputs = model.learner.outputs(model.space.unpack(codes), model.patch_coords)
-        outputs = outputs if codes.detail is None else with_detail(outputs, codes.detail, self.patch)
+        if codes.detail is not None:
+            outputs.index_add_(0, *codes.detail)
         self.raw[tiles.items, *tile.region(self.patch)] = join_patches(outputs, tile.rows, tile.columns, self.patch)
         if codes.activity is not None:
             self.activity[tiles.items, *tile.region()] = codes.activity
@@ -66,9 +66,10 @@ class _Canvas:
     def regions(self) -> Iterator[tuple[tuple[slice, ...], Tensor]]:
         """Places in [count, H, W], and the filtered pixels there. The caller may change those."""
         count, height, width, _ = self.header.shape
-        tiles = tiles_of((height, width), self.patch, _FILTER_TILE)
+        tiles, device = tiles_of((height, width), self.patch, _FILTER_TILE), self.model.device
+        patches = points_at_once(device) // self.patch**2 if device.type == "cuda" else _FILTER_TILE**2
         for tile in tracked(tiles, lambda _: 1, len(tiles), (0.7, 1)):
-            at_once, (down, across) = max(1, _FILTER_TILE**2 // (tile.rows * tile.columns)), tile.region(self.patch)
+            at_once, (down, across) = max(1, patches // (tile.rows * tile.columns)), tile.region(self.patch)
             for start in range(0, count, at_once):
                 items = slice(start, start + at_once)
                 unit = self._filtered(items, tile)[:, : height - down.start, : width - across.start]

@@ -14,9 +14,20 @@ _LONGEST_SIDE = 16383  # WebP's
 _RIFF_BYTES = 20  # before the VP8L stream
 _SAMPLED_VALUES = 1 << 16
 _MOST_SHARE = 0.25  # of its size, that a drawing's sample takes when deflated. A photo's takes about half
+_CLEAR_SHARE = 0.35
 _MOST_COLOURS = 256
 _MOST_GAIN = 4  # of WebP's slow search over its quick one
 _SLOWEST_FROM_EFFORT = 3  # that search takes about 15 s a megapixel, and seldom gains
+
+
+def _is_repetitive(rows: Array) -> bool:
+    """Every fourth row is enough to clear most photos."""
+
+    def deflates_to(share: float, own: Array) -> bool:
+        return len(zlib.compress(own.tobytes(), 1)) < share * own.size + 16
+
+    is_large = rows.size > _SAMPLED_VALUES // 2 and len(rows) >= 16
+    return (not is_large or deflates_to(_CLEAR_SHARE, rows[2::4])) and deflates_to(_MOST_SHARE, rows)
 
 
 def _looks_drawn(pixels: Array) -> bool:
@@ -24,7 +35,7 @@ def _looks_drawn(pixels: Array) -> bool:
     count = max(1, min(len(pixels) // 2, _SAMPLED_VALUES // pixels[0].size))
     rows = (np.arange(count) * 2 + 1) * len(pixels) // (2 * count)
     sample, slopes = pixels[rows], np.diff(pixels[rows] - pixels[rows - 1], axis=1)
-    if any(len(zlib.compress(each.tobytes(), 1)) < _MOST_SHARE * each.size + 16 for each in (sample, slopes)):
+    if _is_repetitive(sample) or _is_repetitive(slopes):
         return True
     is_large_colour = pixels.shape[2] == 3 and sample.size > 48 * _MOST_COLOURS
     return is_large_colour and Image.fromarray(sample).getcolors(_MOST_COLOURS) is not None

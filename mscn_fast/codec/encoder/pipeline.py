@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.parsing import ParsedFile
+from mscn_fast.codec.decoder.parsing import ParsedFile, with_details
 from mscn_fast.codec.decoder.synthesis import synthesise_together
 from mscn_fast.codec.encoder.forecast import Forecast
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
@@ -67,15 +67,15 @@ class Encoder:
             adapted = adapt_signals(model.space, model.modality, signals, steps, finest)
             total = sum(math.prod(signal.values.shape[:-1]) for signal in signals)
             return [
-                (tiles, self.coder.analyse(codes)._replace(detail=codes.detail))
+                (tiles, self.coder.analyse(codes)._replace(leftover=codes.leftover))
                 for tiles, codes in tracked(adapted, lambda part: part[0].points, total, (0, 0.5))
             ]
 
     def _details(self, codes: Codes, setting: int) -> list[bytes]:
         signal, (grids, rows, columns, _) = self.model.config.signal, codes.numbers.shape
-        assert codes.detail is not None
+        assert codes.leftover is not None
         return write_details(
-            codes.detail, step_size(setting), grids, rows * columns * signal.patch**2 * signal.channels
+            codes.leftover, step_size(setting), grids, rows * columns * signal.patch**2 * signal.channels
         )
 
     def quantise(
@@ -123,8 +123,7 @@ class Encoder:
             if decoded is None:
                 return Trial(file, 8 * len(file) / math.prod(signal.values.shape[:-1]))
             parsed = ParsedFile.open(Container(file), model, signal.side)
-            pairs = zip(parsed.parts, decoded, strict=True)
-            read = [(part[0], codes._replace(detail=parsed.detail(model, *part))) for part, codes in pairs]
+            [read] = with_details([parsed], decoded, model)
             [result] = synthesise_together(model, [(parsed, read)], 1.0)
         return Trial(file, psnr(model.modality.coding_error(original, result)))
 

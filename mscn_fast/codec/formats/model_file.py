@@ -17,7 +17,7 @@ from mscn_fast.limits import MOST_MODEL_BYTES
 
 VERSION = 2
 KEY = "mscn_model"
-DEFAULT_MODEL = "photos-v1"
+DEFAULT_MODEL = "photos-v2"
 # A released model stays here for good: files that it wrote cannot be decoded without it.
 _BUNDLED = Path(__file__).parents[1] / "models"
 

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Leftover
+from mscn_fast.codec.codes import Detail, Leftover
 from mscn_fast.codec.transfer import download
 from mscn_fast.errors import FormatError
+from mscn_fast.signals.signal import upload
 
 THRESHOLD = 1.2  # in steps: below it, a coefficient's dozen bits buy less error than they would elsewhere
 _PRICE = 0.1  # squared steps a bit
@@ -35,7 +36,7 @@ def _transform(patches: Tensor, patch: int, inverse: bool) -> Tensor:
     """[n, patch * patch, C], along rows, columns and channels."""
     down, colour = (_cosines(length, patches.device) for length in (patch, patches.shape[-1]))
     down, across = (matrix.T if inverse else matrix for matrix in (down, torch.kron(down, colour)))
-    return (down @ (patches.reshape(len(patches), patch, -1) @ across.T)).view(patches.shape)
+    return (down @ (patches.reshape(-1, patch, len(across)) @ across.T)).view(patches.shape)
 
 
 def find_leftover(residuals: Tensor, patch: int, finest_step: float) -> Leftover:
@@ -87,13 +88,19 @@ def read_details(streams: Sequence[bytes], step: float, size: int) -> Leftover |
     return Leftover(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
-def with_detail(outputs: Tensor, detail: Leftover, patch: int) -> Tensor:
-    """outputs [patches, patch * patch, C], which are changed in place."""
-    size = outputs[0].numel()
-    patches, rows = np.unique(detail.places // size, return_inverse=True)
-    if not len(patches):
-        return outputs
-    coefficients = np.zeros((len(patches), size), np.float32)
-    coefficients[rows, detail.places % size] = detail.values
-    chosen, own = (torch.from_numpy(each).to(outputs.device) for each in (patches, coefficients))
-    return outputs.index_add_(0, chosen, _transform(own.view(-1, *outputs.shape[1:]), patch, inverse=True))
+def as_details(
+    stored: Sequence[Leftover | None], patch: int, channels: int, device: torch.device
+) -> list[Detail | None]:
+    """All of them cross to the `device` together."""
+    size, places, coefficients = patch * patch * channels, [], []
+    for own in filter(None, stored):
+        patches, rows = np.unique(own.places // size, return_inverse=True)
+        places.append(patches)
+        coefficients.append(np.zeros((len(patches), size), np.float32))
+        coefficients[-1][rows, own.places % size] = own.values
+    if not places:
+        return [None] * len(stored)
+    chosen, joined = (upload(torch.from_numpy(np.concatenate(each)), device) for each in (places, coefficients))
+    pixels, counts = _transform(joined.view(-1, patch * patch, channels), patch, inverse=True), list(map(len, places))
+    details = map(Detail, chosen.split(counts), pixels.split(counts))
+    return [own and next(details) for own in stored]
