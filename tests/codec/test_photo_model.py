@@ -63,3 +63,17 @@ def test_thumbnails_of_one_size_are_one_part_wherever_they_stand(searches):
     assert searches == [(1 + 2 + 1, 2)]  # the wide ones have two tiles
     alone = [psnr(image, mf.decode(mf.encode(image, 60))) for image in images]
     assert [psnr(*pair) for pair in zip(images, mf.decode_batch(files), strict=True)] == pytest.approx(alone, abs=0.5)
+
+
+def test_the_highest_efforts_save_bytes():
+    def curve(photo, effort):
+        files = [mf.encode(photo, quality, effort=effort) for quality in (25, 38, 51)]
+        return [(len(file), psnr(photo, mf.decode(file))) for file in files]
+
+    photos = [photo[40:296, 100:420] for photo in UNSEEN]
+    usual = [curve(photo, 2) for photo in photos]
+    high, highest = (
+        np.mean([bd_rate(curve(photo, effort), own, (0, 99))[0] for photo, own in zip(photos, usual, strict=True)])
+        for effort in (3, 4)
+    )
+    assert highest < high < -0.7

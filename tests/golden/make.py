@@ -52,7 +52,7 @@ for prefix, bundled in (("", "photos-v1"), ("v2-", "photos-v2")):
     keep(f"{prefix}photo-uniform", crop[:20, :30], bundled, bits=5)
     keep(f"{prefix}photo-two-tiles", np.tile(PHOTO[100:102], (1, 3, 1))[:, :1030], bundled, quality=10)
 keep("grey-alpha-16", crop[..., :2].astype(np.uint16) * 257, "photos-v1")
-keep("v2-grey-16", crop[..., 0].astype(np.uint16) * 257, "photos-v2")
+keep("v2-grey-16", crop[..., :1].astype(np.uint16) * 257, "photos-v2")
 keep("v2-photo-lanes", PHOTO[330:394, 130:226], "photos-v2", quality=96)
 for name, config in {
     "modulations": plain_maml(),

@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from mscn_fast.codec.adaptation import adapt_signals
-from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.codes import Codes, Quantised
 from mscn_fast.codec.decoder.parsing import ParsedFile, with_details
 from mscn_fast.codec.decoder.synthesis import synthesise_together
 from mscn_fast.codec.encoder.forecast import Forecast
+from mscn_fast.codec.encoder.foresight import aimed_past_filter, can_foresee
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
 from mscn_fast.codec.encoder.rate_control import Trial, meet_target
 from mscn_fast.codec.encoder.stacks import Stacks
@@ -29,6 +30,7 @@ from mscn_fast.signals.metrics import psnr
 Parts = Sequence[tuple[TileBatch, Codes]]
 _PATCHES_AT_ONCE = 1 << 12
 _EXTRA_STEPS = (0, 0, 0, 1, 2)  # inner steps beyond the model's own, by effort
+_TRIALS = ((), (), (), (2,), (2, 2))  # by effort, those of the searches that go through the filter first
 
 
 def check_signal(model: Model, signal: Signal) -> None:
@@ -58,9 +60,9 @@ class Encoder:
         model, adaptation = self.model, self.model.config.adaptation
         for signal in signals:
             check_signal(model, signal)
-        # More steps than were trained for only help where the inner loop is nearly a projection.
+        # More steps than were trained for only help where the inner loop is nearly a projection, and not quite one.
         projects = model.config.starts_from_moments or model.config.is_preconditioned
-        extra = _EXTRA_STEPS[int(self.options.effort)] if projects else 0
+        extra = _EXTRA_STEPS[int(self.options.effort)] if projects and not model.config.colour_pairs else 0
         steps = (adaptation.test_steps or adaptation.steps) + extra
         finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
         with full_precision(model.device):
@@ -78,6 +80,13 @@ class Encoder:
             codes.leftover, step_size(setting), grids, rows * columns * signal.patch**2 * signal.channels
         )
 
+    def _quantised(self, parts: list[Codes], setting: int, effort: int) -> Quantised:
+        aims = parts
+        for trial_effort in _TRIALS[effort] if self._has_detail and can_foresee(self.model) else ():
+            pairs = zip(parts, self.coder.quantise(aims, setting, trial_effort).decoded(), strict=True)
+            aims = [aimed_past_filter(self.model, *pair, setting) for pair in pairs]
+        return self.coder.quantise(aims, setting, effort)
+
     def quantise(
         self, parts: Parts, setting: int, effort: int | None = None, decoded: list[Codes] | None = None
     ) -> Callable[[], list[list[bytes]]]:
@@ -89,7 +98,7 @@ class Encoder:
         limit = _PATCHES_AT_ONCE if on_cpu else 32 * _PATCHES_AT_ONCE
         turns = tracked(parts, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
         for batch in batches((codes for _, codes in turns), lambda codes: math.prod(codes.numbers.shape[:3]), limit):
-            quantised = self.coder.quantise(batch, setting, int(self.options.effort if effort is None else effort))
+            quantised = self._quantised(batch, setting, int(self.options.effort if effort is None else effort))
             # On the CPU there is nothing to overlap with, and streams are far smaller than their records.
             jobs.append(functools.partial(list, quantised.streams()) if on_cpu else quantised.streams)
             if decoded is not None:

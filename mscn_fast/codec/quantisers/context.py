@@ -20,8 +20,8 @@ SEARCHES = (
     DEAD_ZONE,
     Search(128, _PRICE),
     Search(128, _PRICE, 3),
-    Search(128, _PRICE, 6, 4),
-    Search(128, _PRICE, 12, 32),
+    Search(128, _PRICE, 6),
+    Search(128, _PRICE, 12, 8),
 )
 PLANES = ("", "colour_")  # how the names of their tables begin
 TURN_UNIT = 1 << 13

@@ -227,7 +227,8 @@ def photos():
     with driver.kernel_names() as names:
         files = mf.encode_batch(images, device="cuda:1")
         others = [
-            mf.encode(images[0], device="cuda:1", **options) for options in ({"psnr": 33}, {"bpp": 1}, {"bits": 6})
+            mf.encode(images[0], device="cuda:1", **options)
+            for options in ({"psnr": 33}, {"bpp": 1}, {"bits": 6}, {"effort": 3})
         ]
         decoded = mf.decode_batch(files + others, device="cuda:1")
         assert mf.decode(files[1], device="cuda:1", scale=2).shape == (80, 100, 3)
