@@ -204,10 +204,12 @@ def codec_cases(pixels: np.ndarray, label: str) -> Iterator[Case]:
             nearest(lambda q: len(AVIF_DEFAULTS.encode(pixels, q))),
             nearest(lambda q: len(ours(q, effort=1))),
         )
+        psnr = 10 * np.log10(255**2 / np.square(mf.decode(ours(quality)) - pixels.astype(float)).mean())
         return {
             "AVIF": lambda: AVIF_DEFAULTS.encode(pixels, theirs),
             "ours": lambda: ours(quality),
             "ours, bpp=0.5": lambda: ours(bpp=0.5),
+            "ours, psnr=": lambda: ours(psnr=round(psnr, 1)),
         }
 
     def decoders() -> Contenders:
@@ -219,7 +221,7 @@ def codec_cases(pixels: np.ndarray, label: str) -> Iterator[Case]:
         ours, theirs = (np.square(x - pixels.astype(float)).mean() for x in decoded)
         assert ours < 1.6 * theirs, f"{name} is more than 2 dB worse"
 
-    yield Case(f"encode {label}", ("AVIF", "ours", "ours, bpp=0.5"), encoders, as_faithful)
+    yield Case(f"encode {label}", ("AVIF", "ours", "ours, bpp=0.5", "ours, psnr="), encoders, as_faithful)
     yield Case(f"decode {label}", ("JPEG 2000", "ours"), decoders, as_faithful)
 
 

@@ -29,7 +29,7 @@ from mscn_fast.ops import coding
 
 ROWS, COLUMNS, PATCH = 32, 48, 16
 BATCH = 85  # such pictures: the largest batch that the codec makes
-_MEASURED, _ROUNDS = 8, 3
+_MEASURED, _ROUNDS = 16, 2
 _HOST_SECONDS_A_LAUNCH = 10e-6
 # A warp's instructions, estimated from the source, and the clocks that each takes with few warps to hide its wait.
 _A_POSITION, _A_NONZERO, _A_PRODUCT, _CLOCKS, _CLOCKS_A_DECISION = 600, 180, 3 / 32, 8, 100
