@@ -7,11 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from mscn_fast import _cpu
 from mscn_fast.config import Config
 from mscn_fast.nn.siren import uniform_parameter
-from mscn_fast.ops import cpu
-from mscn_fast.signals.signal import Array
+from mscn_fast.ops import filtering
 
 
 class _Convolution(nn.Module):
@@ -76,7 +74,7 @@ class BorderFilter(nn.Module):
         return by_step + ((activity[..., None] + 1.0).log2() / 2 - 2) * self.hints[1]
 
     @functools.cached_property
-    def _engine_weights(self) -> tuple[list[Array], list[Array], Array]:
+    def _engine_weights(self) -> filtering.Weights:
         layers = [module for module in self.modules() if isinstance(module, _Convolution)]
         kernels = [self._entry_kernel(), *(layer.kernel() for layer in layers[1:])]
         return (
@@ -89,10 +87,7 @@ class BorderFilter(nn.Module):
         """`forward` once the weights are final. On the CPU it runs in the engine, and has no gradient."""
         if not pixels.is_cpu:
             return self.forward(pixels, steps, activity)
-        hints, sizes, given = (x.contiguous().numpy(force=True) for x in (self._hints(steps, activity), steps, pixels))
-        filtered = pixels.new_empty(pixels.shape)
-        _cpu.filter(cpu.build(), *self._engine_weights, hints, sizes, given, filtered.numpy(), torch.get_num_threads())
-        return filtered
+        return filtering.filtered(self._engine_weights, self._hints(steps, activity), steps, pixels)
 
     def forward(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
         """pixels [B, H, W, C] of whole patches, step sizes [B], and non-zero symbols a patch [B, rows, columns]."""
