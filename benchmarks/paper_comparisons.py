@@ -34,7 +34,7 @@ LONGER = 4  # times; such runs show whether the others have flattened
 # The preset, the budgets and the minutes.
 STRUCTURED = {
     "cifar10": ("small-images", (32, 64, 128), 1.0),
-    "climate": ("fields", (16, 32, 64), 1.0),
+    "climate": ("fields", (16, 32, 64), 4.0),
     "voxels": ("voxels", (32, 64, 128), 4.0),
     "scenes": ("scenes", (64,), 4.0),
 }

@@ -42,6 +42,12 @@ def test_the_preset_bears_changes(changes, has_free_codes):
     assert (mf.decode(mf.encode(ball, bits=8, model=model), model=model) == ball).mean() > 0.9
 
 
+def test_the_linear_start_fits_shapes_and_not_its_few_points():
+    linear = config(training={"steps": 40, "free_codes": False, "warm_start_points": 1})
+    model = mf.train(SHAPES.items()[:60], preset=linear, modulations=24)
+    assert network_figures(model, SHAPES.items()[60:])["model"]["iou"] > 0.95  # 0.92 with three points a number
+
+
 def test_an_interrupted_run_resumes_to_the_same_bits(tmp_path):
     def interrupt(event):
         if event["step"] == 21:

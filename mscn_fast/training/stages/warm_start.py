@@ -20,6 +20,7 @@ from mscn_fast.training.loop import Step
 from mscn_fast.training.stages.meta import GatedStage
 
 _ROWS_A_NUMBER = 3  # with fewer, the regression would fit the sample and not the signal
+_ROWS_A_NUMBER_OF_A_SHAPE = 16  # most of its points are in empty space, and say nothing
 _ROUNDS_WITH_GAPS = 4
 _CHOOSING_BATCH = 64
 _EASIEST = 0.1  # of the mean error: a signal that is nearly exact does not outweigh the rest
@@ -29,7 +30,8 @@ def _draw(learner: Learner, data: Dataset, step: Step, signals: int) -> tuple[Te
     """Coordinates [N, D] where any signal has a value, and the targets [B, N * C]."""
     config, random = learner.config, step.random(4)
     training, numbers = config.training, config.code_size or learner.slots
-    points = max(training.warm_start_points, math.ceil(_ROWS_A_NUMBER * numbers / data.modality.outputs))
+    rows = numbers * (_ROWS_A_NUMBER if learner.surface is None else _ROWS_A_NUMBER_OF_A_SHAPE)
+    points = max(training.warm_start_points, math.ceil(rows / data.modality.outputs))
     items = data.pick(random.random(signals).tolist())
     coords, unit = data.on_common_points(items, random, points, training.warm_start_between)
     unit = mixed(coords, unit, random, data.mixing_for(training.mixing, numbers))
