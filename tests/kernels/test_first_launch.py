@@ -33,12 +33,12 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def scenario(folder, tmp_path):
-    def run(*arguments):
+    def run(*arguments, cache=folder):
         environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
         environment |= {
             "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT / "tests/support"), os.environ.get("PYTHONPATH")])),
             "STUB_GPU_FOLDER": str(folder),
-            "TRITON_CACHE_DIR": str(folder / "cache"),
+            "TRITON_CACHE_DIR": str(cache / "cache"),
             "MSCN_AUTOTUNE": "0",
         }
         command = [sys.executable, "-m", "stub_gpu.scenarios", *arguments]
@@ -74,9 +74,9 @@ def test_scenario(scenario, name):
     scenario(name)
 
 
-def test_one_thread_tunes_and_no_later_process_does(scenario):
-    scenario("tuning_in_threads", "tunes")
-    scenario("tuning_in_threads", "remembers")
+def test_one_thread_tunes_and_no_later_process_does(scenario, tmp_path):
+    for expectation in ("tunes", "remembers"):  # the shared cache may hold another scenario's choice for this shape
+        scenario("tuning_in_threads", expectation, cache=tmp_path)
 
 
 @pytest.mark.parametrize("fault", ["raises-0", "wrong-1", "wrong-2"])
