@@ -21,7 +21,7 @@ from mscn_fast.meta.objective import Surface
 from mscn_fast.ops.coding import Stored
 from mscn_fast.signals import Modality, Signal
 
-ADAM_RATES = (3e-4, 1e-3, 3e-3, 1e-2)
+ADAM_RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
 def _compared(modality: Modality, items: list[Signal], guesses: list[np.ndarray]) -> Figures:
