@@ -15,6 +15,7 @@ from mscn_fast.meta.gate_schedule import GateSchedule
 from mscn_fast.meta.learner import Learner
 from mscn_fast.meta.linearisation import by_code, linearise, open_slots
 from mscn_fast.meta.regression import Regression
+from mscn_fast.training.active_points import Sample, where_active
 from mscn_fast.training.data import Dataset, mixed
 from mscn_fast.training.loop import Step
 from mscn_fast.training.stages.meta import GatedStage
@@ -26,19 +27,30 @@ _CHOOSING_BATCH = 64
 _EASIEST = 0.1  # of the mean error: a signal that is nearly exact does not outweigh the rest
 
 
-def _draw(learner: Learner, data: Dataset, step: Step, signals: int) -> tuple[Tensor, Tensor]:
-    """Coordinates [N, D] where any signal has a value, and the targets [B, N * C]."""
+def _draw(learner: Learner, data: Dataset, step: Step, signals: int) -> Sample:
+    """On points where any signal has a value."""
     config, random = learner.config, step.random(4)
     training, numbers = config.training, config.code_size or learner.slots
     rows = numbers * (_ROWS_A_NUMBER if learner.surface is None else _ROWS_A_NUMBER_OF_A_SHAPE)
     points = max(training.warm_start_points, math.ceil(rows / data.modality.outputs))
     items = data.pick(random.random(signals).tolist())
-    coords, unit = data.on_common_points(items, random, points, training.warm_start_between)
+    coords, unit, weights = where_active(data, items, random, points, training.warm_start_between)
     unit = mixed(coords, unit, random, data.mixing_for(training.mixing, numbers))
     is_present = ~unit[..., 0].isnan().all(0)
     if not is_present.all() and is_present.any():
         coords, unit = coords[is_present], unit[:, is_present]
-    return coords.to(learner.device), unit.flatten(1).to(learner.device)
+        weights = None if weights is None else weights[is_present]
+    return Sample(coords, unit, weights)
+
+
+def _linear_problem(learner: Learner, sample: Sample, slots: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The targets [B, N * C], the outputs without shifts, and their Jacobian by the shifts, all with weighted rows."""
+    targets = sample.unit.flatten(1).to(learner.device)
+    origin, by_shifts = linearise(learner, sample.coords.to(learner.device), slots)
+    if sample.weights is None:
+        return targets, origin, by_shifts
+    scales = sample.weights.sqrt().repeat_interleave(sample.unit.shape[2]).to(learner.device)
+    return targets * scales, origin * scales, by_shifts * scales[:, None]
 
 
 def _regress(learner: Learner, regression: Regression, changes: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,9 +94,8 @@ class WarmStart(GatedStage):
             if learner.config.has_patterns
             else training.warm_start_batch
         )
-        coords, targets = _draw(learner, self.data, step, signals)
         slots = open_slots(learner)
-        origin, by_shifts = linearise(learner, coords, slots)
+        targets, origin, by_shifts = _linear_problem(learner, _draw(learner, self.data, step, signals), slots)
         jacobian = by_code(learner, by_shifts, slots)
         with torch.no_grad():
             regression = Regression(jacobian.detach(), learner.config.ridge)
@@ -121,9 +132,8 @@ class WarmStart(GatedStage):
 @torch.no_grad()
 def scale_shifts(learner: Learner, data: Dataset, step: Step) -> None:
     """Makes a typical shift the preset's: a larger head gives the same linear map with less curvature."""
-    coords, targets = _draw(learner, data, step, _CHOOSING_BATCH)
     slots, training = open_slots(learner), learner.config.training
-    origin, by_shifts = linearise(learner, coords, slots)
+    targets, origin, by_shifts = _linear_problem(learner, _draw(learner, data, step, _CHOOSING_BATCH), slots)
     regression = Regression(by_code(learner, by_shifts, slots), learner.config.ridge)
     codes = _regress(learner, regression, targets - origin)[0]
     shifts = codes if learner.latent_map is None else codes @ learner.latent_map[slots].T
