@@ -31,12 +31,12 @@ from mscn_fast.training.pca_source import pca_from_data
 
 SEEDS = range(3)
 LONGER = 4  # times; such runs show whether the others have flattened
-# The preset, the budgets and the minutes.
+# The preset, the budgets and the minutes. Shapes and scenes are still improving after four.
 STRUCTURED = {
-    "cifar10": ("small-images", (32, 64, 128), 1.0),
-    "climate": ("fields", (16, 32, 64), 4.0),
-    "voxels": ("voxels", (32, 64, 128), 4.0),
-    "scenes": ("scenes", (64,), 4.0),
+    "cifar10": ("small-images", (32, 64, 128), (1.0,)),
+    "climate": ("fields", (16, 32, 64), (4.0,)),
+    "voxels": ("voxels", (32, 64, 128), (4.0, 16.0)),
+    "scenes": ("scenes", (64,), (4.0, 16.0)),
 }
 SPARSE_BUDGETS, SPARSE_MINUTES = (128, 512, 2048), 2.0  # of 4,995 weights
 SPARSE_METHODS = ("mscn", "fully-sparse", *BASELINES[1:])
@@ -68,12 +68,13 @@ def experiments() -> Iterator[Experiment]:
         yield from (Experiment(data, preset, "mscn", budget, minutes) for minutes in (30, 4))
     yield Experiment("distances", "sdf3d", "simple", 128)
     yield from (Experiment("distances", "sdf3d", method, 128, 4) for method in ("mscn", "linear-start"))
-    for data, (preset, budgets, minutes) in STRUCTURED.items():
+    for data, (preset, budgets, times) in STRUCTURED.items():
         methods = ("mscn", "functa", "per-signal") if data == "cifar10" else ("mscn", "functa")
         for budget in budgets:
             yield Experiment(data, preset, "simple", budget)
-            yield from (Experiment(data, preset, m, budget, minutes, seed) for seed in SEEDS for m in methods)
-        yield from (Experiment(data, preset, method, budgets[-1], LONGER * minutes) for method in methods)
+            for minutes in times:
+                yield from (Experiment(data, preset, m, budget, minutes, seed) for seed in SEEDS for m in methods)
+        yield from (Experiment(data, preset, method, budgets[-1], LONGER * times[-1]) for method in methods)
     yield Experiment("cifar10", "small-images", "plain-maml", 128, 4)
     yield Experiment("voxels", "voxels", "linear-start", 128, 4)
     sparse = "cifar10", "sparse-gradients"

@@ -1,6 +1,7 @@
 """The tables and plots of paper_comparisons.py. A run that is not there leaves its cell empty."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ def _curve_rows(runs: Sequence[Run]) -> Iterator[Row]:
 def _structured_rows(runs: Sequence[Run]) -> Iterator[Row]:
     seeded = [run for run in _seeded(runs) if run["preset"] != _SPARSE]
     for data, preset, budget, minutes in sorted(_distinct(seeded, "data", "preset", "budget", "minutes")):
-        simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget)
+        simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget, minutes=minutes)
         methods = (_cell(_where(own, method=method)) for method in ("functa", "mscn", "per-signal"))
         yield [_label(data), budget, f"{minutes:g}", _cell(simple, "mean"), _cell(simple, "pca"), *methods]
 
@@ -106,11 +107,11 @@ def _sparse_table(runs: Sequence[Run]) -> str:
 
 def _longer_rows(runs: Sequence[Run]) -> Iterator[Row]:
     seeded = _seeded(runs)
-    for run in runs:
-        usual = _where(seeded, **{key: run[key] for key in ("data", "preset", "method", "budget")})
-        if usual and run["minutes"] > usual[0]["minutes"]:
-            times = f"{usual[0]['minutes']:g} → {run['minutes']:g}"
-            yield [_label(run["data"]), run["budget"], run["method"], times, _cell(usual), _cell([run])]
+    for data, budget, method, preset in sorted(_distinct(seeded, "data", "budget", "method", "preset")):
+        own = _where(runs, data=data, budget=budget, method=method, preset=preset)
+        for (before,), (after,) in pairwise(sorted(_distinct(own, "minutes"))):
+            cells = (_cell(_where(own, minutes=minutes)) for minutes in (before, after))
+            yield [_label(data), budget, method, f"{before:g} → {after:g}", *cells]
 
 
 def _ablation_tables(runs: Sequence[Run]) -> Iterator[str]:
@@ -138,18 +139,20 @@ def _plot(runs: Sequence[Run], path: Path) -> None:
     cells = iter(figure.subplots(2, 3).flatten())
     for data, preset in panels:
         axes, own = next(cells), _where(seeded, data=data, preset=preset)
+        minutes = max(run["minutes"] for run in own)
+        own = _where(own, minutes=minutes)
         for (method,) in _distinct(own, "method"):
             budgets = sorted(budget for (budget,) in _distinct(_where(own, method=method), "budget"))
             means = [np.mean(_values(_where(own, method=method, budget=budget))) for budget in budgets]
             axes.plot(budgets, means, "o-", label=method)
         simple = sorted(_where(runs, data=data, preset=preset, method="simple"), key=lambda run: run["budget"])
         axes.plot([run["budget"] for run in simple], _values(simple, "pca"), "k--", label="PCA")
-        axes.set(title=f"{data}, {preset}", xlabel="numbers a signal", ylabel=_METRICS[data][1])
+        axes.set(title=f"{data}, {preset}, {minutes:g} min", xlabel="numbers a signal", ylabel=_METRICS[data][1])
         axes.set_xscale("log", base=2)
         axes.legend(fontsize=7)
     for _, preset in (pair for pair in panels if pair[0] == "cifar10"):
         axes = next(cells)
-        for run in _where(seeded, preset=preset, method="mscn", seed=0):
+        for run in sorted(_where(seeded, preset=preset, method="mscn", seed=0), key=lambda run: run["budget"]):
             axes.plot(range(1, len(run["open_by_layer"]) + 1), run["open_by_layer"], "o-", label=str(run["budget"]))
         axes.set(title=f"cifar10, {preset}: open gates", xlabel="layer", ylabel="share open")
         axes.locator_params(axis="x", integer=True)
