@@ -30,7 +30,7 @@ def _activity(unit: Tensor) -> Tensor:
 
 def _thinned(coords: Tensor, unit: Tensor, points: int, random: np.random.Generator) -> Sample:
     activity = _activity(unit) + 1e-30
-    # The even points all stay: with fewer, the error moves into the still parts, between them.
+    # The even points are as many as before: with fewer, the error moves into the still parts, between them.
     chances = (points * (1 / len(coords) + activity / activity.sum())).clamp_max(1)
     kept = torch.from_numpy(random.random(len(coords))) < chances
     kept[chances.argmax()] = True  # a tiny sample is never empty
