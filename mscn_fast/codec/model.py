@@ -16,6 +16,7 @@ from mscn_fast.bounded.prior import Prior
 from mscn_fast.codec.adaptation import codes_of
 from mscn_fast.codec.codes import Codes, CodeSpace
 from mscn_fast.codec.filter import BorderFilter
+from mscn_fast.codec.forking import watch_this_thread
 from mscn_fast.codec.formats import model_file
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers import Coder
@@ -139,6 +140,7 @@ class Model:
             raise InputError(f"the model's codes have {size} numbers, not shape {list(codes.shape)}")
         if coords.ndim < 2 or coords.shape[-1] != inputs or coords.shape[:-2] not in ((), codes.shape[:-1]):
             raise InputError(f"coords must be [N, {inputs}], or that for each code, not {list(coords.shape)}")
+        watch_this_thread()
         flat = codes.reshape(-1, size).to(self.device, torch.float32)
         coords = coords.to(self.device, torch.float32)
         adapted = Adapted(flat, (flat != 0).float()) if self.space.has_patterns else self.space.unpack(Codes(flat))

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from mscn_fast.codec.forking import watch_this_thread
+
 
 class _IeeeHold:
     """Torch has these settings only for the whole process, so they stay held until the last thread has left."""
@@ -44,6 +46,7 @@ _HOLDS = {
 @contextlib.contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """No gradients, and plain fp32 on `device` and on the CPU. The device is current meanwhile."""
+    watch_this_thread()  # every encoding and decoding by a network passes through here
     with contextlib.ExitStack() as stack:
         stack.enter_context(torch.no_grad())
         for kind in {"cpu", device.type}:
