@@ -14,6 +14,7 @@ from mscn_fast.meta.objective import Objective
 RIDGE = 2e-3  # a code's cost is log(loss) + RIDGE * its squared length in radians
 _ROWS_A_NUMBER = 12
 _TRIAL_POINTS = 2048  # on which the starts are compared
+_REMOTENESS = 0.2  # what a start of the median squared length adds to its log(loss)
 _NEGLIGIBLE = 1e-3  # of the largest slope
 _FIRST_DAMPING = 0.1
 
@@ -46,13 +47,21 @@ class Problem:
         return network.outputs(self.coords) + self.objective.background
 
     def best_start(self) -> Tensor:
+        """The one with the lowest loss; but for a shape, a start must make up for its distance from the mean code.
+
+        A thin shape overlaps no start, so the emptiest has the lowest loss. That lies far out, where steps stall.
+        """
         learner, task, group = self.learner, self.objective.task, _points_a_target(self.objective)
         if len(self.coords) == group * task.targets.shape[1]:
             chosen = torch.randperm(task.targets.shape[1], generator=self._generator)[: _TRIAL_POINTS // group + 1]
             coords = self.coords.unflatten(0, (-1, group))[chosen].flatten(0, 1)
             task = task._replace(coords=coords, targets=task.targets[:, chosen])
-        outputs = learner.outputs(Adapted(learner.starts, self.gate), task.coords.flatten(0, -2))
-        return learner.starts[Objective(task, 0.0, learner.surface).loss_of(outputs).argmin()]
+        starts = learner.starts if learner.surface is None else torch.cat([learner.starts, 0 * learner.starts[:1]])
+        outputs = learner.outputs(Adapted(starts, self.gate), task.coords.flatten(0, -2))
+        costs, lengths = Objective(task, 0.0, learner.surface).loss_of(outputs), starts.square().sum(1)
+        if learner.surface is not None and lengths.any():
+            costs = (costs + 1e-12).log() + _REMOTENESS * lengths / lengths[lengths > 0].median()
+        return starts[costs.argmin()]
 
     def gradient(self, code: Tensor, outputs: Tensor) -> Tensor:
         """Of half the loss."""

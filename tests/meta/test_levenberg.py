@@ -64,3 +64,32 @@ def test_a_signal_with_nothing_to_mend_keeps_a_finite_code():
     learner.siren.biases[-1].fill_(-50)
     found = levenberg.fit(learner, learner.objective(Task(torch.rand(30, 3), torch.zeros(1, 30, 1))), 5)
     assert found.code.abs().max() < 1e-6
+
+
+def shape_with_starts(usual):
+    """A learner whose starts have the length `usual`, but for the first: a remote one that makes a shape emptier."""
+    torch.manual_seed(0)
+    learner, coords = learner_of(surface_weight=1.0), torch.rand(500, 3) * 2 - 1
+    gate = learner.slot_gates()
+    learner.siren.biases[-1].add_(0.5 - learner.outputs(Adapted(learner.starts[:1], gate), coords).mean())
+    codes = torch.nn.functional.normalize(torch.randn(200, 48) * gate, dim=1)
+    learner.starts.copy_(usual * codes[: len(learner.starts)])
+    learner.starts[0] = 3 * codes[learner.outputs(Adapted(3 * codes, gate), coords).mean((1, 2)).argmin()]
+    return learner, coords
+
+
+def test_a_thin_shape_does_not_start_from_a_remote_code_for_being_empty():
+    learner, coords = shape_with_starts(0.5)
+    objective = learner.objective(Task(coords, (coords[None, :, :1].abs() < 0.03).float()))
+    losses = objective.loss_of(learner.outputs(Adapted(learner.starts, learner.slot_gates()), coords))
+    assert losses.argmin() == 0
+    assert levenberg.Problem(learner, objective, 0).best_start().norm() < 1
+
+
+@pytest.mark.parametrize("usual", [3.0, 0.0])  # few training items leave most starts at zero
+def test_a_shape_that_one_start_has_made_begins_there(usual):
+    learner, coords = shape_with_starts(usual)
+    made = learner.outputs(Adapted(learner.starts[:1], learner.slot_gates()), coords)
+    assert torch.equal(
+        levenberg.Problem(learner, learner.objective(Task(coords, made)), 0).best_start(), learner.starts[0]
+    )
