@@ -20,6 +20,7 @@ from mscn_fast.signals import modality_for
 from mscn_fast.training import resuming
 from mscn_fast.training.checkpoint import load_checkpoint
 from mscn_fast.training.configure import default_preset, fitted_to_data, requested, with_modulations
+from mscn_fast.training.cores import CoreShare
 from mscn_fast.training.corpus import Corpus, Pool
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.distributed import World, process_group
@@ -127,7 +128,8 @@ def train(
         preset: A `Config`, a name or a file. By default the data's modality picks a small one.
         modulations: The numbers that a signal's code has in the end.
         baseline: The name of one of the paper's baselines, to train at the same budget instead.
-        minutes: The time for everything after the data has been read once.
+        minutes: The time for everything after the data has been read once. While other programs use the cores,
+            torch then runs on fewer threads.
         steps: The number of meta-steps, instead of `minutes`. The other stages scale with it.
         resume: Whether to go on from the checkpoint, if there is one.
         force: Whether to replace an existing model or checkpoint.
@@ -160,8 +162,8 @@ def train(
     began = time.monotonic()
     if minutes is None and steps is None:
         minutes, steps = state.get("budget", (None, None))
-    holdout = config.signal.holdout
-    with contextlib.closing(Pool(corpus, holdout, config.training.seed)) as pool:
+    holdout, cores = config.signal.holdout, CoreShare()
+    with contextlib.closing(Pool(corpus, holdout, config.training.seed)) as pool, contextlib.closing(cores):
         dataset = Dataset(modality_for(config.signal), pool.items, state["data"][0], pool.numbers)
         held_out = corpus.held_out(holdout)
         run = Run(
@@ -172,6 +174,8 @@ def train(
             checkpoint=checkpoint,
             checkpoint_seconds=checkpoint_seconds,
             report=report or (lambda event: None),
+            # A budget of steps promises the same bits, and those depend on the number of threads.
+            between_steps=cores.adjust if minutes else lambda: None,
             state=state | {"budget": (minutes, steps)},
             cursor=dataset,
             began=began,

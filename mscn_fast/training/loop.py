@@ -117,6 +117,7 @@ class Run:
     checkpoint: Path | None = None
     checkpoint_seconds: float = 30.0
     report: Report = lambda event: None
+    between_steps: Callable[[], None] = lambda: None  # also between the pieces of a stage's set-up
     world: World = field(default_factory=World)
     state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
     cursor: Cursor = field(default_factory=lambda: SimpleNamespace(drawn=0))
@@ -152,6 +153,11 @@ class Run:
         shares = list(self.plan.values())[list(self.plan).index(name) :]
         return max(1e-3, float((self.minutes * 60 - record["began"]) * shares[0] / sum(shares)))
 
+    def _has_time(self, name: str, record: dict[str, Any], share: float = 1.0) -> bool:
+        """Whether the stage has used less than this share of its seconds."""
+        self.between_steps()
+        return self.minutes is None or self.elapsed - record["began"] < share * self._allowance(name, record)
+
     def _progress(self, name: str, record: dict[str, Any], steps: int) -> float:
         if self.minutes is None or not steps:
             return min(1.0, float(record["step"] / self.scaled(steps))) if self.scaled(steps) else 1.0
@@ -159,6 +165,7 @@ class Run:
         return min(1.0, float(record["seconds"] / max(allowance / 2, allowance - record.get("preparing", 0.0))))
 
     def emit(self, name: str, progress: float, figures: dict[str, Any]) -> None:
+        self.between_steps()
         record = self.state["stages"][name]
         left = record["seconds"] / max(progress, 1e-9) * (1 - progress)
         if self.minutes is not None:
@@ -203,8 +210,7 @@ class Run:
         """Tensors that are computed, and not optimised. `fit` should end when its argument says that time is up."""
         record = self._enter(name)
         if not record["done"]:
-            allowance = math.inf if self.minutes is None else self._allowance(name, record)
-            record["module"] = fit(lambda: self.elapsed - record["began"] < allowance)
+            record["module"] = fit(lambda: self._has_time(name, record))
             record.update(step=1, seconds=self.elapsed - record["began"], done=True)
             self.emit(name, 1.0, {})
         self._catch_up(record)
@@ -241,11 +247,7 @@ class Run:
         self._forget_later_stages(name)
 
         def has_time() -> bool:
-            if self.minutes is None:
-                return True
-            return bool(
-                self.world.broadcast(self.elapsed - record["began"] < _PREPARING * self._allowance(name, record))
-            )
+            return self.minutes is None or bool(self.world.broadcast(self._has_time(name, record, _PREPARING)))
 
         stage.prepare("module" not in record, has_time)
         optimiser = _make_optimiser(stage)
