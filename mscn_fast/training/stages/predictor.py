@@ -76,17 +76,18 @@ class Predictor(nn.Module):
 
     def start(self, samples: Samples, step: Step) -> None:
         picked = samples.pick(step, min(100_000 if self.colour is None else 60_000, 4 * len(samples.kinds)))
+        picked, repeats = picked.unique(return_counts=True)
         for predictor, plane in zip(self.planes(), samples.planes(picked), strict=True):
-            predictor._regress(plane, samples.kinds[picked], step)
+            predictor.regress(plane, samples.kinds[picked], repeats, step)
 
     @torch.no_grad()
-    def _regress(self, plane: Plane, kinds: Tensor, step: Step) -> None:
-        """Reduced-rank regression, with each patch weighted by the inverse of its own detail."""
+    def regress(self, plane: Plane, kinds: Tensor, repeats: Tensor, step: Step) -> None:
+        """Reduced-rank regression. Each patch counts `repeats` times, weighted by the inverse of its own detail."""
         for kind in range(len(SOURCES)):
-            targets = plane.targets[kinds == kind, : self.size]
-            spread = (targets[:, self.size // 16 :].square().mean(1, keepdim=True) + 1 / 12).sqrt()
+            targets, times = plane.targets[kinds == kind, : self.size], repeats[kinds == kind, None]
+            spread = ((targets[:, self.size // 16 :].square().mean(1, keepdim=True) + 1 / 12) / times).sqrt()
             x, y = (plane.inputs(kinds == kind, kind, self.length) / spread).double(), (targets / spread).double()
-            count = max(1, len(x))
+            count = max(1, int(times.sum()))
             # The floor is a ridge: it keeps a few patches from being learned by heart.
             variances, axes = torch.linalg.eigh(x.T @ x / count)
             whitening = (axes * (variances.clamp_min(0) + 0.05 + 10 * x.shape[1] / count).rsqrt()).T
