@@ -9,7 +9,7 @@ from torch import Tensor
 from mscn_fast.errors import InputError
 
 MOST_BASIS_FLOATS = 1 << 25
-_SPARE_COMPONENTS = 48  # they speed up the last wanted ones
+SPARE_COMPONENTS = 48  # they speed up the last wanted ones
 
 
 class Pca(NamedTuple):
@@ -43,7 +43,7 @@ class PcaFit:
         self._coords, self._components, self._mean = coords, components, first.nanmean(0).nan_to_num(0.5)
         length = len(self._mean)
         start = torch.randn(
-            length, min(length, components + _SPARE_COMPONENTS), generator=torch.Generator().manual_seed(0)
+            length, min(length, components + SPARE_COMPONENTS), generator=torch.Generator().manual_seed(0)
         )
         self._basis = torch.linalg.qr(start)[0]
         self._begin_pass()

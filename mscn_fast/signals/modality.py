@@ -230,6 +230,10 @@ class Modality:
         """The figures by which `mscn eval` compares a `decoded` item with its `original`."""
         return {"psnr": metrics.psnr(self.mean_squared_error(original.values, decoded.values))}
 
+    def preview(self, item: Signal) -> tuple[float, Signal]:
+        """The scale at which training's closing line judges an `item`, and the item at that scale."""
+        return 1.0, item
+
     def picture(self, item: Signal) -> Array:
         """An 8-bit RGB view [H, W, 3] of one `item`."""
         return pictures.grid_picture(self.to_unit(item.values[0]))

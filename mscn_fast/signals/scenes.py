@@ -1,5 +1,6 @@
 """Scenes, fitted through differentiable volume rendering. A signal's grid is [views, height, width]."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from mscn_fast.signals.scene_files import cameras_of, is_scene, read_views, side
 from mscn_fast.signals.signal import Array, Field, SideData, Signal, Task
 
 _FITTING_DRAWS = 8  # the encoder fits this many times a training step's rays
+_PREVIEW_RAYS, _FEWEST_PREVIEW_PIXELS = 1 << 16, 512  # of all views, and of each
 
 
 def _points_along(origins: Array, directions: Array, depths: Array) -> Tensor:
@@ -128,6 +130,16 @@ class Scenes(Modality):
             self.mean_squared_error(original.values[0, v], decoded.values[0, v]) for v in self._judged_views(original)
         ]
         return {"psnr": float(np.mean([psnr(error) for error in errors]))}
+
+    def preview(self, item: Signal) -> tuple[float, Signal]:
+        """Rendering every pixel of a real scene takes minutes. These are the ones nearest to a smaller view's rays."""
+        count, height, width = item.grid
+        scale = math.sqrt(max(_PREVIEW_RAYS / count, _FEWEST_PREVIEW_PIXELS) / (height * width))
+        if scale >= 1:
+            return 1.0, item
+        size = self.scaled_grid(item.grid, scale)[1:]
+        rows, columns = (((np.arange(length) + 0.5) * width / size[1]).astype(int) for length in size)
+        return scale, Signal(item.values[:, :, np.minimum(rows, height - 1)[:, None], columns], item.side)
 
     def picture(self, item: Signal) -> Array:
         return np.hstack(list(item.values[0, self._judged_views(item)[:3]]))

@@ -26,6 +26,7 @@ from mscn_fast.training.data import Dataset
 from mscn_fast.training.distributed import World, process_group
 from mscn_fast.training.loop import Report, Run
 from mscn_fast.training.sources import Sources, indexable
+from mscn_fast.training.stages.closing_time import closing_seconds, with_room_for
 from mscn_fast.training.stages.held_out import held_out_plan, judge
 from mscn_fast.training.stages.learner import meta_plan, meta_train
 from mscn_fast.training.stages.tables import coding_plan, fit_tables
@@ -182,6 +183,9 @@ def train(
         )
         with process_group(where) as run.world:
             run.world.broadcast(None)  # no process writes a checkpoint before all have looked for one
+            if minutes:
+                needs = run.world.broadcast(closing_seconds(config, dataset, where, backend))
+                run.plan = with_room_for(run.plan, needs, minutes)
             learner = meta_train(config, dataset, held_out, run, where, backend)
         if run.world.rank:
             return None

@@ -15,6 +15,7 @@ from mscn_fast.signals.batches import picks_near_surface, stacked, task_of
 from mscn_fast.signals.signal import Array
 from mscn_fast.training.loop import Step
 
+FITTED_POINTS = 1 << 15  # enough to learn what codes are like
 _MIXING_WAVES = 4.0  # radians, from the middle of the coordinates to their edge
 
 
@@ -123,6 +124,15 @@ class Dataset:
         """The strength of `mixed`. It fades as the signals come to outnumber a code's numbers."""
         scarcity = min(1.0, 2 * numbers / self.variants)
         return 0.0 if self.modality.config.patch or scarcity < 0.05 else mixing * math.sqrt(scarcity)
+
+
+def thinned(task: Task, random: np.random.Generator) -> Task:
+    """On a sample of its points, if it has more than `FITTED_POINTS`. A readout needs all that it was given."""
+    points = task.targets.shape[1]
+    if task.readout or points <= FITTED_POINTS:
+        return task
+    picks = torch.from_numpy(random.choice(points, FITTED_POINTS, replace=False))
+    return Task(task.coords[..., picks, :], task.targets[:, picks])
 
 
 def mixed(coords: Tensor, unit: Tensor, random: np.random.Generator, strength: float) -> Tensor:

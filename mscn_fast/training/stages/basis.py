@@ -12,7 +12,7 @@ from mscn_fast.meta.learner import Learner
 from mscn_fast.meta.levenberg import Problem
 from mscn_fast.meta.linearisation import Linearisation
 from mscn_fast.signals import Task
-from mscn_fast.training.data import Dataset
+from mscn_fast.training.data import Dataset, thinned
 from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.codes import values_a_code
 
@@ -23,7 +23,8 @@ _BATCH = 8192
 
 @torch.no_grad()
 def _fitted_matrix(learner: Learner, data: Dataset, step: Step) -> Tensor:
-    task = data.modality.fitting_task(*data.pick([step.random().random()])).to(learner.device)
+    random = step.random()
+    task = thinned(data.modality.fitting_task(*data.pick([random.random()])), random).to(learner.device)
     problem = Problem(learner, learner.objective(task), 0)
     code = problem.solve(_PROBING_STEPS)
     return problem.gauss_newton(code, problem.outputs(code)).cpu()

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.config import Config
 from mscn_fast.meta import gauss_newton
 from mscn_fast.meta.inner import fit
 from mscn_fast.signals import Signal
 from mscn_fast.signals.batches import task_of
-from mscn_fast.training.data import Dataset, mixed
+from mscn_fast.training.data import FITTED_POINTS, Dataset, mixed, thinned
 from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.meta import draw_tasks
 
@@ -25,6 +26,11 @@ _NEARLY_LINEAR = 1.02  # the loss at the linearised network's code, over that af
 class TrainingCodes(NamedTuple):
     codes: Codes
     windows: list[Signal]  # what they came from, for the filter
+
+
+def fits_slowly(config: Config) -> bool:
+    """Whether the inner loop takes so many steps that a stage should look at the clock after each signal."""
+    return config.adapts_weights or config.has_free_codes
 
 
 def _on_cpu(codes: Codes) -> Codes:
@@ -56,12 +62,17 @@ def _of_patches(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
 
 def _of_items(space: CodeSpace, data: Dataset, run: Run) -> Codes:
     config, items = space.learner.config, data.items
-    at_once = 1 if config.adapts_weights or config.has_free_codes else _ITEMS_AT_ONCE
+    is_large = any(math.prod(item.grid) > FITTED_POINTS for item in items)
+    at_once = 1 if is_large or fits_slowly(config) else _ITEMS_AT_ONCE
     order = run.step_for("order").random().permutation(len(items))
 
     def make(step: Step) -> Codes:
         start = step.seed[-1] * at_once
-        return _adapted(space, data, [items[index] for index in order[start : start + at_once]])
+        chosen = [items[index] for index in order[start : start + at_once]]
+        if not is_large:
+            return _adapted(space, data, chosen)
+        task = thinned(data.modality.fitting_task(*chosen), step.random()).to(space.learner.device)
+        return _on_cpu(space.pack(fit(space.learner, task)).shaped(1, 1, 1))
 
     most = math.ceil(min(config.coding.items, len(order)) / at_once)
     return Codes.joined(run.collect(CODES, most, min(most, 2), make))
@@ -83,14 +94,15 @@ def _of_variants(space: CodeSpace, data: Dataset, run: Run) -> Codes:
         drawn = data.drawn
         coords, unit = data.on_common_points(chosen, random)
         data.drawn = drawn
-        task = task_of([coords], mixed(coords, unit, random, mixing)).to(learner.device)
+        task = task_of([coords], mixed(coords, unit, random, mixing))
         if steps < 0:  # true steps cost far more than the start, and are left out where they change nothing
-            few = task.select(slice(4))
+            few = thinned(task.select(slice(4)), random).to(learner.device)
             objective = learner.objective(few)
             before, after = (
                 learner.loss(x, objective).sum() for x in (gauss_newton.fit(learner, objective, 0), fit(learner, few))
             )
             steps = 0 if before <= _NEARLY_LINEAR * after else config.adaptation.test_steps or config.adaptation.steps
+        task = (thinned(task, random) if steps else task).to(learner.device)
         adapted = gauss_newton.fit(learner, learner.objective(task), steps)
         return _on_cpu(space.pack(adapted).shaped(len(unit), 1, 1))
 
@@ -110,8 +122,10 @@ def collect_codes(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
 def typical_error(space: CodeSpace, data: Dataset, step: Step) -> Tensor:
     """The squared error that an unquantised code leaves in a signal or a patch, summed over its values."""
     learner, config = space.learner, space.learner.config
-    if config.has_free_codes:  # a sample of points would not settle such a code
-        tasks = [(data.modality.fitting_task(item),) * 2 for item in data.pick(step.random().random(3).tolist())]
+    if config.has_free_codes:  # a training step's few points would not settle such a code
+        random = step.random()
+        items = data.pick(random.random(3).tolist())
+        tasks = [(thinned(data.modality.fitting_task(item), random),) * 2 for item in items]
     else:
         tasks = [draw_tasks(data, config, step, range(4 if config.adapts_weights else 16))]
     device = learner.device

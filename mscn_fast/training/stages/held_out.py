@@ -21,9 +21,11 @@ from mscn_fast.evaluation.references import Figures, is_on_grid, mean_figures, p
 from mscn_fast.signals import Signal
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run, Step
+from mscn_fast.training.stages.codes import fits_slowly, values_a_code
 
-_PCA, _HELD_OUT = "PCA", "held out"
+_PCA, PCA_AGAIN, HELD_OUT = "PCA", "PCA again", "held out"
 _LATER_PASSES = 2
+PCA_FACTORISATIONS = 2 + _LATER_PASSES  # one to start with, and one after each pass
 _VALUES_AT_ONCE = 1 << 21
 _PATCHES, _LONGEST_CROP = 1 << 14, 256
 _POINTS_AT_ONCE = 1 << 17
@@ -33,18 +35,23 @@ _METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005),
 
 def held_out_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
-    return {_PCA: 1.0, "PCA again": 2.0, _HELD_OUT: 6.0 if config.has_free_codes else 2.0}
+    return {_PCA: 1.0, PCA_AGAIN: 2.0, HELD_OUT: 6.0 if config.has_free_codes else 2.0}
+
+
+def has_pca(data: Dataset, numbers: int) -> bool:
+    """Scenes have none, nor have signals that are too large."""
+    has_samples = data.variants > 1 or bool(data.modality.config.patch)
+    return is_on_grid(data.modality) and values_a_code(data) * numbers <= MOST_BASIS_FLOATS and has_samples
 
 
 def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
-    """On the items as training saw them, flips included. None for scenes, and for signals that are too large."""
-    modality, patch, items = data.modality, data.modality.config.patch, data.items
-    values = (patch**2 or math.prod(items[0].grid)) * modality.config.channels
-    if not is_on_grid(modality) or values * numbers > MOST_BASIS_FLOATS or (data.variants < 2 and not patch):
+    """On the items as training saw them, flips included."""
+    if not has_pca(data, numbers):
         return None
+    patch, items, values = data.modality.config.patch, data.items, values_a_code(data)
     total = _PATCHES if patch else len(items) * (data.variants // data.count)
     at_once, order = max(2, _VALUES_AT_ONCE // values), run.step_for("PCA order").random().permutation(total)
-    first, fits = items[order[0] % len(items)], list[PcaFit]()
+    first = items[order[0] % len(items)]
 
     def chunk(index: int) -> tuple[Tensor, Tensor]:
         random, places = run.step_for(_PCA, index).random(), order[index * at_once : (index + 1) * at_once]
@@ -54,16 +61,15 @@ def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
         data.drawn = drawn  # every pass must see the same items
         return coords, unit[1:].flatten(1)
 
+    fit = PcaFit(*chunk(0), numbers)  # outside the stage, so that its time all goes to samples
+
     def add(step: Step) -> None:
-        coords, unit = chunk(step.seed[-1])
-        if not fits:
-            fits.append(PcaFit(coords, unit, numbers))
-        fits[0].add(unit)
+        fit.add(chunk(step.seed[-1])[1])
 
     chunks = len(run.collect(_PCA, math.ceil(total / at_once), 1, add, scales=False))
-    pca = fits[0].end_pass()
+    pca = fit.end_pass()
     for _ in range(_LATER_PASSES):
-        pca = fits[0].refined(chunk(index)[1] for index in range(chunks))
+        pca = fit.refined(chunk(index)[1] for index in range(chunks))
     return pca
 
 
@@ -74,12 +80,12 @@ def _cropped(item: Signal) -> Signal:
 
 
 def _file_figures(model: Model, items: Sequence[Signal]) -> list[Figures]:
-    files = list(Encoder(model, EncodeOptions(bits=8)).encode(items))
-    decoded = [signal for _, signal in decode_signals(files, model, 1.0, model.device)]
-    return [
-        model.modality.metrics(item, own) | {"bytes": len(file) - len(pack_side(item.side))}
-        for item, own, file in zip(items, decoded, files, strict=True)
-    ]
+    files, figures = Encoder(model, EncodeOptions(bits=8)).encode(items), []
+    for item, file in zip(items, files, strict=True):
+        scale, preview = model.modality.preview(item)
+        [(_, decoded)] = decode_signals([file], model, scale, model.device)
+        figures.append(model.modality.metrics(preview, decoded) | {"bytes": len(file) - len(pack_side(item.side))})
+    return figures
 
 
 def _pca_figures(model: Model, item: Signal, pca: Pca) -> Figures:
@@ -105,7 +111,7 @@ def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> 
     """Reports the comparison, warns if the model is worse, and keeps the components for `mscn eval`."""
     patch, pca = model.config.signal.patch, fit_pca(data, model.space.size, run)
     items = [_cropped(item) if patch else item for item in held_out or data.items[:64]]
-    at_once = max(1, _POINTS_AT_ONCE // math.prod(items[0].grid))
+    at_once = 1 if fits_slowly(model.config) else max(1, _POINTS_AT_ONCE // math.prod(items[0].grid))
     ours, theirs = list[Figures](), list[Figures]()
 
     def measure(step: Step) -> None:
@@ -117,7 +123,7 @@ def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> 
         except InputError:  # the grids differ
             pca = None
 
-    run.collect(_HELD_OUT, math.ceil(len(items) / at_once), 1, measure)
+    run.collect(HELD_OUT, math.ceil(len(items) / at_once), 1, measure)
     comparison: dict[str, Any] = {
         "items": len(ours),
         "is_held_out": bool(held_out),
@@ -129,10 +135,10 @@ def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> 
     run.state["pca"] = pca and {"model": model.digest, **pca._asdict()}
     run.save()
     if metric is None:  # a modality with figures of its own
-        run.emit(_HELD_OUT, 1.0, {"comparison": comparison})
+        run.emit(HELD_OUT, 1.0, {"comparison": comparison})
         return
     line = _line(comparison, metric)
-    run.emit(_HELD_OUT, 1.0, {"comparison": comparison, "summary": line})
+    run.emit(HELD_OUT, 1.0, {"comparison": comparison, "summary": line})
     if pca and held_out:  # on its training items, PCA is exact or nearly so
         _, sign, slack = _METRICS[metric]
         behind = np.array([sign * (rival[metric] - own[metric]) for own, rival in zip(ours, theirs, strict=True)])

@@ -1,0 +1,114 @@
+"""The size of one item must not carry a run past its minutes."""
+
+import itertools
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from tiny import balls, plain_maml, thumbnails, tiny, train
+
+import mscn_fast as mf
+from mscn_fast.meta.objective import Objective
+from mscn_fast.signals import Signal, Task, cameras, modality_for
+from mscn_fast.signals.scene_files import side_of
+from mscn_fast.signals.scenes import Scenes
+from mscn_fast.training import api, loop
+from mscn_fast.training.data import FITTED_POINTS, Dataset, thinned
+from mscn_fast.training.stages import closing_time, held_out
+
+LENS = np.array([1.1, 0.45, 0.3])
+
+
+@pytest.mark.parametrize("signals", [(), (2,)], ids=["shared", "own"])
+def test_a_thinned_task_keeps_each_value_at_its_point(signals):
+    coords = torch.rand(*signals, FITTED_POINTS + 9, 2)
+    task = thinned(Task(coords, coords.expand(2, -1, -1) * 3), np.random.default_rng(0))
+    assert task.targets.shape == (2, FITTED_POINTS, 2) and torch.equal(task.targets, task.coords.expand(2, -1, -1) * 3)
+
+
+@pytest.mark.parametrize(
+    ("config", "values"),
+    [
+        (tiny("voxels", training={"warm_start_batch": 2}), balls(4, 34)[..., None]),
+        (tiny(signal={"points": 64}), thumbnails(4, 100).repeat(2, 1).repeat(2, 2)),
+        (plain_maml(signal={"points": 64}), thumbnails(4, 100).repeat(2, 1).repeat(2, 2)),
+    ],
+    ids=["free codes", "linear", "plain"],
+)
+def test_only_the_closing_comparison_takes_steps_on_a_whole_large_item(config, values, monkeypatch):
+    stages, sizes = [], []
+
+    def watched(real):
+        def spy(objective, argument):
+            sizes.append(("PCA" in stages, objective.targets.shape[1]))
+            return real(objective, argument)
+
+        return spy
+
+    for name in ("loss", "loss_of"):
+        monkeypatch.setattr(Objective, name, watched(getattr(Objective, name)))
+    train(config, values, steps=1, report=lambda event: stages.append(event["stage"]))
+    assert max(size for is_closing, size in sizes if not is_closing) == FITTED_POINTS
+    assert max(size for is_closing, size in sizes if is_closing) == values[0, ..., 0].size
+
+
+def test_the_closing_comparisons_time_is_guessed_from_the_size_of_an_item(monkeypatch):
+    monkeypatch.setattr(closing_time, "time", SimpleNamespace(monotonic=itertools.count().__next__))
+    config = tiny("voxels")
+
+    def guess(side):
+        items = Signal(np.zeros((2, side, side, side, 1), bool)).items()
+        data = Dataset(modality_for(config.signal), lambda drawn: items, 2)
+        return closing_time.closing_seconds(config, data, torch.device("cpu"), "auto")
+
+    assert guess(32) == {} and guess(40).keys() == {"held out", "PCA again"}
+    assert guess(80) == pytest.approx({name: 8 * seconds for name, seconds in guess(40).items()})
+
+
+@pytest.mark.parametrize(("needed", "expected"), [(0, [0.9, 0.1]), (12, [0.72, 0.28]), (500, [0.45, 0.55])])
+def test_a_stage_gets_what_it_needs_up_to_half_of_the_run(needed, expected):
+    plan = closing_time.with_room_for({"learning": 9.0, "closing": 1.0}, {"closing": needed}, minutes=1)
+    assert [share / sum(plan.values()) for share in plan.values()] == pytest.approx(expected)
+
+
+def test_minutes_cover_a_slow_closing_comparison(monkeypatch):
+    """The clock is made up: a look at it takes a tenth of a second, and encoding an item takes 40."""
+    seconds, real = [], held_out._file_figures
+    clock = SimpleNamespace(monotonic=lambda: seconds.append(0.1) or sum(seconds))
+    monkeypatch.setattr(loop, "time", clock)
+    monkeypatch.setattr(api, "time", clock)
+    monkeypatch.setattr(held_out, "_file_figures", lambda *arguments: seconds.append(40) or real(*arguments))
+    monkeypatch.setattr(api, "closing_seconds", lambda *_: {"held out": 40.0})
+    train(tiny(), minutes=2)
+    assert 108 < clock.monotonic() < 132
+
+
+def scene(views, height, width):
+    """Each pixel holds its row and its column."""
+    pixels = np.zeros((views, height, width, 3), np.uint8)
+    pixels[..., :2] = np.stack(np.mgrid[:height, :width], -1)
+    poses = np.tile(np.eye(4), (views, 1, 1))
+    poses[:, 2, 3] = -1
+    return Signal(pixels[None], side_of(cameras.Views(pixels, poses, LENS, np.zeros(views, bool)), "srn")), poses
+
+
+@pytest.mark.parametrize("size", [(200, 200), (141, 250), (250, 141)])
+def test_a_scenes_preview_has_the_pixels_on_its_own_rays(size):
+    item, poses = scene(12, *size)
+    scenes = Scenes(mf.load_preset("scenes").signal)
+    scale, preview = scenes.preview(item)
+    assert preview.grid == scenes.scaled_grid(item.grid, scale) and 60_000 < np.prod(preview.grid) < 70_000
+    rows, columns = preview.values[0, 0, ..., :2].reshape(-1, 2).astype(int).T
+    own = cameras.rays(poses, LENS, 0 * rows, np.arange(len(rows)), preview.grid[1:])[1]
+    taken = cameras.rays(poses, LENS, 0 * rows, rows * size[1] + columns, size)[1]
+    assert np.linalg.norm(own - taken, axis=1).max() * LENS[0] * size[1] < 0.75  # pixels
+
+
+@pytest.mark.parametrize(("size", "rendered"), [(16, 16), (256, 128)])
+def test_training_judges_a_large_scene_by_its_preview(size, rendered, monkeypatch):
+    grids, real = [], Scenes.render
+    monkeypatch.setattr(Scenes, "render", lambda *arguments: grids.append(arguments[2]) or real(*arguments))
+    config = tiny("scenes", signal={"views": 1, "rays": 4, "ray_samples": 4})
+    mf.train([scene(4, size, size)[0]], preset=config, steps=1)
+    assert grids == [(4, rendered, rendered)]
