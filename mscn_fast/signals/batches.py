@@ -68,17 +68,3 @@ def sampled_task(
     coords = [own[torch.from_numpy(pick)] for own, pick in zip(coords, picks, strict=True)]
     values = [own[pick] for own, pick in zip(values, picks, strict=True)]
     return task_of(coords, stacked(values, to_unit))
-
-
-def picks_near_surface(is_inside: Array, random: np.random.Generator, points: int) -> Array:
-    """Flat indices into a grid of booleans: half of them anywhere, and half at cells that differ from a neighbour."""
-    flat, is_near, stride = is_inside.ravel(), np.zeros(is_inside.size, bool), 1
-    for length in reversed(is_inside.shape):  # the ends of two rows count as neighbours, which does no harm
-        differs = flat[stride:] != flat[:-stride]
-        is_near[stride:] |= differs
-        is_near[:-stride] |= differs
-        stride *= length
-    near, picks = np.flatnonzero(is_near), random.integers(len(flat), size=points)
-    if len(near):
-        picks[: points // 2] = near[random.integers(len(near), size=points // 2)]
-    return picks

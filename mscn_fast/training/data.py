@@ -11,9 +11,10 @@ from torch import Tensor
 from mscn_fast.evaluation.references import is_on_grid
 from mscn_fast.meta.objective import Surface
 from mscn_fast.signals import Modality, Signal, Task
-from mscn_fast.signals.batches import picks_near_surface, stacked, task_of
+from mscn_fast.signals.batches import stacked, task_of
 from mscn_fast.signals.signal import Array
 from mscn_fast.training.loop import Step
+from mscn_fast.training.surface_points import SurfacePoints
 
 FITTED_POINTS = 1 << 15  # enough to learn what codes are like
 _MIXING_WAVES = 4.0  # radians, from the middle of the coordinates to their edge
@@ -32,6 +33,7 @@ class Dataset:
         self.modality, self.count, self.drawn = modality, count, 0
         self.numbers = numbers or (lambda: range(len(self.items)))  # of the pool's items, in the whole data set
         self._pool, self._items, self._bounds = pool, list[Signal](), list[float]()
+        self._surface_points = SurfacePoints(modality.config.surface)
 
     @property
     def items(self) -> Sequence[Signal]:
@@ -113,7 +115,7 @@ class Dataset:
         else:
             coords, values = [], []
             for item in items:
-                picks = picks_near_surface(item.values[0, ..., 0] > modality.config.surface, random, points)
+                picks = self._surface_points.pick(item, random, points)
                 coords.append(modality.coordinates(item.grid, item.side).index_select(0, torch.from_numpy(picks)))
                 values.append(item.values.reshape(-1, item.values.shape[-1])[picks])
             task = task_of(coords, stacked(values, modality.to_unit))

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from tiny import balls, tiny
@@ -6,7 +5,6 @@ from tiny import balls, tiny
 import mscn_fast as mf
 from mscn_fast.evaluation.references import network_figures
 from mscn_fast.signals import Signal
-from mscn_fast.signals.batches import picks_near_surface
 from mscn_fast.training.stages.free_codes import CodeTable
 
 SHAPES = Signal(balls(70, 10)[..., None])
@@ -63,11 +61,3 @@ def test_an_item_never_inherits_anothers_code():
     table = CodeTable(4, 2)
     table.codes[table.claim(torch.tensor([1, 2]))] = 1
     assert table.codes[table.claim(torch.tensor([5, 2]))].tolist() == [[0, 0], [1, 1]]
-
-
-def test_half_of_the_picks_lie_at_the_surface():
-    is_inside = np.zeros((20, 20), bool)
-    is_inside[8, 9] = True
-    picks = picks_near_surface(is_inside, np.random.default_rng(0), 200)
-    assert set(picks[:100]) == {149, 168, 169, 170, 189} and len(set(picks[100:])) > 70
-    assert len(picks_near_surface(np.zeros((1, 1), bool), np.random.default_rng(0), 4)) == 4
