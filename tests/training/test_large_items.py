@@ -112,3 +112,12 @@ def test_training_judges_a_large_scene_by_its_preview(size, rendered, monkeypatc
     config = tiny("scenes", signal={"views": 1, "rays": 4, "ray_samples": 4})
     mf.train([scene(4, size, size)[0]], preset=config, steps=1)
     assert grids == [(4, rendered, rendered)]
+
+
+def test_without_time_pca_still_gets_as_many_numbers_as_the_model(monkeypatch):
+    monkeypatch.setattr(held_out, "_VALUES_AT_ONCE", 1)  # as if the items were large
+    events = []
+    with pytest.warns(mf.MscnWarning, match="too short"):
+        train(tiny(), thumbnails(100), minutes=1e-6, report=events.append)
+    pca = events[-1]["comparison"]["pca"]
+    assert pca["numbers"] == 24 and pca["samples"] == 48

@@ -14,9 +14,10 @@ from mscn_fast.evaluation.pca import SPARE_COMPONENTS
 from mscn_fast.evaluation.references import is_on_grid
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.training.data import FITTED_POINTS, Dataset
-from mscn_fast.training.stages.held_out import HELD_OUT, PCA_AGAIN, PCA_FACTORISATIONS, has_pca
+from mscn_fast.training.stages.held_out import HELD_OUT, PCA_AGAIN, has_pca
 
 _REHEARSED_POINTS = 1 << 13
+_PCA_COST = 6  # in factorisations of its basis: it makes four, and its fewest samples cost about two more
 _LARGEST_SHARE = 0.5  # of the whole run
 
 
@@ -47,7 +48,7 @@ def closing_seconds(config: Config, data: Dataset, device: torch.device, backend
     numbers = config.code_size or learner.code_size
     if has_pca(data, numbers):
         basis = torch.rand(_REHEARSED_POINTS, numbers + SPARE_COMPONENTS, generator=torch.Generator())
-        seconds[PCA_AGAIN] = PCA_FACTORISATIONS * times * modality.outputs * _seconds(lambda: torch.linalg.qr(basis))
+        seconds[PCA_AGAIN] = _PCA_COST * times * modality.outputs * _seconds(lambda: torch.linalg.qr(basis))
     return seconds
 
 

@@ -25,7 +25,7 @@ from mscn_fast.training.stages.codes import fits_slowly, values_a_code
 
 _PCA, PCA_AGAIN, HELD_OUT = "PCA", "PCA again", "held out"
 _LATER_PASSES = 2
-PCA_FACTORISATIONS = 2 + _LATER_PASSES  # one to start with, and one after each pass
+_FEWEST_SAMPLES_A_NUMBER = 2  # with fewer than one, PCA would have fewer components than the model has numbers
 _VALUES_AT_ONCE = 1 << 21
 _PATCHES, _LONGEST_CROP = 1 << 14, 256
 _POINTS_AT_ONCE = 1 << 17
@@ -50,7 +50,8 @@ def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
         return None
     patch, items, values = data.modality.config.patch, data.items, values_a_code(data)
     total = _PATCHES if patch else len(items) * (data.variants // data.count)
-    at_once, order = max(2, _VALUES_AT_ONCE // values), run.step_for("PCA order").random().permutation(total)
+    at_once = max(2, numbers // 4, _VALUES_AT_ONCE // values)  # each chunk reads the whole basis
+    order = run.step_for("PCA order").random().permutation(total)
     first = items[order[0] % len(items)]
 
     def chunk(index: int) -> tuple[Tensor, Tensor]:
@@ -66,7 +67,8 @@ def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
     def add(step: Step) -> None:
         fit.add(chunk(step.seed[-1])[1])
 
-    chunks = len(run.collect(_PCA, math.ceil(total / at_once), 1, add, scales=False))
+    most, fewest = (math.ceil(min(total, count) / at_once) for count in (total, _FEWEST_SAMPLES_A_NUMBER * numbers))
+    chunks = len(run.collect(_PCA, most, fewest, add, scales=False))
     pca = fit.end_pass()
     for _ in range(_LATER_PASSES):
         pca = fit.refined(chunk(index)[1] for index in range(chunks))
