@@ -4,7 +4,9 @@ from tiny import balls, tiny
 
 import mscn_fast as mf
 from mscn_fast.evaluation.references import network_figures
+from mscn_fast.meta import levenberg
 from mscn_fast.signals import Signal
+from mscn_fast.training import api
 from mscn_fast.training.stages.free_codes import CodeTable
 
 SHAPES = Signal(balls(70, 10)[..., None])
@@ -61,3 +63,12 @@ def test_an_item_never_inherits_anothers_code():
     table = CodeTable(4, 2)
     table.codes[table.claim(torch.tensor([1, 2]))] = 1
     assert table.codes[table.claim(torch.tensor([5, 2]))].tolist() == [[0, 0], [1, 1]]
+
+
+def test_the_step_size_comes_from_the_training_codes_with_no_more_fits(monkeypatch):
+    fitted, real = [], levenberg.fit
+    monkeypatch.setattr(levenberg, "fit", lambda *arguments: fitted.append(1) or real(*arguments))
+    monkeypatch.setattr(api, "judge", lambda *_: None)
+    model, ball = mf.train(SHAPES.items()[:8], preset=config()), SHAPES.values[0, ..., 0]
+    assert len(fitted) == model.config.coding.items == 4
+    assert (mf.decode(mf.encode(ball, model=model), model=model) == ball).mean() > 0.9

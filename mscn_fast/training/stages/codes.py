@@ -1,6 +1,7 @@
 """The codes of training items, which the coding tables are fitted to."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -25,7 +26,8 @@ _NEARLY_LINEAR = 1.02  # the loss at the linearised network's code, over that af
 
 class TrainingCodes(NamedTuple):
     codes: Codes
-    windows: list[Signal]  # what they came from, for the filter
+    windows: Sequence[Signal] = ()  # what they came from, for the filter
+    losses: Sequence[Tensor] = ()  # of signals that were fitted one at a time
 
 
 def fits_slowly(config: Config) -> bool:
@@ -60,22 +62,24 @@ def _of_patches(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
     return TrainingCodes(Codes.joined(run.collect(CODES, most, min(most, 2), make)), windows)
 
 
-def _of_items(space: CodeSpace, data: Dataset, run: Run) -> Codes:
-    config, items = space.learner.config, data.items
-    is_large = any(math.prod(item.grid) > FITTED_POINTS for item in items)
-    at_once = 1 if is_large or fits_slowly(config) else _ITEMS_AT_ONCE
-    order = run.step_for("order").random().permutation(len(items))
+def _of_items(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
+    learner, config, items, losses = space.learner, space.learner.config, data.items, list[Tensor]()
+    is_single = fits_slowly(config) or any(math.prod(item.grid) > FITTED_POINTS for item in items)
+    at_once, order = 1 if is_single else _ITEMS_AT_ONCE, run.step_for("order").random().permutation(len(items))
 
+    @torch.no_grad()
     def make(step: Step) -> Codes:
         start = step.seed[-1] * at_once
         chosen = [items[index] for index in order[start : start + at_once]]
-        if not is_large:
+        if not is_single:
             return _adapted(space, data, chosen)
-        task = thinned(data.modality.fitting_task(*chosen), step.random()).to(space.learner.device)
-        return _on_cpu(space.pack(fit(space.learner, task)).shaped(1, 1, 1))
+        task = thinned(data.modality.fitting_task(*chosen), step.random()).to(learner.device)
+        adapted = fit(learner, task)
+        losses.append(learner.loss(adapted, learner.objective(task)))
+        return _on_cpu(space.pack(adapted).shaped(1, 1, 1))
 
     most = math.ceil(min(config.coding.items, len(order)) / at_once)
-    return Codes.joined(run.collect(CODES, most, min(most, 2), make))
+    return TrainingCodes(Codes.joined(run.collect(CODES, most, min(most, 2), make)), losses=losses)
 
 
 def _of_variants(space: CodeSpace, data: Dataset, run: Run) -> Codes:
@@ -115,24 +119,20 @@ def collect_codes(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
     config = space.learner.config
     if config.signal.patch:
         return _of_patches(space, data, run)
-    return TrainingCodes((_of_variants if config.is_linearised else _of_items)(space, data, run), [])
+    return TrainingCodes(_of_variants(space, data, run)) if config.is_linearised else _of_items(space, data, run)
 
 
 @torch.no_grad()
-def typical_error(space: CodeSpace, data: Dataset, step: Step) -> Tensor:
-    """The squared error that an unquantised code leaves in a signal or a patch, summed over its values."""
-    learner, config = space.learner, space.learner.config
-    if config.has_free_codes:  # a training step's few points would not settle such a code
-        random = step.random()
-        items = data.pick(random.random(3).tolist())
-        tasks = [(thinned(data.modality.fitting_task(item), random),) * 2 for item in items]
-    else:
-        tasks = [draw_tasks(data, config, step, range(4 if config.adapts_weights else 16))]
-    device = learner.device
-    losses = [
-        learner.loss(fit(learner, inner.to(device)), learner.objective(outer.to(device))) for inner, outer in tasks
-    ]
-    return torch.cat(losses).median() * values_a_code(data)
+def typical_error(space: CodeSpace, data: Dataset, losses: Sequence[Tensor], step: Step) -> Tensor:
+    """The squared error that an unquantised code leaves in a signal or a patch, summed over its values.
+
+    Where the training codes came without their `losses`, a batch is fitted for it.
+    """
+    learner = space.learner
+    if not losses:
+        inner, outer = (task.to(learner.device) for task in draw_tasks(data, learner.config, step, range(16)))
+        losses = [learner.loss(fit(learner, inner), learner.objective(outer))]
+    return torch.cat(list(losses)).median() * values_a_code(data)
 
 
 def values_a_code(data: Dataset) -> int:

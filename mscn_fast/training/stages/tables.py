@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -122,7 +122,7 @@ class _ContextFit:
             self.run.optimise(name, stage, math.ceil(share * steps))
             begun.add(module)
 
-    def fit_filter(self, sources: list[Signal]) -> BorderFilter:
+    def fit_filter(self, sources: Sequence[Signal]) -> BorderFilter:
         learner, modality, patch = self.space.learner, self.data.modality, self.config.signal.patch
         coder = self.coder()
         settings = random_settings(self.config.coding.step_range, self.run.step_for(f"{_FILTER} steps"), len(sources))
@@ -157,7 +157,7 @@ def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[
     space, config = CodeSpace(learner), learner.config
     if config.colour_pairs:
         align_with_cosines(learner, data.modality.coordinates((config.signal.patch,) * 2, {}).to(learner.device))
-    codes, windows = collect_codes(space, data, run)
+    codes, windows, losses = collect_codes(space, data, run)
     parts, basis = {"learner": learner.state_dict()}, dict[str, Tensor]()
     has_own_basis = config.is_preconditioned and not config.has_patterns
     finds_steps = config.coding.quantiser == "auto" and config.coding.step_range == CodingConfig().step_range
@@ -166,7 +166,7 @@ def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[
         numbers = codes.numbers.flatten(0, -2)
         gauss_newton = gauss_newton_matrix(space, data, numbers, run)
         if finds_steps:
-            error = float(typical_error(space, data, run.step_for("error")))
+            error = float(typical_error(space, data, losses, run.step_for("error")))
             config = config.changed(coding={"step_range": _step_range(error, numbers, gauss_newton)})
         basis = run.kept(BASIS, functools.partial(fit_basis, numbers, gauss_newton, config.coding, run))
     if has_own_basis:  # raw shifts cancel, which would magnify either quantiser's errors
