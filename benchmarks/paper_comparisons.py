@@ -10,7 +10,7 @@ import json
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -31,13 +31,13 @@ from mscn_fast.training.pca_source import pca_from_data
 
 SEEDS = range(3)
 LONGER = 4  # times; such runs show whether the others have flattened
-# The preset, the budgets and the minutes. Shapes and scenes are still improving after four.
-STRUCTURED = {
-    "cifar10": ("small-images", (32, 64, 128), (1.0,)),
-    "climate": ("fields", (16, 32, 64), (4.0,)),
-    "voxels": ("voxels", (32, 64, 128), (4.0, 16.0)),
-    "scenes": ("scenes", (64,), (4.0, 16.0)),
-}
+# The preset, the budgets and the minutes.
+STRUCTURED = {"cifar10": ("small-images", (32, 64, 128), 1.0), "climate": ("fields", (16, 32, 64), 4.0)}
+# Shapes and scenes improve for an hour, and CPUs differ fourfold in how far they get. So their long runs are given in
+# steps of the warm start, and can be compared wherever each was made.
+VOXEL_BUDGETS, VOXEL_STEPS = (32, 64, 128), 12_000
+SCENE_STEPS = 66_000  # MSCN's in 64 minutes
+RIVALS = ("mscn", "functa")
 SPARSE_BUDGETS, SPARSE_MINUTES = (128, 512, 2048), 2.0  # of 4,995 weights
 SPARSE_METHODS = ("mscn", "fully-sparse", *BASELINES[1:])
 CHANGES: dict[str, dict[str, Any]] = {
@@ -55,32 +55,52 @@ class Experiment(NamedTuple):
     budget: int
     minutes: float = 0.0
     seed: int = 0
+    warm_steps: int = 0  # in place of minutes
 
     @property
     def key(self) -> str:
-        return f"{self.data}/{self.preset}/{self.method}/{self.budget}/{self.minutes:g}/{self.seed}"
+        length = f"{self.warm_steps}steps" if self.warm_steps else f"{self.minutes:g}"
+        return f"{self.data}/{self.preset}/{self.method}/{self.budget}/{length}/{self.seed}"
+
+
+def seeded(experiment: Experiment, methods: Sequence[str] = RIVALS) -> Iterator[Experiment]:
+    """Rivals follow each other, so that they meet the same machine."""
+    return (experiment._replace(method=method, seed=seed) for seed in SEEDS for method in methods)
+
+
+def on_shapes_and_scenes() -> Iterator[Experiment]:
+    voxels, scenes = Experiment("voxels", "voxels", "simple", 128), Experiment("scenes", "scenes", "simple", 64)
+    yield voxels._replace(method="linear-start", minutes=4)
+    yield from seeded(voxels._replace(minutes=4))
+    for budget in VOXEL_BUDGETS:
+        yield voxels._replace(budget=budget)
+        yield from seeded(voxels._replace(budget=budget, warm_steps=VOXEL_STEPS))
+    yield from (voxels._replace(method=method, warm_steps=LONGER * VOXEL_STEPS) for method in RIVALS)
+    yield scenes
+    for minutes in (4, 16):
+        yield from seeded(scenes._replace(minutes=minutes))
+    yield scenes._replace(method="mscn", minutes=LONGER * 16)
+    yield scenes._replace(method="functa", warm_steps=SCENE_STEPS)
 
 
 def experiments() -> Iterator[Experiment]:
-    """Rivals follow each other, so that they meet the same machine."""
     yield Experiment("cifar10", "thumbnails", "mscn", 192, 30)
     for data, preset, budget in (("cifar10", "small-images", 128), ("climate", "fields", 64)):
         yield from (Experiment(data, preset, "mscn", budget, minutes) for minutes in (30, 4))
     yield Experiment("distances", "sdf3d", "simple", 128)
     yield from (Experiment("distances", "sdf3d", method, 128, 4) for method in ("mscn", "linear-start"))
-    for data, (preset, budgets, times) in STRUCTURED.items():
-        methods = ("mscn", "functa", "per-signal") if data == "cifar10" else ("mscn", "functa")
+    for data, (preset, budgets, minutes) in STRUCTURED.items():
+        methods = (*RIVALS, "per-signal") if data == "cifar10" else RIVALS
         for budget in budgets:
-            yield Experiment(data, preset, "simple", budget)
-            for minutes in times:
-                yield from (Experiment(data, preset, m, budget, minutes, seed) for seed in SEEDS for m in methods)
-        yield from (Experiment(data, preset, method, budgets[-1], LONGER * times[-1]) for method in methods)
+            yield (simple := Experiment(data, preset, "simple", budget))
+            yield from seeded(simple._replace(minutes=minutes), methods)
+        yield from (Experiment(data, preset, method, budgets[-1], LONGER * minutes) for method in methods)
     yield Experiment("cifar10", "small-images", "plain-maml", 128, 4)
-    yield Experiment("voxels", "voxels", "linear-start", 128, 4)
+    yield from on_shapes_and_scenes()
     sparse = "cifar10", "sparse-gradients"
     for budget in SPARSE_BUDGETS:
-        yield Experiment(*sparse, "simple", budget)
-        yield from (Experiment(*sparse, m, budget, SPARSE_MINUTES, seed) for seed in SEEDS for m in SPARSE_METHODS)
+        yield (simple := Experiment(*sparse, "simple", budget))
+        yield from seeded(simple._replace(minutes=SPARSE_MINUTES), SPARSE_METHODS)
     yield from (Experiment(*sparse, m, 512, LONGER * SPARSE_MINUTES) for m in ("mscn", "meta-sparse-inr"))
 
 
@@ -97,7 +117,9 @@ def simple_answers(config: mf.Config, budget: int, train: list[Signal], test: li
 
 
 def trained(experiment: Experiment, config: mf.Config, train: list[Signal]) -> tuple[mf.Model, dict[str, int]]:
-    steps, method = {}, experiment.method
+    steps, method, length = {}, experiment.method, {"minutes": experiment.minutes}
+    if experiment.warm_steps:  # the later stages get their least, since only unquantised codes are judged
+        config, length = config.changed(training={"warm_start_ratio": experiment.warm_steps}), {"steps": 1}
     # The minutes are of CPU time, so that other work on the machine favours no method.
     with mock.patch.object(time, "monotonic", time.process_time), warnings.catch_warnings(action="ignore"):
         model = mf.train(
@@ -105,8 +127,8 @@ def trained(experiment: Experiment, config: mf.Config, train: list[Signal]) -> t
             preset=config.changed(training={"seed": experiment.seed}).changed(**CHANGES.get(method, {})),
             modulations=experiment.budget,
             baseline=method if method in BASELINES else None,
-            minutes=experiment.minutes,
             report=lambda event: steps.update({event["stage"]: event["step"]}),
+            **length,
         )
     assert model is not None
     return model, steps
@@ -126,7 +148,7 @@ def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict
         model = figures.with_best_adam_rate(model, split_items(train, config.signal.holdout)[1][:8])
         result["adam_rate"] = model.config.adaptation.test_adam_rate
     result["metrics"] = figures.unquantised(model, test)
-    if experiment.seed == 0 and not config.adapts_weights:
+    if experiment.seed == 0 and experiment.minutes and not config.adapts_weights:
         result |= {"file": figures.as_files(model, test, bits=8), "linearised": linearised_figures(model, test)}
     if method == "mscn":
         result["open_by_layer"] = figures.open_by_layer(model)
@@ -143,7 +165,7 @@ def main() -> None:
     for name in ("--cifar10", "--climate", "--shapes"):
         parser.add_argument(name, type=Path, required=True)
     parser.add_argument("--output", "-o", type=Path, required=True)
-    parser.add_argument("--only", default="", help="a regular expression for data/preset/method/budget/minutes/seed")
+    parser.add_argument("--only", default="", help="a regular expression for data/preset/method/budget/length/seed")
     options = parser.parse_args()
     path, sources = options.output / "results.jsonl", Sources(options.cifar10, options.climate, options.shapes)
     torch.set_num_threads(1)

@@ -52,13 +52,23 @@ def _label(data: str) -> str:
     return f"{data}, {_METRICS[data][1]}"
 
 
+def _length(run: Run) -> str:
+    return f"{run['warm_steps']:,} steps" if run.get("warm_steps") else f"{run['minutes']:g} min"
+
+
+def _lengths(runs: Sequence[Run]) -> list[str]:
+    """From the shortest. Runs that are given in steps are the longest of their kind."""
+    in_order = sorted(runs, key=lambda run: (run.get("warm_steps", 0), run["minutes"]))
+    return [length for (length,) in _distinct(in_order, "length")]
+
+
 def _simple(runs: Sequence[Run], data: str, preset: str, budget: int) -> list[Run]:
     return _where(runs, data=data, preset=preset, budget=budget, method="simple")
 
 
 def _seeded(runs: Sequence[Run]) -> list[Run]:
     """Those of the comparisons proper, which have several seeds."""
-    keys = "data", "preset", "budget", "minutes"
+    keys = "data", "preset", "budget", "length"
     repeated = _distinct((run for run in runs if run["seed"]), *keys)
     return [run for run in runs if tuple(run[key] for key in keys) in repeated and run["method"] != "linear-start"]
 
@@ -86,10 +96,11 @@ def _curve_rows(runs: Sequence[Run]) -> Iterator[Row]:
 
 def _structured_rows(runs: Sequence[Run]) -> Iterator[Row]:
     seeded = [run for run in _seeded(runs) if run["preset"] != _SPARSE]
-    for data, preset, budget, minutes in sorted(_distinct(seeded, "data", "preset", "budget", "minutes")):
-        simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget, minutes=minutes)
-        methods = (_cell(_where(own, method=method)) for method in ("functa", "mscn", "per-signal"))
-        yield [_label(data), budget, f"{minutes:g}", _cell(simple, "mean"), _cell(simple, "pca"), *methods]
+    for data, preset, budget in sorted(_distinct(seeded, "data", "preset", "budget")):
+        simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget)
+        for length in _lengths(own):
+            methods = (_cell(_where(own, method=name, length=length)) for name in ("functa", "mscn", "per-signal"))
+            yield [_label(data), budget, length, _cell(simple, "mean"), _cell(simple, "pca"), *methods]
 
 
 def _sparse_table(runs: Sequence[Run]) -> str:
@@ -109,9 +120,18 @@ def _longer_rows(runs: Sequence[Run]) -> Iterator[Row]:
     seeded = _seeded(runs)
     for data, budget, method, preset in sorted(_distinct(seeded, "data", "budget", "method", "preset")):
         own = _where(runs, data=data, budget=budget, method=method, preset=preset)
-        for (before,), (after,) in pairwise(sorted(_distinct(own, "minutes"))):
-            cells = (_cell(_where(own, minutes=minutes)) for minutes in (before, after))
-            yield [_label(data), budget, method, f"{before:g} → {after:g}", *cells]
+        for lengths in pairwise(_lengths(own)):
+            cells = (_cell(_where(own, length=length)) for length in lengths)
+            yield [_label(data), budget, method, " → ".join(lengths), *cells]
+
+
+def _hardware_rows(runs: Sequence[Run]) -> Iterator[Row]:
+    """For the runs that are given in minutes. Their steps show how fast the machine was."""
+    timed = [run for run in runs if run["minutes"] and run["steps"].keys() & {"warm start", "meta"}]
+    for data, preset, machine in sorted(_distinct(timed, "data", "preset", "machine")):
+        own = _where(timed, data=data, preset=preset, machine=machine)
+        paces = [(run["steps"].get("warm start") or run["steps"]["meta"]) / run["minutes"] for run in own]
+        yield [data, preset, len(own), f"{np.median(paces):,.0f}", machine]
 
 
 def _ablation_tables(runs: Sequence[Run]) -> Iterator[str]:
@@ -139,15 +159,15 @@ def _plot(runs: Sequence[Run], path: Path) -> None:
     cells = iter(figure.subplots(2, 3).flatten())
     for data, preset in panels:
         axes, own = next(cells), _where(seeded, data=data, preset=preset)
-        minutes = max(run["minutes"] for run in own)
-        own = _where(own, minutes=minutes)
+        length = _lengths(own)[-1]
+        own = _where(own, length=length)
         for (method,) in _distinct(own, "method"):
             budgets = sorted(budget for (budget,) in _distinct(_where(own, method=method), "budget"))
             means = [np.mean(_values(_where(own, method=method, budget=budget))) for budget in budgets]
             axes.plot(budgets, means, "o-", label=method)
         simple = sorted(_where(runs, data=data, preset=preset, method="simple"), key=lambda run: run["budget"])
         axes.plot([run["budget"] for run in simple], _values(simple, "pca"), "k--", label="PCA")
-        axes.set(title=f"{data}, {preset}, {minutes:g} min", xlabel="numbers a signal", ylabel=_METRICS[data][1])
+        axes.set(title=f"{data}, {preset}, {length}", xlabel="numbers a signal", ylabel=_METRICS[data][1])
         axes.set_xscale("log", base=2)
         axes.legend(fontsize=7)
     for _, preset in (pair for pair in panels if pair[0] == "cifar10"):
@@ -163,11 +183,11 @@ def _plot(runs: Sequence[Run], path: Path) -> None:
 
 
 def write_report(runs: Sequence[Run], folder: Path) -> None:
-    machines = "; ".join(name for (name,) in _distinct(runs, "machine"))
+    runs = [run | {"length": _length(run)} for run in runs]
     file_headings = ["At 8 bits", "Bytes (of which the pattern)", "Unquantised", "Linearised"]
     parts = [
         "# Learning, in figures\n\n`benchmarks/paper_comparisons.py` writes this page, and "
-        f"[results](../results.md#learning-from-your-own-data) explains it. Hardware: {machines}.\n",
+        "[results](../results.md#learning-from-your-own-data) explains it.\n",
         _table(
             "The small presets beside PCA",
             ["Data", "K", "Method", "Minutes", *file_headings, "PCA", "PCA, fitted to the surface"],
@@ -176,13 +196,14 @@ def write_report(runs: Sequence[Run], folder: Path) -> None:
         _table("Whole files of CIFAR-10, in dB", ["bpp", "`thumbnails`", "COIN++, published"], _curve_rows(runs)),
         _table(
             "Structured modulations",
-            ["Data", "K", "Minutes", "Training mean", "PCA", "Functa", "MSCN", "MSCN, gates per signal"],
+            ["Data", "K", "Training", "Training mean", "PCA", "Functa", "MSCN", "MSCN, gates per signal"],
             _structured_rows(runs),
         ),
         _sparse_table(runs),
         "![Plots of the comparisons](comparisons.png)\n",
-        _table("Training for longer", ["Data", "K", "Method", "Minutes", "Before", "After"], _longer_rows(runs)),
+        _table("Training for longer", ["Data", "K", "Method", "Training", "Before", "After"], _longer_rows(runs)),
         *_ablation_tables(runs),
+        _table("Hardware", ["Data", "Preset", "Runs", "Steps a minute", "Machine"], _hardware_rows(runs)),
     ]
     (folder / "tables.md").write_text("\n".join(filter(None, parts)))
     _plot(runs, folder / "comparisons.png")
