@@ -64,19 +64,23 @@ def _of_patches(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
 
 def _of_items(space: CodeSpace, data: Dataset, run: Run) -> TrainingCodes:
     learner, config, items, losses = space.learner, space.learner.config, data.items, list[Tensor]()
-    is_single = fits_slowly(config) or any(math.prod(item.grid) > FITTED_POINTS for item in items)
-    at_once, order = 1 if is_single else _ITEMS_AT_ONCE, run.step_for("order").random().permutation(len(items))
+    at_once = 1 if fits_slowly(config) else _ITEMS_AT_ONCE  # a checkpoint counts pieces of this size
+    is_large = any(math.prod(item.grid) > FITTED_POINTS for item in items)
+    order = run.step_for("order").random().permutation(len(items))
 
     @torch.no_grad()
-    def make(step: Step) -> Codes:
-        start = step.seed[-1] * at_once
-        chosen = [items[index] for index in order[start : start + at_once]]
-        if not is_single:
-            return _adapted(space, data, chosen)
-        task = thinned(data.modality.fitting_task(*chosen), step.random()).to(learner.device)
+    def alone(item: Signal, step: Step) -> Codes:
+        task = thinned(data.modality.fitting_task(item), step.random()).to(learner.device)
         adapted = fit(learner, task)
         losses.append(learner.loss(adapted, learner.objective(task)))
         return _on_cpu(space.pack(adapted).shaped(1, 1, 1))
+
+    def make(step: Step) -> Codes:
+        start = step.seed[-1] * at_once
+        chosen = [items[index] for index in order[start : start + at_once]]
+        if is_large or at_once == 1:
+            return Codes.joined([alone(item, step) for item in chosen])
+        return _adapted(space, data, chosen)
 
     most = math.ceil(min(config.coding.items, len(order)) / at_once)
     return TrainingCodes(Codes.joined(run.collect(CODES, most, min(most, 2), make)), losses=losses)
