@@ -33,7 +33,7 @@ SEEDS = range(3)
 LONGER = 4  # times; such runs show whether the others have flattened
 # The preset, the budgets and the minutes.
 STRUCTURED = {"cifar10": ("small-images", (32, 64, 128), 1.0), "climate": ("fields", (16, 32, 64), 4.0)}
-# Shapes and scenes improve for an hour, and CPUs differ fourfold in how far they get. So their long runs are given in
+# Shapes and scenes flatten slowly, and CPUs differ fourfold in how far they get. So their long runs are given in
 # steps of the warm start, and can be compared wherever each was made.
 VOXEL_BUDGETS, VOXEL_STEPS = (32, 64, 128), 12_000
 SCENE_STEPS = 66_000  # MSCN's in 64 minutes
