@@ -101,7 +101,9 @@ def experiments() -> Iterator[Experiment]:
     for budget in SPARSE_BUDGETS:
         yield (simple := Experiment(*sparse, "simple", budget))
         yield from seeded(simple._replace(minutes=SPARSE_MINUTES), SPARSE_METHODS)
-    yield from (Experiment(*sparse, m, 512, LONGER * SPARSE_MINUTES) for m in ("mscn", "meta-sparse-inr"))
+    for method in SPARSE_METHODS:
+        if method != "scratch":  # which is not trained
+            yield Experiment(*sparse, method, 512, LONGER * SPARSE_MINUTES)
 
 
 def simple_answers(config: mf.Config, budget: int, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
