@@ -36,8 +36,9 @@ def _seconds(work: Callable[[], object]) -> float:
 def closing_seconds(config: Config, data: Dataset, device: torch.device, backend: str) -> dict[str, float]:
     """A guess at these stages' least work, from a rehearsal on a few points. Empty where it is small."""
     modality, adaptation = data.modality, config.adaptation
-    points = max(math.prod(item.grid) for item in data.items)
-    if config.signal.patch or not is_on_grid(modality) or points <= FITTED_POINTS:
+    if config.signal.patch or not is_on_grid(modality):
+        return {}
+    if (points := max(math.prod(item.grid) for item in data.items)) <= FITTED_POINTS:
         return {}
     learner = Learner(config, modality.inputs, modality.outputs).to(device)
     learner.backend, times = backend, points / _REHEARSED_POINTS

@@ -18,7 +18,7 @@ from mscn_fast.config import Config
 from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit
 from mscn_fast.evaluation.references import Figures, is_on_grid, mean_figures, pca_figures
-from mscn_fast.signals import Signal
+from mscn_fast.signals import Signal, modality_for
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.codes import fits_slowly, values_a_code
@@ -35,7 +35,8 @@ _METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005),
 
 def held_out_plan(config: Config) -> dict[str, float]:
     """The stages and their shares of a time budget."""
-    return {_PCA: 1.0, PCA_AGAIN: 2.0, HELD_OUT: 6.0 if config.has_free_codes else 2.0}
+    pca = {_PCA: 1.0, PCA_AGAIN: 2.0} if is_on_grid(modality_for(config.signal)) else {}
+    return pca | {HELD_OUT: 6.0 if config.has_free_codes else 2.0}
 
 
 def has_pca(data: Dataset, numbers: int) -> bool:
