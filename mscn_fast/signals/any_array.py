@@ -1,4 +1,4 @@
-"""Any numeric array. No network takes it, so it is coded only within a largest error."""
+"""Any numeric array. It is coded within a largest error, and without a network."""
 
 import io
 import math
@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import FormatError, InputError
-from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_array, read_array, write_array
 from mscn_fast.signals.images import Images
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.signal import Array, SideData, Signal
@@ -50,9 +49,7 @@ class AnyArray(Modality):
         return _signal(array, side | _other_members(path, side["key"].decode()) if "key" in side else {})
 
     def from_memory(self, source: Any) -> Signal:
-        if isinstance(source, torch.Tensor):
-            source = (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
-        return _signal(np.asanyarray(source), {})
+        return _signal(as_array(source), {})
 
     def value_unit(self, signal: Signal) -> float:
         kind = np.dtype(signal.side.get("dtype", b"f4").decode()).kind

@@ -4,13 +4,22 @@ import io
 import warnings
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
 from mscn_fast.errors import FormatError, InputError, MscnWarning
 from mscn_fast.signals.signal import Array, SideData
 
 ARRAY_SUFFIXES = (".npy", ".npz")
+
+
+def as_array(source: Any) -> Array:
+    """A tensor may be on any device. A masked array keeps its mask."""
+    if isinstance(source, torch.Tensor):
+        return (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
+    return np.asanyarray(source)
 
 
 def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array, SideData]:

@@ -16,6 +16,7 @@ from mscn_fast.errors import FormatError, InputError, MscnError
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
 from mscn_fast.netcdf.roles import Plane, in_scope
 from mscn_fast.netcdf.schema import Attribute, Source, Variable
+from mscn_fast.signals.measured import side_for_gaps
 from mscn_fast.signals.signal import Array, SideData, Signal
 
 # These describe stored numbers or other variables, which a signal does not have.
@@ -119,7 +120,7 @@ def from_items(items: Array, shape: tuple[int, ...], plane: Plane) -> Array:
 
 
 def gap_side(gaps: Array, description: bytes) -> SideData:
-    return {"netcdf": description} | ({"missing": np.packbits(gaps).tobytes()} if gaps.any() else {})
+    return {"netcdf": description} | side_for_gaps(gaps)
 
 
 def with_gaps(values: Array, description: bytes) -> Signal:

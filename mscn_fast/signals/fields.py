@@ -2,19 +2,18 @@
 
 import json
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from mscn_fast.errors import FormatError, InputError, MscnWarning
+from mscn_fast.errors import InputError, MscnWarning
 from mscn_fast.extras import require
 from mscn_fast.netcdf import reading
 from mscn_fast.netcdf.conventions import Numbers
 from mscn_fast.netcdf.from_xarray import is_xarray
-from mscn_fast.netcdf.roles import chosen_variables, plane_of, same_units
+from mscn_fast.netcdf.roles import chosen_variables, plane_of
 from mscn_fast.netcdf.schema import Schema, Variable
 from mscn_fast.signals.arrays import write_array
 from mscn_fast.signals.field_layout import (
@@ -26,22 +25,8 @@ from mscn_fast.signals.field_layout import (
     sphere_points,
     with_gaps,
 )
-from mscn_fast.signals.modality import Modality
+from mscn_fast.signals.measured import Measured
 from mscn_fast.signals.signal import Array, SideData, Signal
-
-_RANGE_SLACK = 0.25  # of the training range, at each end
-
-
-def _missing(side: SideData, shape: tuple[int, ...]) -> Array:
-    bits, count = np.frombuffer(side["missing"], np.uint8), int(np.prod(shape))
-    if len(bits) != -(-count // 8):
-        raise FormatError("the mask of missing values does not match the field's size")
-    return np.unpackbits(bits, count=count).astype(bool).reshape(shape)
-
-
-def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
-    rows, columns = (np.arange(new) * old // new for new, old in zip(grid, values.shape[1:3], strict=True))
-    return values[:, rows][:, :, columns]
 
 
 def _with_axes(side: SideData, axes: list[Array]) -> SideData:
@@ -51,7 +36,7 @@ def _with_axes(side: SideData, axes: list[Array]) -> SideData:
     return side | {"netcdf": json.dumps(description).encode()}
 
 
-class SphereFields(Modality):
+class SphereFields(Measured):
     """Points are unit vectors, so neither the order of latitudes nor the first longitude matters."""
 
     name = "field"
@@ -83,16 +68,6 @@ class SphereFields(Modality):
     def quantity(self, signal: Signal) -> tuple[str, str]:
         description = description_of(signal.side)
         return description["name"], str(description["attrs"].get("units", ""))
-
-    def check_match(self, signal: Signal) -> None:
-        (name, units), config = self.quantity(signal), self.config
-        low, high = config.value_range or (0.0, 1.0)
-        least, most = (float(end.reduce(signal.values, None)) for end in (np.fmin, np.fmax))
-        slack = _RANGE_SLACK * (high - low)
-        if least < low - slack or most > high + slack or not same_units(units, config.units):
-            own = f"{config.quantity or 'values'} from {low:.4g} to {high:.4g} {config.units}".strip()
-            found = f"{name} runs from {least:.4g} to {most:.4g} {units}".strip()
-            raise InputError(f"the model is for {own}, but {found}; use another model, or give a largest error")
 
     def to_memory(self, signal: Signal) -> Array:
         description = description_of(signal.side)
@@ -139,11 +114,6 @@ class SphereFields(Modality):
     def coordinates(self, grid: tuple[int, ...], side: SideData) -> Tensor:
         return sphere_points(side.get("netcdf", b""), grid)
 
-    def restore(self, signal: Signal) -> Signal:
-        if "missing" not in signal.side:
-            return signal
-        return replace(signal, values=np.where(_missing(signal.side, signal.values.shape), np.nan, signal.values))
-
     @from_a_file()
     def scaled_side(
         self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]
@@ -159,15 +129,7 @@ class SphereFields(Modality):
             np.interp(np.linspace(0, len(axis) - 1, length), np.arange(len(axis)), np.unwrap(axis, period=360))
             for axis, length in zip(degrees_of(description), grid, strict=False)
         ]
-        if "missing" in side:
-            side = side | {"missing": np.packbits(_nearest(_missing(side, shape), grid)).tobytes()}
-        return _with_axes(side, axes)
-
-    def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
-        errors = np.nan_to_num(np.abs(original.values.astype(float) - decoded.values))
-        present = max(1, int((~np.isnan(original.values)).sum()))
-        in_units = {"rmse": float(np.sqrt(np.square(errors).sum() / present)), "max_error": float(errors.max())}
-        return super().metrics(original, decoded) | in_units
+        return _with_axes(super().scaled_side(side, shape, dtype, grid), axes)
 
     def picture(self, item: Signal) -> Array:
         shade = super().picture(item)[..., 0]

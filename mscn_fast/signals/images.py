@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.signals import metrics
-from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array, write_array
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_array, read_array, write_array
 from mscn_fast.signals.hidden_colour import with_hidden_colour_filled
 from mscn_fast.signals.image_files import FILE_SUFFIXES, from_pillow, read_image
 from mscn_fast.signals.image_writing import write_image
@@ -149,13 +149,11 @@ class Images(Modality):
     def from_memory(self, source: Any) -> Signal:
         if isinstance(source, Image.Image):
             return _signal(*from_pillow(source))
-        if isinstance(source, Tensor):
-            source = (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
-        if not isinstance(source, np.ndarray):
+        if not isinstance(source, Tensor | np.ndarray):
             raise InputError(
                 f"an image must be a path, a Pillow image, an array or a tensor, not {type(source).__name__}"
             )
-        return _signal(source, {})
+        return _signal(as_array(source), {})
 
     def to_memory(self, signal: Signal) -> Array:
         pixels, side = signal.values, signal.side

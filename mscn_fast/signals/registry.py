@@ -5,23 +5,22 @@ from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from torch import Tensor
-
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import ConfigError, InputError
 from mscn_fast.signals.any_array import AnyArray
-from mscn_fast.signals.arrays import ARRAY_SUFFIXES, read_array
+from mscn_fast.signals.array_kinds import array_preset
+from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_array, read_array
 from mscn_fast.signals.fields import SphereFields
 from mscn_fast.signals.images import Images
+from mscn_fast.signals.measured_arrays import MeasuredArrays
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.scenes import Scenes
 from mscn_fast.signals.sdf import DistanceFunctions
-from mscn_fast.signals.signal import Array, Signal
+from mscn_fast.signals.signal import Signal
 from mscn_fast.signals.voxels import Voxels
 
 _KNOWN: dict[str, type[Modality]] = {
-    kind.name: kind for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions, AnyArray)
+    kind.name: kind for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions, MeasuredArrays, AnyArray)
 }
 
 
@@ -53,15 +52,6 @@ def known_kinds() -> list[type[Modality]]:
     return list(_KNOWN.values())
 
 
-def _array_preset(array: Array) -> str:
-    if array.dtype.kind == "f" and array.size and array.min() < 0 and array.ndim in (2, 3, 4):
-        is_volume = array.ndim == 4 or (array.ndim == 3 and len(set(array.shape)) == 1)
-        return "sdf3d" if is_volume else "sdf2d"
-    if array.ndim in (3, 4) and array.shape[-1] > 4 and ((array == 0) | (array == 1)).all():
-        return "voxels"
-    return Images.preset
-
-
 def detect(path: Path) -> str:
     """The name of the small preset for the kind of signal that `path`, a file or folder, mostly holds.
 
@@ -81,7 +71,7 @@ def detect(path: Path) -> str:
         raise InputError(f"{path} holds no kind of signal that mscn_fast reads")
     arrays = [file for file in found[kind] if file.suffix.lower() in ARRAY_SUFFIXES]
     if arrays and len(arrays) * 2 >= len(found[kind]):
-        return _array_preset(read_array(arrays[0], quiet=True)[0])
+        return array_preset(read_array(arrays[0], quiet=True)[0])
     return kind.preset
 
 
@@ -93,5 +83,5 @@ def detect_in_memory(source: Any) -> str:
         return detect(Path(source))
     if hasattr(source, "coords"):
         return SphereFields.preset
-    array = source.detach().cpu().float().numpy() if isinstance(source, Tensor) else np.asarray(source)
-    return Images.preset if array.ndim == 3 and min(array.shape) in (3, 4) else _array_preset(array.squeeze())
+    array = as_array(source)
+    return Images.preset if array.ndim == 3 and min(array.shape) in (3, 4) else array_preset(array.squeeze())
