@@ -2,6 +2,9 @@
 
 Losses and gradients come from the fused operators, at every point. The Gauss-Newton matrix is made anew for each
 step, from a sample of the points that matter.
+
+For a thin shape, nothing at all is nearly the right answer, and plain steps stall there. So the rarer side of a surface
+counts for more, most of all at first, and a shape's steps have momentum.
 """
 
 import torch
@@ -17,6 +20,9 @@ _TRIAL_POINTS = 2048  # on which the starts are compared
 _REMOTENESS = 0.2  # what a start of the median squared length adds to its log(loss)
 _NEGLIGIBLE = 1e-3  # of the largest slope
 _FIRST_DAMPING = 0.1
+_FIRST_STRESS, _LAST_STRESS = 0.5, 0.1  # the powers of its rarity that a shape's target is weighted by
+_MOMENTUM = 0.5
+_STEPS_FROM_REST = 3  # the first ones are long, and each goes another way
 
 
 def _points_a_target(objective: Objective) -> int:
@@ -46,19 +52,26 @@ class Problem:
         network = self.learner.network(self.learner.slot_values(Adapted(code[None], self.gate)), self.gate)
         return network.outputs(self.coords) + self.objective.background
 
+    def stress(self, power: float) -> None:
+        """From now on, a shape's targets are weighted by this power of their rarity."""
+        if (surface := self.objective.surface) is not None:
+            self.objective.weights = surface.rarity(self.objective.task.targets) ** power
+
     def best_start(self) -> Tensor:
         """The one with the lowest loss; but for a shape, a start must make up for its distance from the mean code.
 
         A thin shape overlaps no start, so the emptiest has the lowest loss. That lies far out, where steps stall.
         """
         learner, task, group = self.learner, self.objective.task, _points_a_target(self.objective)
+        weights = self.objective.weights
         if len(self.coords) == group * task.targets.shape[1]:
             chosen = torch.randperm(task.targets.shape[1], generator=self._generator)[: _TRIAL_POINTS // group + 1]
             coords = self.coords.unflatten(0, (-1, group))[chosen].flatten(0, 1)
             task = task._replace(coords=coords, targets=task.targets[:, chosen])
+            weights = weights[:, chosen] if isinstance(weights, Tensor) else weights
         starts = learner.starts if learner.surface is None else torch.cat([learner.starts, 0 * learner.starts[:1]])
         outputs = learner.outputs(Adapted(starts, self.gate), task.coords.flatten(0, -2))
-        costs, lengths = Objective(task, 0.0, learner.surface).loss_of(outputs), starts.square().sum(1)
+        costs, lengths = Objective(task, 0.0, learner.surface, weights).loss_of(outputs), starts.square().sum(1)
         if learner.surface is not None and lengths.any():
             costs = (costs + 1e-12).log() + _REMOTENESS * lengths / lengths[lengths > 0].median()
         return starts[costs.argmin()]
@@ -82,7 +95,8 @@ class Problem:
             outputs = outputs.clone().requires_grad_()
             predictions = self.objective.predictions(outputs)
             signs = (torch.randint(2, targets.shape, generator=self._generator) * 2 - 1).to(outputs)
-            roots = 1.0 if surface is None else surface.curvature(predictions.detach(), targets).sqrt()
+            curvature = 1.0 if surface is None else surface.curvature(predictions.detach(), targets)
+            roots = (curvature * self.objective.weights) ** 0.5
             return torch.autograd.grad(predictions, outputs, signs * roots)[0][0] / targets.numel() ** 0.5
 
     def gauss_newton(self, code: Tensor, outputs: Tensor) -> Tensor:
@@ -106,25 +120,30 @@ class Problem:
         """A step that raises the cost is taken back, and the next one is damped more."""
         ridge = RIDGE * self.learner.siren.omega0**2
 
-        def judged(code: Tensor) -> tuple[Tensor, float, float]:
-            outputs = self.outputs(code)
+        def judged(code: Tensor, outputs: Tensor) -> tuple[float, float]:
             loss = self.objective.loss_of(outputs) + 1e-12
-            return outputs, float(loss), float(loss.log() + ridge * code.square().sum())
+            return float(loss), float(loss.log() + ridge * code.square().sum())
 
-        code, damping, system = self.best_start(), _FIRST_DAMPING, None
-        outputs, loss, cost = judged(code)
-        for _ in range(steps):
+        self.stress(_FIRST_STRESS)
+        code, damping, system, push = self.best_start(), _FIRST_DAMPING, None, None
+        outputs = self.outputs(code)
+        for step in range(steps):
             if system is None:
+                self.stress(_FIRST_STRESS + (_LAST_STRESS - _FIRST_STRESS) * min(1.0, 2 * step / steps))
+                loss, cost = judged(code, outputs)
                 slope = self.gradient(code, outputs) + ridge * loss * code[self.free]
                 system = self.gauss_newton(code, outputs), slope.double()
-            matrix, trial = system[0].clone(), code.clone()
+            matrix, trial = system[0].clone(), code.clone() if push is None else code + push
             matrix.diagonal().add_(ridge * loss + damping * matrix.diagonal().mean())
             trial[self.free] -= torch.linalg.solve_ex(matrix, system[1])[0].to(code.dtype)
-            found = judged(trial)
-            if found[2] < cost:
-                code, (outputs, loss, cost), damping, system = trial, found, damping / 3, None
+            found = self.outputs(trial)
+            if judged(trial, found)[1] < cost:
+                has_momentum = self.objective.surface is not None and step + 1 >= _STEPS_FROM_REST
+                push = _MOMENTUM * (trial - code) if has_momentum else None
+                code, outputs, damping, system = trial, found, damping / 3, None
             else:
-                damping *= 6
+                damping, push = damping * (6 if push is None else 2), None
+        self.objective.weights = 1.0
         return code
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from mscn_fast.config import Config
@@ -34,9 +35,19 @@ class Surface(NamedTuple):
         nearest, is_above = targets.clamp(self.level - self.margin, self.level + self.margin), targets > self.level
         return nearest.masked_fill(~is_above, -float("inf")), nearest.masked_fill(is_above, float("inf"))
 
-    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+    def errors(self, predictions: Tensor, targets: Tensor) -> Tensor:
         shortfall = predictions - predictions.detach().clamp(*self.bounds(targets))
-        return (predictions - targets).square().lerp(shortfall.square(), self.weight).mean((1, 2))
+        return (predictions - targets).square().lerp(shortfall.square(), self.weight)
+
+    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        return self.errors(predictions, targets).mean((1, 2))
+
+    def rarity(self, targets: Tensor) -> Tensor:
+        """For each target, how many times the other side of the level outnumbers its own; at least 1."""
+        is_above = targets > self.level
+        above = is_above.sum((1, 2), keepdim=True)
+        own = torch.where(is_above, above, targets[0].numel() - above)
+        return (targets[0].numel() / own - 1).clamp_min(1).to(targets.dtype)
 
     def curvature(self, predictions: Tensor, targets: Tensor) -> Tensor:
         """The loss's by each prediction, as a share of a squared error's. It fades in before a shortfall begins."""
@@ -46,10 +57,13 @@ class Surface(NamedTuple):
 
 
 class Objective:
-    """A task with the background worked out once, for all inner steps."""
+    """A task with the background worked out once, for all inner steps. A shape's targets may have `weights`."""
 
-    def __init__(self, task: Task, background: Tensor | float, surface: Surface | None) -> None:
+    def __init__(
+        self, task: Task, background: Tensor | float, surface: Surface | None, weights: Tensor | float = 1.0
+    ) -> None:
         self.task, self.coords, self.background, self.surface = task, task.coords, background, surface
+        self.weights = weights
         self.is_plain = task.readout is None and surface is None  # then the fused loss serves
         self.targets = task.targets - background if self.is_plain else task.targets
 
@@ -65,5 +79,5 @@ class Objective:
         """[B], for outputs [B, N, C] that include the background."""
         predictions = self.predictions(outputs)
         if self.surface is not None:
-            return self.surface.loss(predictions, self.task.targets)
+            return (self.surface.errors(predictions, self.task.targets) * self.weights).mean((1, 2))
         return (predictions - self.task.targets).square().mean((1, 2))

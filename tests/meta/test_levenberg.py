@@ -7,6 +7,7 @@ from tiny import tiny
 
 from mscn_fast.meta import levenberg
 from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.meta.objective import Surface
 from mscn_fast.signals import Task
 
 
@@ -93,3 +94,29 @@ def test_a_shape_that_one_start_has_made_begins_there(usual):
     assert torch.equal(
         levenberg.Problem(learner, learner.objective(Task(coords, made)), 0).best_start(), learner.starts[0]
     )
+
+
+def test_rarity_counts_each_shapes_own_sides():
+    targets = torch.tensor([[1, 0, 0, 0, 0], [1, 1, 1, 0, 0], [0, 0, 0, 0, 0], [1, 1, 1, 1, 1]]).float()[..., None]
+    expected = [[4, 1, 1, 1, 1], [1, 1, 1, 1.5, 1.5], [1] * 5, [1] * 5]
+    assert Surface(0.5, 0.5, 1.0).rarity(targets)[..., 0].tolist() == expected
+
+
+def test_a_stressed_shapes_gradient_and_matrix_are_those_of_weighted_errors(monkeypatch):
+    monkeypatch.setattr(levenberg, "_ROWS_A_NUMBER", 1e9)
+    torch.manual_seed(0)
+    learner = learner_of(surface_weight=1.0, surface_margin=0.5)
+    learner.backend = "reference"
+    learner.siren.biases[-1].fill_(0.4)
+    task = Task(torch.rand(40, 3), (torch.arange(40) < 4).float().view(1, 40, 1))
+    problem, code = levenberg.Problem(learner, learner.objective(task), 0), torch.zeros(learner.code_size)
+    problem.stress(1.0)
+    outputs, roots = problem.outputs(code), torch.where(torch.arange(40) < 4, 3.0, 1.0)
+    assert 0 < outputs.min() and outputs.max() < 1  # so every point falls short
+
+    def residuals(code):
+        return (problem.outputs(code) - task.targets).flatten() * roots
+
+    jacobian = torch.func.jacrev(residuals)(code)[:, problem.free]
+    assert relative_error(problem.gradient(code, outputs), residuals(code) @ jacobian / 40) < 2e-3
+    assert relative_error(problem.gauss_newton(code, outputs), jacobian.T @ jacobian / 40) < 2e-3

@@ -30,6 +30,7 @@ from mscn_fast.signals.metrics import psnr
 Parts = Sequence[tuple[TileBatch, Codes]]
 _PATCHES_AT_ONCE = 1 << 12
 _EXTRA_STEPS = (0, 0, 0, 1, 2)  # inner steps beyond the model's own, by effort
+_TIMES_THE_STEPS = (1, 1, 1, 2, 4)  # the same for free codes, which go on gaining for long
 _TRIALS = ((), (), (), (2,), (2, 2))  # by effort, those of the searches that go through the filter first
 
 
@@ -63,7 +64,8 @@ class Encoder:
         # More steps than were trained for only help where the inner loop is nearly a projection, and not quite one.
         projects = model.config.starts_from_moments or model.config.is_preconditioned
         extra = _EXTRA_STEPS[int(self.options.effort)] if projects and not model.config.colour_pairs else 0
-        steps = (adaptation.test_steps or adaptation.steps) + extra
+        steps = adaptation.test_steps or adaptation.steps
+        steps = steps * _TIMES_THE_STEPS[int(self.options.effort)] if model.config.has_free_codes else steps + extra
         finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
         with full_precision(model.device):
             adapted = adapt_signals(model.space, model.modality, signals, steps, finest)
