@@ -111,7 +111,10 @@ class Modality:
             warnings.warn(f"the model is for {own}, but {found}, and will come back wrong", MscnWarning, stacklevel=2)
 
     def checks_result(self, signal: Signal) -> bool:
-        """Whether the encoder decodes this `signal`'s file again, for `check_result`."""
+        """Whether the encoder always decodes this `signal`'s file again, for `check_result`.
+
+        A model of shapes with free codes does so for every signal, since its inner loop can stall.
+        """
         return False
 
     def check_result(self, original: Signal, decoded: Signal) -> None:

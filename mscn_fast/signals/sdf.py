@@ -17,6 +17,7 @@ from mscn_fast.limits import check_points
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
 from mscn_fast.signals.distances import mask_distances, mesh_distances, shared_surface
 from mscn_fast.signals.image_files import read_image, to_8_bits
+from mscn_fast.signals.lost_shapes import warn_of_lost_shapes
 from mscn_fast.signals.mesh_files import MESH_SUFFIXES, read_mesh
 from mscn_fast.signals.metrics import overlap_metrics
 from mscn_fast.signals.modality import Modality
@@ -98,6 +99,8 @@ class DistanceFunctions(Modality):
         return "frame" in signal.side
 
     def check_result(self, original: Signal, decoded: Signal) -> None:
+        if "frame" not in original.side:
+            return warn_of_lost_shapes(original.values < 0, decoded.values < 0)
         share = shared_surface(original.values[0, ..., 0], decoded.values[0, ..., 0], _REACH)
         found = f"only {share:.0%} of the mesh's surface comes back in its place"
         advice = "train a model on shapes like it, or give a largest error below its thickness"

@@ -12,6 +12,7 @@ from mscn_fast.errors import InputError
 from mscn_fast.extras import require
 from mscn_fast.limits import MOST_POINTS
 from mscn_fast.signals.arrays import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array
+from mscn_fast.signals.lost_shapes import warn_of_lost_shapes
 from mscn_fast.signals.metrics import overlap_metrics
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.pictures import depth_picture
@@ -97,6 +98,9 @@ class Voxels(Modality):
 
     def from_unit(self, unit: Tensor, dtype: np.dtype[Any], channels: int) -> Array:
         return (unit > 0.5).numpy().astype(dtype)
+
+    def check_result(self, original: Signal, decoded: Signal) -> None:
+        warn_of_lost_shapes(original.values > 0, decoded.values > 0)
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
         return overlap_metrics(original.values > 0, decoded.values > 0)

@@ -127,9 +127,14 @@ class FileEncoder:
             warnings.warn(warning.message, stacklevel=2)
         return Encoded(exact, 0.0) if exact else lossy
 
+    def _is_checked(self, loaded: Loaded) -> bool:
+        model = self._network.model if self._network else None
+        may_stall = model is not None and model.config.has_free_codes and model.learner.surface is not None
+        return may_stall or loaded.modality.checks_result(loaded.signal)
+
     def is_batched(self, loaded: Loaded) -> bool:
         """Other signals are encoded alone, so that a warning or a refusal is of that one."""
-        return self._network is not None and not (self.options.searches or loaded.modality.checks_result(loaded.signal))
+        return self._network is not None and not (self.options.searches or self._is_checked(loaded))
 
     def encode_alone(self, loaded: Loaded) -> Encoded:
         if self._network is None:
@@ -137,7 +142,7 @@ class FileEncoder:
             encoded = self._or_drawing(self._drawing(loaded), encoded)
         else:
             encoded = self._searched(self._network, loaded)
-        if loaded.modality.checks_result(loaded.signal):
+        if self._is_checked(loaded):
             [decoded] = decode_files([Container(encoded.data)], self._model, 1.0, self._device)
             assert isinstance(decoded, DecodedSignal)
             loaded.modality.check_result(loaded.signal, decoded.signal)
