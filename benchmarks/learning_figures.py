@@ -17,6 +17,7 @@ from mscn_fast.codec.quantisers.uniform import BITS, UniformCoder, fit_uniform_t
 from mscn_fast.evaluation.pca import Pca
 from mscn_fast.evaluation.references import Figures, approximation_figures, mean_figures
 from mscn_fast.meta.inner import fit
+from mscn_fast.meta.levenberg import LAST_STRESS
 from mscn_fast.meta.objective import Surface
 from mscn_fast.ops.coding import Stored
 from mscn_fast.signals import Modality, Signal
@@ -62,15 +63,16 @@ def training_mean(modality: Modality, train: list[Signal], test: list[Signal]) -
 
 
 def pca_for_the_surface(modality: Modality, items: list[Signal], pca: Pca, surface: Surface) -> Figures:
-    """The components' numbers minimise the model's own loss, and not the squared error."""
+    """The components' numbers minimise the loss that the model's encoder ends with, and not the squared error."""
 
     def approximate(coords: Tensor, targets: Tensor) -> Tensor:
         numbers = ((targets.flatten(1) - pca.mean) @ pca.basis).requires_grad_()
+        weights = surface.rarity(targets) ** LAST_STRESS
         optimiser = torch.optim.LBFGS([numbers], max_iter=150, line_search_fn="strong_wolfe")
 
         def loss() -> Tensor:
             optimiser.zero_grad()
-            value = surface.loss((numbers @ pca.basis.T + pca.mean).view(targets.shape), targets) * targets.numel()
+            value = (surface.errors((numbers @ pca.basis.T + pca.mean).view(targets.shape), targets) * weights).sum()
             value.backward()
             return value.detach()
 

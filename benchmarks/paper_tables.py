@@ -20,6 +20,7 @@ _METRICS = {
     "scenes": ("psnr", "dB", 2),
 }
 _PAPER_EMA = {"1.0": 24.258, "0.95": 24.263, "0.9": 24.267, "0.7": 24.276, "0.5": 24.276}
+_PCAS = {"pca": "PCA", "pca_for_surface": "PCA, fitted to the surface"}
 _SPARSE, _CIFAR_PIXELS = "sparse-gradients", 32 * 32
 
 
@@ -82,7 +83,7 @@ def _file_rows(runs: Sequence[Run]) -> Iterator[Row]:
             yield [
                 *(_label(run["data"]), run["budget"], run["method"], f"{run['minutes']:g}"),
                 *(_cell([run], "file"), size, _cell([run]), _cell([run], "linearised")),
-                *(_cell(simple, part) for part in ("pca", "pca_for_surface")),
+                *(_cell(simple, part) for part in _PCAS),
             ]
 
 
@@ -100,7 +101,8 @@ def _structured_rows(runs: Sequence[Run]) -> Iterator[Row]:
         simple, own = _simple(runs, data, preset, budget), _where(seeded, data=data, budget=budget)
         for length in _lengths(own):
             methods = (_cell(_where(own, method=name, length=length)) for name in ("functa", "mscn", "per-signal"))
-            yield [_label(data), budget, length, _cell(simple, "mean"), _cell(simple, "pca"), *methods]
+            answers = (_cell(simple, part) for part in ("mean", *_PCAS))
+            yield [_label(data), budget, length, *answers, *methods]
 
 
 def _sparse_table(runs: Sequence[Run]) -> str:
@@ -166,7 +168,9 @@ def _plot(runs: Sequence[Run], path: Path) -> None:
             means = [np.mean(_values(_where(own, method=method, budget=budget))) for budget in budgets]
             axes.plot(budgets, means, "o-", label=method)
         simple = sorted(_where(runs, data=data, preset=preset, method="simple"), key=lambda run: run["budget"])
-        axes.plot([run["budget"] for run in simple], _values(simple, "pca"), "k--", label="PCA")
+        for (part, label), style in zip(_PCAS.items(), ("k--", "k:"), strict=True):
+            if values := _values(simple, part):
+                axes.plot([run["budget"] for run in simple], values, style, label=label)
         axes.set(title=f"{data}, {preset}, {length}", xlabel="numbers a signal", ylabel=_METRICS[data][1])
         axes.set_xscale("log", base=2)
         axes.legend(fontsize=7)
@@ -190,13 +194,13 @@ def write_report(runs: Sequence[Run], folder: Path) -> None:
         "[results](../results.md#learning-from-your-own-data) explains it.\n",
         _table(
             "The small presets beside PCA",
-            ["Data", "K", "Method", "Minutes", *file_headings, "PCA", "PCA, fitted to the surface"],
+            ["Data", "K", "Method", "Minutes", *file_headings, *_PCAS.values()],
             _file_rows(runs),
         ),
         _table("Whole files of CIFAR-10, in dB", ["bpp", "`thumbnails`", "COIN++, published"], _curve_rows(runs)),
         _table(
             "Structured modulations",
-            ["Data", "K", "Training", "Training mean", "PCA", "Functa", "MSCN", "MSCN, gates per signal"],
+            ["Data", "K", "Training", "Training mean", *_PCAS.values(), "Functa", "MSCN", "MSCN, gates per signal"],
             _structured_rows(runs),
         ),
         _sparse_table(runs),

@@ -20,7 +20,7 @@ _TRIAL_POINTS = 2048  # on which the starts are compared
 _REMOTENESS = 0.2  # what a start of the median squared length adds to its log(loss)
 _NEGLIGIBLE = 1e-3  # of the largest slope
 _FIRST_DAMPING = 0.1
-_FIRST_STRESS, _LAST_STRESS = 0.5, 0.1  # the powers of its rarity that a shape's target is weighted by
+FIRST_STRESS, LAST_STRESS = 0.5, 0.1  # the powers of its rarity that a shape's target is weighted by
 _MOMENTUM = 0.5
 _STEPS_FROM_REST = 3  # the first ones are long, and each goes another way
 
@@ -124,12 +124,12 @@ class Problem:
             loss = self.objective.loss_of(outputs) + 1e-12
             return float(loss), float(loss.log() + ridge * code.square().sum())
 
-        self.stress(_FIRST_STRESS)
+        self.stress(FIRST_STRESS)
         code, damping, system, push = self.best_start(), _FIRST_DAMPING, None, None
         outputs = self.outputs(code)
         for step in range(steps):
             if system is None:
-                self.stress(_FIRST_STRESS + (_LAST_STRESS - _FIRST_STRESS) * min(1.0, 2 * step / steps))
+                self.stress(FIRST_STRESS + (LAST_STRESS - FIRST_STRESS) * min(1.0, 2 * step / steps))
                 loss, cost = judged(code, outputs)
                 slope = self.gradient(code, outputs) + ridge * loss * code[self.free]
                 system = self.gauss_newton(code, outputs), slope.double()

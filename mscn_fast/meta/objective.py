@@ -39,9 +39,6 @@ class Surface(NamedTuple):
         shortfall = predictions - predictions.detach().clamp(*self.bounds(targets))
         return (predictions - targets).square().lerp(shortfall.square(), self.weight)
 
-    def loss(self, predictions: Tensor, targets: Tensor) -> Tensor:
-        return self.errors(predictions, targets).mean((1, 2))
-
     def rarity(self, targets: Tensor) -> Tensor:
         """For each target, how many times the other side of the level outnumbers its own; at least 1."""
         is_above = targets > self.level

@@ -80,9 +80,7 @@ def test_the_surface_loss_spares_what_is_safely_on_its_side():
     targets, predictions = torch.tensor([1.0, 1, 0, 0, 0.6]), torch.tensor([3.0, 0.5, -2, 0.5, 0.55])
     shortfall, error = torch.tensor([0, 0.2, 0, 0.2, 0.05]), predictions - targets
     expected = 0.75 * shortfall.square().mean() + 0.25 * error.square().mean()
-    assert Surface(0.5, 0.2, 0.75).loss(predictions.view(1, 5, 1), targets.view(1, 5, 1)).item() == pytest.approx(
-        expected.item()
-    )
+    assert Surface(0.5, 0.2, 0.75).errors(predictions, targets).mean().item() == pytest.approx(expected.item())
 
 
 def test_further_descent_finds_next_to_nothing(model):

@@ -43,7 +43,7 @@ def test_rods_of_one_voxel_come_back_better_than_by_plain_steps(monkeypatch):
     )
     unseen = Signal(thin[24:, ..., None]).items()
     found = network_figures(model, unseen)["model"]["iou"]
-    for name in ("_FIRST_STRESS", "_LAST_STRESS", "_MOMENTUM"):
+    for name in ("FIRST_STRESS", "LAST_STRESS", "_MOMENTUM"):
         monkeypatch.setattr(levenberg, name, 0.0)
     plain = network_figures(model, unseen)["model"]["iou"]
     assert found > max(0.75, plain + 0.04)
