@@ -89,6 +89,7 @@ def experiments() -> Iterator[Experiment]:
         yield from (Experiment(data, preset, "mscn", budget, minutes) for minutes in (30, 4))
     yield Experiment("distances", "sdf3d", "simple", 128)
     yield from (Experiment("distances", "sdf3d", method, 128, 4) for method in ("mscn", "linear-start"))
+    yield Experiment("distances", "sdf3d", "mscn", 128, 30)
     for data, (preset, budgets, minutes) in STRUCTURED.items():
         methods = (*RIVALS, "per-signal") if data == "cifar10" else RIVALS
         for budget in budgets:
