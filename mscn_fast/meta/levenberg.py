@@ -55,7 +55,8 @@ class Problem:
     def stress(self, power: float) -> None:
         """From now on, a shape's targets are weighted by this power of their rarity."""
         if (surface := self.objective.surface) is not None:
-            self.objective.weights = surface.rarity(self.objective.task.targets) ** power
+            with torch.inference_mode(False):  # autograd must be able to save them
+                self.objective.weights = surface.rarity(self.objective.task.targets) ** power
 
     def best_start(self) -> Tensor:
         """The one with the lowest loss; but for a shape, a start must make up for its distance from the mean code.

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from tiny import balls, tiny
 
 import mscn_fast as mf
@@ -64,6 +65,13 @@ def test_a_batch_warns_of_its_lost_shapes_alone(model):
     with pytest.warns(mf.MscnWarning, match="IoU") as caught:
         assert len(list(mf.encode_batch([BALLS[0], SCATTERED, BALLS[1]], model=model))) == 3
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("mode", [torch.inference_mode, torch.no_grad])
+def test_the_weights_bear_a_callers_autograd_mode(model, mode):
+    with mode():
+        file, codes = mf.encode(BALLS[0], model=model), model.adapt([BALLS[0]])
+    assert file == mf.encode(BALLS[0], model=model) and torch.equal(codes, model.adapt([BALLS[0]]))
 
 
 def test_a_largest_error_keeps_such_a_shape(voxels):
