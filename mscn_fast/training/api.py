@@ -168,7 +168,7 @@ def train(
         dataset = Dataset(modality_for(config.signal), pool.items, state["data"][0], pool.numbers)
         held_out = corpus.held_out(holdout)
         run = Run(
-            plan=meta_plan(config) | coding_plan(config) | held_out_plan(config),
+            plan=meta_plan(config) | coding_plan(config) | held_out_plan(config, minutes),
             seed=config.training.seed,
             minutes=minutes,
             scale=1.0 if steps is None else steps / max(1, config.training.steps),

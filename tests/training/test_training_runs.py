@@ -17,7 +17,7 @@ import pytest
 import torch
 from PIL import Image
 from problems import relative_error
-from tiny import PHOTO, plain_maml, psnr, thumbnails, tiny, tiny_photo_codec, train
+from tiny import PHOTO, balls, plain_maml, psnr, thumbnails, tiny, tiny_photo_codec, train
 
 import mscn_fast as mf
 from mscn_fast.training import api, loop
@@ -96,6 +96,17 @@ def test_minutes_cover_every_stage_on_a_slow_machine(config, monkeypatch):
     assert 108 < clock.monotonic() < 132 and model.learner.open_gates() == 24
     last_steps = {event["stage"]: event["step"] for event in events if "loss" in event}
     assert min(last_steps.values()) > 1
+
+
+@pytest.mark.parametrize("preset", ["voxels", "sdf2d"])
+def test_a_long_run_gives_to_training_what_its_closing_comparison_cannot_use(preset, monkeypatch):
+    looks = itertools.count()
+    clock = SimpleNamespace(monotonic=lambda: next(looks) * 2.0)
+    monkeypatch.setattr(loop, "time", clock)
+    monkeypatch.setattr(api, "time", clock)
+    shapes = balls(100, dimensions=3 if preset == "voxels" else 2)
+    mf.train(list(shapes), preset=tiny(preset, coding={"items": 100}, training={"warm_start_points": 64}), minutes=60)
+    assert 0.95 < clock.monotonic() / 3600 < 1.05
 
 
 def test_too_little_time_is_warned_of():

@@ -24,6 +24,7 @@ from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.codes import fits_slowly, values_a_code
 
 _PCA, PCA_AGAIN, HELD_OUT = "PCA", "PCA again", "held out"
+_AMPLE_MINUTES = 10  # these stages take no more seconds in a longer run
 _LATER_PASSES = 2
 _FEWEST_SAMPLES_A_NUMBER = 2  # with fewer than one, PCA would have fewer components than the model has numbers
 _VALUES_AT_ONCE = 1 << 21
@@ -33,10 +34,11 @@ _POINTS_AT_ONCE = 1 << 17
 _METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005), "psnr": ("{:.2f} dB", 1, 0.05)}
 
 
-def held_out_plan(config: Config) -> dict[str, float]:
-    """The stages and their shares of a time budget."""
+def held_out_plan(config: Config, minutes: float | None = None) -> dict[str, float]:
+    """The stages and their shares of a time budget. Their work is bounded, so in a long run the shares shrink."""
     pca = {_PCA: 1.0, PCA_AGAIN: 2.0} if is_on_grid(modality_for(config.signal)) else {}
-    return pca | {HELD_OUT: 6.0 if config.has_free_codes else 2.0}
+    plan, longer = pca | {HELD_OUT: 6.0 if config.has_free_codes else 2.0}, max(1, (minutes or 0) / _AMPLE_MINUTES)
+    return {name: share / longer for name, share in plan.items()}
 
 
 def has_pca(data: Dataset, numbers: int) -> bool:
