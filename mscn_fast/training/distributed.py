@@ -1,6 +1,7 @@
 """The processes of a `torchrun` job, or the one process outside it."""
 
 import contextlib
+import importlib
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -45,16 +46,32 @@ class World(NamedTuple):
         return box[0]
 
 
+def _keep_torch_from_holding_the_group() -> None:
+    """Imports, with no group in sight, a module that torch's optimisers would import later.
+
+    Its functions take the group of that moment as a default argument, so that the group and its threads outlive
+    `destroy_process_group`. A thread that frees its last message while Python exits aborts the process, and torchrun
+    then kills rank 0, which may not have written the model yet.
+    """
+    group, distributed.group.WORLD = distributed.group.WORLD, None
+    try:
+        importlib.import_module("torch.distributed.nn.functional")
+    finally:
+        distributed.group.WORLD = group
+
+
 @contextlib.contextmanager
 def process_group(device: torch.device) -> Iterator[World]:
     """Joins the caller's group, or torchrun's, if there is one."""
     if distributed.is_available() and distributed.is_initialized():
+        _keep_torch_from_holding_the_group()
         yield World(distributed.get_rank(), distributed.get_world_size())
         return
     world = World.from_environment()
     if world.size == 1:
         yield world
         return
+    _keep_torch_from_holding_the_group()
     if device.type == "cuda":
         torch.cuda.set_device(device)
     # torchrun keeps its store across restarts, and a dead attempt's addresses are still in it.

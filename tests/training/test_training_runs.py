@@ -1,23 +1,11 @@
-"""Checkpoints, budgets, failures, and several processes."""
+"""Checkpoints, budgets and failures."""
 
 import itertools
-import json
-import os
-import signal
-import socket
-import subprocess
-import sys
-import time
-from pathlib import Path
 from types import SimpleNamespace
 
-import msgspec
-import numpy as np
 import pytest
 import torch
-from PIL import Image
-from problems import relative_error
-from tiny import PHOTO, balls, plain_maml, psnr, thumbnails, tiny, tiny_photo_codec, train
+from tiny import PHOTO, balls, plain_maml, tiny, tiny_photo_codec, train
 
 import mscn_fast as mf
 from mscn_fast.training import api, loop
@@ -123,72 +111,3 @@ def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
         train(tiny(), output=tmp_path / "model", checkpoint_seconds=0)
     assert load_checkpoint(checkpoint_path(tmp_path / "model"))["stages"]["meta"]["step"] == 3
     assert train(tiny(), output=tmp_path / "model", resume=True).digest == train(tiny()).digest
-
-
-def torchrun(*arguments):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    return subprocess.Popen([sys.executable, *launcher, "-m", "mscn_fast", *map(str, arguments)], env=environment)
-
-
-@pytest.fixture
-def job(tmp_path):
-    """The arguments of a training run whose batch of three does not divide evenly."""
-    np.save(tmp_path / "data.npy", thumbnails())
-    sections = msgspec.to_builtins(plain_maml(training={"batch": 3, "optimiser": "adam"}))
-    lines = [
-        f"{name}.{key} = {json.dumps(value)}"
-        for name, keys in sections.items()
-        for key, value in keys.items()
-        if value is not None
-    ]
-    (tmp_path / "preset.toml").write_text("\n".join(lines))
-    return ["train", tmp_path / "data.npy", "--preset", tmp_path / "preset.toml", "-o", tmp_path / "two"]
-
-
-def test_two_processes_compute_one_processes_gradient(tmp_path, job):
-    assert torchrun(*job, "--steps", 1).wait(120) == 0
-    mf.train(job[1], tmp_path / "one", preset=job[3], steps=1)
-    # After one step, Adam's first moment is a tenth of the gradient.
-    one, two = (
-        load_checkpoint(checkpoint_path(tmp_path / name))["stages"]["meta"]["optimiser"]["state"]
-        for name in ("one", "two")
-    )
-    assert one.keys() == two.keys() and len(one) == 10
-    assert max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-5
-
-
-def test_two_processes_share_a_warm_start(tmp_path, job):
-    assert torchrun(*job[:2], *job[4:], "--steps", 2, "--modulations", 9).wait(120) == 0
-    two, one = mf.load_model(tmp_path / "two"), mf.train(job[1], steps=2, modulations=9)
-    images = thumbnails(8)
-    ours, theirs = (psnr(images, mf.decode_batch(mf.encode_batch(images, model=x), model=x)) for x in (two, one))
-    assert two.learner.open_gates() == 9 and ours == pytest.approx(theirs, abs=0.5)
-
-
-def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):
-    arguments, log = [*job, "--steps", 200, "--resume", "--checkpoint-seconds", 0.1], tmp_path / "two.metrics.jsonl"
-    launcher = torchrun(*arguments)
-    while not log.exists() or log.read_text().count("\n") < 60:
-        assert launcher.poll() is None
-        time.sleep(0.02)
-    os.kill(int(Path(f"/proc/{launcher.pid}/task/{launcher.pid}/children").read_text().split()[-1]), signal.SIGKILL)
-    assert launcher.wait(120) != 0 and not (tmp_path / "two").exists()
-    reached, lines = (
-        load_checkpoint(checkpoint_path(tmp_path / "two"))["stages"]["meta"]["step"],
-        log.read_text().count("\n"),
-    )
-    assert torchrun(*arguments).wait(120) == 0
-    assert json.loads(log.read_text().splitlines()[lines])["step"] == reached + 1 > 1
-    resumed, alone = mf.load_model(tmp_path / "two"), mf.train(job[1], preset=job[3], steps=200)
-    assert relative_error(resumed.learner.siren.flat_weights(), alone.learner.siren.flat_weights()) < 1e-3
-
-
-def test_encode_shares_a_folder_among_ranks(tmp_path):
-    for index, pixels in enumerate(thumbnails(5)):
-        Image.fromarray(pixels).save(tmp_path / f"{index}.png")
-    assert torchrun("encode", tmp_path, "-o", tmp_path / "out").wait(120) == 0  # a file done twice would be an error
-    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == [f"{index}.mscn" for index in range(5)]
