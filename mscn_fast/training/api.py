@@ -184,6 +184,7 @@ def train(
         with process_group(where) as run.world:
             run.world.broadcast(None)  # no process writes a checkpoint before all have looked for one
             if minutes:
+                cores.settle()
                 needs = run.world.broadcast(closing_seconds(config, dataset, where, backend))
                 run.plan = with_room_for(run.plan, needs, minutes)
             learner = meta_train(config, dataset, held_out, run, where, backend)

@@ -13,7 +13,7 @@ import torch
 
 _STAT = Path("/proc/stat")
 _WORK_COLUMNS = (1, 2, 3, 6, 7)  # user, nice, system, and both kinds of interrupt
-_WINDOW = 0.5  # seconds; the kernel counts in hundredths
+_WINDOW, _FIRST_WINDOW = 0.5, 0.2  # seconds; the kernel counts in hundredths
 _TOLERATED = 0.25  # of a core
 
 
@@ -42,14 +42,22 @@ class CoreShare:
 
     def adjust(self) -> None:
         """Cheap enough for every step. It must be called from the thread that computes."""
-        if time.perf_counter() - self._latest.at < _WINDOW:
-            return
-        before, self._latest = self._latest, _load(self._cores)
-        taken = (self._latest.foreign_seconds - before.foreign_seconds) / (self._latest.at - before.at)
-        self._use(max(1, min(self._most, int(len(self._cores) - taken + _TOLERATED))))
+        if time.perf_counter() - self._latest.at >= _WINDOW:
+            self._judge()
+
+    def settle(self) -> None:
+        """Before the first work: waits, if it must, until there is enough to judge by."""
+        if self._most > 1:
+            time.sleep(max(0.0, self._latest.at + _FIRST_WINDOW - time.perf_counter()))
+            self._judge()
 
     def close(self) -> None:
         self._use(self._most)
+
+    def _judge(self) -> None:
+        before, self._latest = self._latest, _load(self._cores)
+        taken = (self._latest.foreign_seconds - before.foreign_seconds) / (self._latest.at - before.at)
+        self._use(max(1, min(self._most, int(len(self._cores) - taken + _TOLERATED))))
 
     @staticmethod
     def _use(threads: int) -> None:

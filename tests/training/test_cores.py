@@ -7,7 +7,7 @@ import pytest
 import torch
 from tiny import tiny, train
 
-from mscn_fast.training import cores
+from mscn_fast.training import api, cores
 
 
 class Machine:
@@ -15,6 +15,7 @@ class Machine:
 
     def __init__(self, stat):
         self.stat, self.now, self.own, self.worked = stat, 0.0, 0.0, 0.0
+        self.at_first = 0  # other programs, while the process sleeps
         self.run(0, others=0)
 
     def run(self, seconds, others, own=1):
@@ -31,7 +32,8 @@ class Machine:
 def machine(tmp_path, monkeypatch):
     made = Machine(tmp_path / "stat")
     monkeypatch.setattr(cores, "_STAT", made.stat)
-    monkeypatch.setattr(cores, "time", SimpleNamespace(perf_counter=lambda: made.now, process_time=lambda: made.own))
+    clocks = {"perf_counter": lambda: made.now, "process_time": lambda: made.own}
+    monkeypatch.setattr(cores, "time", SimpleNamespace(**clocks, sleep=lambda x: made.run(x, made.at_first, own=0)))
     monkeypatch.setattr(cores, "os", SimpleNamespace(sched_getaffinity=lambda _: {0, 1, 2, 3}, sysconf=os.sysconf))
     return made
 
@@ -85,3 +87,14 @@ def test_only_a_run_by_the_clock_gives_way_and_it_restores_the_threads(machine, 
     with pytest.raises(KeyboardInterrupt):
         train(tiny(), report=report, **budget)
     assert seen == expected and torch.get_num_threads() == 2
+
+
+def test_on_a_busy_machine_even_the_first_step_gives_way(machine, set_threads, monkeypatch):
+    def first_work(*_):
+        raise KeyboardInterrupt(torch.get_num_threads())
+
+    machine.at_first = 3
+    monkeypatch.setattr(api, "closing_seconds", first_work)
+    set_threads(2)
+    with pytest.raises(KeyboardInterrupt, match="1"):
+        train(tiny(), minutes=10)
