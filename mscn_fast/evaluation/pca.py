@@ -1,6 +1,6 @@
 """Principal components: the simplest thing that could do a model's job with as many numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,8 @@ from mscn_fast.errors import InputError
 
 MOST_BASIS_FLOATS = 1 << 25
 SPARE_COMPONENTS = 48  # they speed up the last wanted ones
+_COLUMNS_AT_ONCE = 1 << 11
+_NOISE = 1e-12  # of the largest variance
 
 
 class Pca(NamedTuple):
@@ -33,6 +35,30 @@ class Pca(NamedTuple):
             steps = self.step * self.deviations.clamp_min(1e-12)
             projected = (numbers / steps).round() * steps @ self.basis.T
         return (projected + self.mean).view(targets.shape)
+
+
+def pca_of_few(coords: Tensor, chunks: Sequence[Tensor], components: int) -> Pca:
+    """Exact, from the samples' products with each other. Far quicker than `PcaFit` for a few long samples.
+
+    The chunks are [B, N * C]. A component in which the samples do not vary is zero.
+    """
+    count, length = sum(map(len, chunks)), chunks[0].shape[1]
+    blocks = [slice(start, start + _COLUMNS_AT_ONCE) for start in range(0, length, _COLUMNS_AT_ONCE)]
+    mean, gram = torch.empty(length), torch.zeros(count, count, dtype=torch.float64)
+
+    def centred(block: slice) -> Tensor:
+        values = torch.cat([chunk[:, block] for chunk in chunks]).double()
+        mean[block] = middle = values.nanmean(0).nan_to_num_(0.5)
+        return values.sub_(middle).nan_to_num_(0.0)
+
+    for part in map(centred, blocks):
+        gram.addmm_(part, part.T)
+    energies, axes = (each.flip(-1)[..., : min(components, count - 1, length)] for each in torch.linalg.eigh(gram))
+    weights = axes * torch.where(energies > _NOISE * energies[:1], energies.rsqrt(), 0)
+    basis = torch.empty(length, len(energies))
+    for block in blocks:
+        basis[block] = centred(block).T @ weights
+    return Pca(coords, mean, basis, count, (energies.clamp_min(0) / count).sqrt().float())
 
 
 class PcaFit:

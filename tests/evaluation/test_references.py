@@ -5,7 +5,7 @@ from tiny import thumbnails, tiny, train
 
 import mscn_fast as mf
 from mscn_fast.evaluation.metrics import bd_rate
-from mscn_fast.evaluation.pca import PcaFit
+from mscn_fast.evaluation.pca import PcaFit, pca_of_few
 from mscn_fast.evaluation.references import network_figures
 from mscn_fast.signals import Signal
 
@@ -22,6 +22,29 @@ def test_streamed_components_are_the_exact_ones():
     )
     with pytest.raises(mf.InputError, match="one grid"):
         pca.approximate(coords + 1, samples[..., None])
+
+
+@pytest.mark.parametrize("rank", [0, 3, 40])
+def test_the_components_of_few_samples_are_the_exact_ones(rank):
+    torch.manual_seed(0)
+    samples = 0.5 + torch.randn(30, rank) * torch.logspace(0, -8, 40)[:rank] @ torch.randn(rank, 5000) / 9
+    coords, centred = torch.zeros(5000, 1), samples.double() - samples.double().mean(0)
+    pca, (_, sizes, axes) = pca_of_few(coords, samples.split(7), 20), torch.linalg.svd(centred, full_matrices=False)
+    axes, unseen = axes[: min(rank, 20)].float(), torch.rand(4, 5000)
+    exact = (unseen - samples.mean(0)) @ axes.T @ axes + samples.mean(0)
+    assert pca.samples == 30 and pca.basis.shape == (5000, 20)
+    torch.testing.assert_close(pca.approximate(coords, unseen[..., None])[..., 0], exact)
+    torch.testing.assert_close(pca.deviations, sizes[:20].float() / 30**0.5)
+
+
+def test_both_ways_to_components_treat_missing_values_alike():
+    torch.manual_seed(0)
+    samples, coords = torch.randn(40, 3) @ torch.randn(3, 300), torch.zeros(300, 1)
+    samples[:, :9] = samples[5, 20:30] = torch.nan
+    fit = PcaFit(coords, samples, 3)
+    streamed = [fit.refined([samples]) for _ in range(3)][-1]
+    ours, theirs = (x.approximate(coords, samples[..., None]) for x in (pca_of_few(coords, [samples], 3), streamed))
+    torch.testing.assert_close(ours, theirs, atol=1e-4, rtol=0)
 
 
 def test_only_large_shifts_tell_a_network_from_its_linearisation():

@@ -121,3 +121,20 @@ def test_without_time_pca_still_gets_as_many_numbers_as_the_model(monkeypatch):
         train(tiny(), thumbnails(100), minutes=1e-6, report=events.append)
     pca = events[-1]["comparison"]["pca"]
     assert pca["numbers"] == 24 and pca["samples"] == 48
+
+
+@pytest.mark.parametrize(("needed", "is_quick"), [(1.0, False), (30.0, True)])
+def test_only_a_slow_pca_does_without_its_later_passes(needed, is_quick):
+    plan = closing_time.with_room_for({"learning": 97.0, "PCA": 1.0, "PCA again": 2.0}, {"PCA again": needed}, 1)
+    assert ("PCA again" not in plan) == is_quick and plan["learning"] > 0.8 * sum(plan.values())
+
+
+def test_a_pca_without_later_passes_is_as_good_on_the_same_samples(monkeypatch):
+    monkeypatch.setattr(held_out, "_VALUES_AT_ONCE", 1)
+    config, items = tiny(), Signal(thumbnails(100)).items()
+    data = Dataset(modality_for(config.signal), lambda drawn: items, len(items))
+    passes, quick = (
+        held_out.fit_pca(data, 24, loop.Run(plan, minutes=1e-9)) for plan in ({"PCA": 1, "PCA again": 2}, {"PCA": 1})
+    )
+    assert quick.samples == passes.samples == 48
+    torch.testing.assert_close(quick.basis @ quick.basis.T, passes.basis @ passes.basis.T, atol=1e-3, rtol=0)

@@ -14,11 +14,13 @@ from mscn_fast.evaluation.pca import SPARE_COMPONENTS
 from mscn_fast.evaluation.references import is_on_grid
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.training.data import FITTED_POINTS, Dataset
-from mscn_fast.training.stages.held_out import HELD_OUT, PCA_AGAIN, has_pca
+from mscn_fast.training.stages.held_out import HELD_OUT, PCA, PCA_AGAIN, has_pca
 
 _REHEARSED_POINTS = 1 << 13
 _PCA_COST = 6  # in factorisations of its basis: it makes four, and its fewest samples cost about two more
 _LARGEST_SHARE = 0.5  # of the whole run
+_SHARE_FOR_PASSES = 0.05  # a PCA that needs more of the run would have time for its fewest samples alone
+_FEW_SAMPLES_COST = 0.3  # of `pca_of_few` on those, beside the passes over them
 
 
 def _seconds(work: Callable[[], object]) -> float:
@@ -55,6 +57,9 @@ def closing_seconds(config: Config, data: Dataset, device: torch.device, backend
 
 def with_room_for(plan: dict[str, float], needs: dict[str, float], minutes: float) -> dict[str, float]:
     """The plan's shares, changed so that some stages also get the seconds that they need, up to half of the run."""
+    if needs.get(PCA_AGAIN, 0.0) > _SHARE_FOR_PASSES * 60 * minutes:
+        plan, needs = {name: share for name, share in plan.items() if name != PCA_AGAIN}, dict(needs)
+        needs[PCA] = _FEW_SAMPLES_COST * needs.pop(PCA_AGAIN)
     total = max(60 * minutes, sum(needs.values()) / _LARGEST_SHARE)
     seconds_a_share = (total - sum(needs.values())) / sum(plan.values())
     return {name: share + needs.get(name, 0.0) / seconds_a_share for name, share in plan.items()}

@@ -16,14 +16,14 @@ from mscn_fast.codec.model import Model
 from mscn_fast.codec.tiles import patch_counts
 from mscn_fast.config import Config
 from mscn_fast.errors import InputError, MscnWarning
-from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit
+from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit, pca_of_few
 from mscn_fast.evaluation.references import Figures, is_on_grid, mean_figures, pca_figures
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.training.data import Dataset
 from mscn_fast.training.loop import Run, Step
 from mscn_fast.training.stages.codes import fits_slowly, values_a_code
 
-_PCA, PCA_AGAIN, HELD_OUT = "PCA", "PCA again", "held out"
+PCA, PCA_AGAIN, HELD_OUT = "PCA", "PCA again", "held out"
 _AMPLE_MINUTES = 10  # these stages take no more seconds in a longer run
 _LATER_PASSES = 2
 _FEWEST_SAMPLES_A_NUMBER = 2  # with fewer than one, PCA would have fewer components than the model has numbers
@@ -36,7 +36,7 @@ _METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005),
 
 def held_out_plan(config: Config, minutes: float | None = None) -> dict[str, float]:
     """The stages and their shares of a time budget. Their work is bounded, so in a long run the shares shrink."""
-    pca = {_PCA: 1.0, PCA_AGAIN: 2.0} if is_on_grid(modality_for(config.signal)) else {}
+    pca = {PCA: 1.0, PCA_AGAIN: 2.0} if is_on_grid(modality_for(config.signal)) else {}
     plan, longer = pca | {HELD_OUT: 6.0 if config.has_free_codes else 2.0}, max(1, (minutes or 0) / _AMPLE_MINUTES)
     return {name: share / longer for name, share in plan.items()}
 
@@ -48,7 +48,7 @@ def has_pca(data: Dataset, numbers: int) -> bool:
 
 
 def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
-    """On the items as training saw them, flips included."""
+    """On the items as training saw them, flips included. A plan without later passes gets the fewest samples."""
     if not has_pca(data, numbers):
         return None
     patch, items, values = data.modality.config.patch, data.items, values_a_code(data)
@@ -58,20 +58,30 @@ def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
     first = items[order[0] % len(items)]
 
     def chunk(index: int) -> tuple[Tensor, Tensor]:
-        random, places = run.step_for(_PCA, index).random(), order[index * at_once : (index + 1) * at_once]
+        random, places = run.step_for(PCA, index).random(), order[index * at_once : (index + 1) * at_once]
         chosen = data.pick(random.random(len(places)).tolist()) if patch else [items[at % len(items)] for at in places]
         drawn = data.drawn
         coords, unit = data.on_common_points([first, *chosen], random)
         data.drawn = drawn  # every pass must see the same items
         return coords, unit[1:].flatten(1)
 
+    most, fewest = (math.ceil(min(total, count) / at_once) for count in (total, _FEWEST_SAMPLES_A_NUMBER * numbers))
+    if PCA_AGAIN not in run.plan:
+        held = list[tuple[Tensor, Tensor]]()
+
+        def hold(step: Step) -> None:
+            if len(held) < fewest:  # a checkpoint from a faster machine may ask for more
+                held.append(chunk(step.seed[-1]))
+
+        run.collect(PCA, fewest, fewest, hold, scales=False)
+        return pca_of_few(held[0][0], [values for _, values in held], numbers)
+
     fit = PcaFit(*chunk(0), numbers)  # outside the stage, so that its time all goes to samples
 
     def add(step: Step) -> None:
         fit.add(chunk(step.seed[-1])[1])
 
-    most, fewest = (math.ceil(min(total, count) / at_once) for count in (total, _FEWEST_SAMPLES_A_NUMBER * numbers))
-    chunks = len(run.collect(_PCA, most, fewest, add, scales=False))
+    chunks = len(run.collect(PCA, most, fewest, add, scales=False))
     pca = fit.end_pass()
     for _ in range(_LATER_PASSES):
         pca = fit.refined(chunk(index)[1] for index in range(chunks))
