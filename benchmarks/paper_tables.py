@@ -57,10 +57,14 @@ def _length(run: Run) -> str:
     return f"{run['warm_steps']:,} steps" if run.get("warm_steps") else f"{run['minutes']:g} min"
 
 
+def _steps(run: Run) -> int:
+    """Those of the first stage that trains the network."""
+    return int(run["steps"].get("warm start") or run["steps"].get("meta", 0))
+
+
 def _lengths(runs: Sequence[Run]) -> list[str]:
-    """From the shortest. Runs that are given in steps are the longest of their kind."""
-    in_order = sorted(runs, key=lambda run: (run.get("warm_steps", 0), run["minutes"]))
-    return [length for (length,) in _distinct(in_order, "length")]
+    """From the one that took the fewest steps."""
+    return [length for (length,) in _distinct(sorted(runs, key=_steps), "length")]
 
 
 def _simple(runs: Sequence[Run], data: str, preset: str, budget: int) -> list[Run]:
@@ -129,10 +133,10 @@ def _longer_rows(runs: Sequence[Run]) -> Iterator[Row]:
 
 def _hardware_rows(runs: Sequence[Run]) -> Iterator[Row]:
     """For the runs that are given in minutes. Their steps show how fast the machine was."""
-    timed = [run for run in runs if run["minutes"] and run["steps"].keys() & {"warm start", "meta"}]
+    timed = [run for run in runs if run["minutes"] and _steps(run)]
     for data, preset, machine in sorted(_distinct(timed, "data", "preset", "machine")):
         own = _where(timed, data=data, preset=preset, machine=machine)
-        paces = [(run["steps"].get("warm start") or run["steps"]["meta"]) / run["minutes"] for run in own]
+        paces = [_steps(run) / run["minutes"] for run in own]
         yield [data, preset, len(own), f"{np.median(paces):,.0f}", machine]
 
 
