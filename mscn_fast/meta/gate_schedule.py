@@ -1,11 +1,17 @@
 """How the gates move during training: a fixed penalty, an exact budget, or pruning."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from mscn_fast.meta.learner import Learner
 from mscn_fast.meta.pruning import prune
 from mscn_fast.nn.gates import LOG_ALPHA_LIMIT, top_k_mask
+
+# The rate of a slot that hardly matters grows without end. Once the slot matters again, the inner loop overshoots
+# by so much that its gradient is noise, and training does not recover.
+MOST_RATE_FACTOR = 3000.0
 
 
 class GateSchedule(nn.Module):
@@ -108,3 +114,5 @@ class GateSchedule(nn.Module):
             learner.gates.clamp_()
         if learner.rate is not None and learner.config.adaptation.meta_sgd == "clamped":
             learner.rate.clamp_(*learner.config.adaptation.rate_range)
+        elif learner.rate is not None:
+            learner.rate.clamp_(max=math.log(MOST_RATE_FACTOR))

@@ -111,3 +111,14 @@ def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
         train(tiny(), output=tmp_path / "model", checkpoint_seconds=0)
     assert load_checkpoint(checkpoint_path(tmp_path / "model"))["stages"]["meta"]["step"] == 3
     assert train(tiny(), output=tmp_path / "model", resume=True).digest == train(tiny()).digest
+
+
+def test_a_step_size_that_keeps_growing_is_held_at_its_bound(monkeypatch):
+    """As that of a weight which hardly matters does, in a long run."""
+    config = tiny("sparse-gradients", sparsity={"rate_factor": 1e5})
+    real = meta.meta_loss
+    monkeypatch.setattr(meta, "meta_loss", lambda learner, *a: real(learner, *a).detach() - learner.rate[0])
+    learner = train(config, steps=12).learner
+    factors = learner.inner_rate() / learner.rate_scale
+    assert factors[0] == pytest.approx(3000, rel=1e-4)
+    assert (factors[1:] == 1).all()
