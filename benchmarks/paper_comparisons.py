@@ -72,6 +72,7 @@ def on_shapes_and_scenes() -> Iterator[Experiment]:
     voxels, scenes = Experiment("voxels", "voxels", "simple", 128), Experiment("scenes", "scenes", "simple", 64)
     yield voxels._replace(method="linear-start", minutes=4)
     yield from seeded(voxels._replace(minutes=4))
+    yield voxels._replace(method="mscn", minutes=30)
     for budget in VOXEL_BUDGETS:
         yield voxels._replace(budget=budget)
         yield from seeded(voxels._replace(budget=budget, warm_steps=VOXEL_STEPS))
@@ -105,6 +106,7 @@ def experiments() -> Iterator[Experiment]:
     for method in SPARSE_METHODS:
         if method != "scratch":  # which is not trained
             yield Experiment(*sparse, method, 512, LONGER * SPARSE_MINUTES)
+    yield Experiment(*sparse, "random-pruning", 512, LONGER**2 * SPARSE_MINUTES)  # the one that still gains
 
 
 def simple_answers(config: mf.Config, budget: int, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
