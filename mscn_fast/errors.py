@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
+from typing import Any
 
 _held = ContextVar[list[str] | None]("held warnings", default=None)
 _MEMORY_WORDS = ("can't allocate memory", "out of memory", "std::bad_alloc", "can't start new thread")
@@ -43,6 +44,17 @@ class TrainingError(MscnError, RuntimeError):
 
 class MscnWarning(UserWarning):
     """The result is usable, but is not all that was asked for."""
+
+
+@contextlib.contextmanager
+def reraised(kind: type[MscnError], lead: str, *causes: type[Exception], spared: Any = ()) -> Iterator[None]:
+    """An error of these `causes` becomes one of this `kind`, with the `lead` before its message."""
+    try:
+        yield
+    except spared:
+        raise
+    except causes as error:
+        raise kind(f"{lead}: {error}") from None
 
 
 def warn(message: str) -> None:

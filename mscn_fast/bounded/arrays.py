@@ -73,7 +73,7 @@ def write_array(
         raise InputError(f"values of type {array.dtype} cannot be coded")
     if not array.size:
         return BoundedArray(b"", 0.0, False)
-    if max_error >= (array.dtype.kind != "f") and max_error:
+    if max_error > 0 if array.dtype.kind == "f" else max_error >= 1:  # or else every value is exact
         with np.errstate(over="ignore"):
             is_exact = array == zero if is_exact is None else is_exact | (array == zero)
     prior = prior if prior is not None and prior.suits(array.shape) else None

@@ -187,7 +187,7 @@ def evaluate(
     else:
         loaded = load_model(model).on(claim_device(device))
         items = _items(data, with_options(loaded.config.signal, wanted), validation, limit)
-        arrays = bounds.stacks_of(items) if max_error or (loaded.modality.name == "field" and not quality) else []
+        arrays = bounds.stacks_of(items) if max_error or (loaded.modality.is_scientific and not quality) else []
     if not max_error:
         encoder, rivals = (
             Encoder(loaded, wanted),

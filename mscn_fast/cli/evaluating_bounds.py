@@ -24,12 +24,8 @@ def read_arrays(data: Path, model: str | None, variables: Sequence[str]) -> list
     if not (files := find_any(data) if data.exists() else []):
         raise InputError(f"{data} holds nothing to measure" if data.exists() else f"{data} does not exist")
     own, options = load_model(model).config.signal if model else None, EncodeOptions(variables=tuple(variables))
-
-    def values(file: Path) -> Array:
-        signal = as_signal(modality := with_options(config_for_bound(file, own), options), file)
-        return modality.to_memory(signal) if modality.name == "mesh" else signal.values  # the rivals take grids
-
-    return list(map(values, files))
+    modalities = (with_options(config_for_bound(file, own), options) for file in files)
+    return [each.as_grid(as_signal(each, file)) for each, file in zip(modalities, files, strict=True)]
 
 
 def stacks_of(items: Sequence[Signal]) -> list[Array]:

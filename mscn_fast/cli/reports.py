@@ -15,7 +15,7 @@ from mscn_fast.cli.console import say, show_table
 from mscn_fast.cli.paths import STANDARD
 from mscn_fast.codec.formats import container, model_file
 from mscn_fast.codec.formats.opening import Content, content_of, open_coded
-from mscn_fast.errors import FormatError
+from mscn_fast.errors import FormatError, reraised
 from mscn_fast.training.presets import preset_names, preset_text
 
 if TYPE_CHECKING:
@@ -91,10 +91,8 @@ def info(
     path = model_file.bundled_models().get(file, Path(file))
     content = content_of(sys.stdin.buffer if file == STANDARD else path)
     is_model = content[8:9] == b"{" and content[:3] != container.MAGIC and file != STANDARD
-    try:
+    with reraised(FormatError, f"{path}", FormatError):
         facts = _model_facts(path) if is_model else _file_facts(content)
-    except FormatError as error:
-        raise FormatError(f"{path}: {error}") from None
     if as_json:
         print(json.dumps(facts, indent=1))
         return

@@ -24,7 +24,7 @@ from mscn_fast.codec.quantisers.context import ContextCoder
 from mscn_fast.codec.quantisers.uniform import UniformCoder
 from mscn_fast.config import Config
 from mscn_fast.core.files import StrPath, write_bytes
-from mscn_fast.errors import ConfigError, InputError, ModelError
+from mscn_fast.errors import ConfigError, InputError, ModelError, reraised
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.signals.modality import as_signal
@@ -173,17 +173,15 @@ ModelLike = Model | StrPath | None
 
 @functools.lru_cache(maxsize=8)
 def _load(path: Path, stamp: tuple[int, ...]) -> Model:
-    description = model_file.describe(path)
-    try:
-        with torch.inference_mode(False):
-            tensors = safetensors.torch.load(path.read_bytes())
-            if model_file.digest_of(description.config_text, _arrays(tensors)) != description.digest:
-                raise ValueError("its content does not match its digest")
-            return Model(description.config, tensors, description.config_text, version=description.version)
-    except ConfigError as error:
-        raise ModelError(f"{path} cannot be used: {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError, RuntimeError, safetensors.SafetensorError) as error:
-        raise ModelError(f"the model {path} is damaged: {error}") from None
+    description, arrays = model_file.read(path)
+    faults = KeyError, IndexError, TypeError, ValueError, RuntimeError
+    with (
+        reraised(ModelError, f"{path} cannot be used", ConfigError),
+        reraised(ModelError, f"the model {path} is damaged", *faults, spared=ConfigError),
+        torch.inference_mode(False),
+    ):
+        tensors = {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}
+        return Model(description.config, tensors, description.config_text, version=description.version)
 
 
 def load_model(model: ModelLike = None) -> Model:
@@ -197,18 +195,13 @@ def load_model(model: ModelLike = None) -> Model:
     """
     if isinstance(model, Model):
         return model
-    path = model_file.locate(model_file.DEFAULT_MODEL if model is None else model).resolve()
-    status = path.stat()
-    return _load(path, (status.st_ino, status.st_size, status.st_mtime_ns))
+    return _load(*model_file.stamped(model_file.DEFAULT_MODEL if model is None else model))
 
 
 def model_for(identity: bytes, model: ModelLike) -> Model:
     """The model that wrote a file: the given one if it matches, or else a bundled one."""
     bundled = model_file.bundled_identities().get(identity)
-    if model is None and bundled is None:
-        raise ModelError(f"the file needs model {identity.hex()}, which is not bundled; name its file with --model")
-    loaded = load_model(bundled if model is None else model)
-    if loaded.identity != identity:
-        needed = f"{identity.hex()} ({bundled})" if bundled else identity.hex()
-        raise ModelError(f"wrong model: the file needs model {needed}, but this one is {loaded.identity.hex()}")
+    loaded = None if model is None and bundled is None else load_model(bundled if model is None else model)
+    if loaded is None or loaded.identity != identity:
+        raise model_file.wrong_model(identity, loaded.identity if loaded else None)
     return loaded

@@ -20,8 +20,11 @@ _PROBE_BYTES = 1 << 20
 
 
 @contextlib.contextmanager
-def naming(path: StrPath) -> Iterator[None]:
-    """Whatever a reader raises becomes an error that names the file."""
+def naming(path: Any) -> Iterator[None]:
+    """Whatever a reader raises becomes an error that names the file, if it is one."""
+    if not isinstance(path, str | os.PathLike):
+        yield
+        return
     try:
         yield
     except InputError as error:

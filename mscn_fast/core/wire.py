@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Iterable
 
-from mscn_fast.errors import FormatError
+from mscn_fast.errors import FormatError, reraised
 
 
 def varint(number: int) -> bytes:
@@ -21,10 +21,8 @@ def sized(content: bytes) -> bytes:
 def inflated(data: bytes | bytearray | memoryview, most: int, wbits: int = -15) -> bytes:
     """All of a deflate stream, by default a raw one, which may give at `most` so many bytes."""
     inflater = zlib.decompressobj(wbits)
-    try:
+    with reraised(FormatError, "the file is damaged", zlib.error):
         plain = inflater.decompress(data, most + 1)
-    except zlib.error as error:
-        raise FormatError(f"the file is damaged: {error}") from None
     if len(plain) > most or not inflater.eof or inflater.unused_data:
         raise FormatError("the file is damaged: a part of it does not end where it should")
     return plain

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mscn_fast.core.extras import require
-from mscn_fast.errors import InputError
+from mscn_fast.errors import InputError, reraised
 from mscn_fast.netcdf.library import created, locked
 from mscn_fast.netcdf.schema import (
     CHAR,
@@ -153,7 +153,8 @@ def name_of(array: Any) -> str:
 def write_xarray(source: Any, path: Path) -> None:
     """From a DataArray, a Dataset or a DataTree. `to_netcdf` would use the library without its lock."""
     store_class, writes = require("xarray.backends", "climate").NetCDF4DataStore, _Postponed()
-    try:
+    faults = ValueError, TypeError, NotImplementedError, OverflowError, AttributeError, RuntimeError
+    with reraised(InputError, "NetCDF cannot hold this xarray object", *faults):
         groups = {name: _without_loss(dataset) for name, dataset in _groups_of(source).items()}
         with created(path, "NETCDF4") as file:
             with locked():
@@ -166,5 +167,3 @@ def write_xarray(source: Any, path: Path) -> None:
                     slab = np.asarray(values[region or ...])
                     with locked():
                         target[region or ...] = slab
-    except (ValueError, TypeError, NotImplementedError, OverflowError, AttributeError, RuntimeError) as error:
-        raise InputError(f"NetCDF cannot hold this xarray object: {error}") from None

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mscn_fast import ops
 from mscn_fast.core.files import StrPath
-from mscn_fast.errors import ModelError
+from mscn_fast.errors import ModelError, reraised
 
 _OUTPUT_OFFSET = 0.5
 
@@ -100,8 +100,7 @@ def load_coinpp(path: StrPath) -> CoinSiren:
         raise ModelError(
             f"{path} is damaged, or holds more than tensors and a Namespace; nothing in it was run"
         ) from error
-    try:
+    faults = KeyError, IndexError, AttributeError, TypeError, ValueError, RuntimeError
+    with reraised(ModelError, f"{path} is no COIN++ checkpoint", *faults):
         args = content["args"]
         return CoinSiren(content["state_dict"], argparse.Namespace(**args) if isinstance(args, dict) else args)
-    except (KeyError, IndexError, AttributeError, TypeError, ValueError, RuntimeError) as error:
-        raise ModelError(f"{path} is no COIN++ checkpoint: {error}") from None

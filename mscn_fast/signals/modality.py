@@ -32,6 +32,12 @@ class Modality:
     is_picture: ClassVar[bool] = False  # for the eye: it may be a drawing or labels, and has the image codecs as rivals
     is_binary: ClassVar[bool] = False
     gains_from_a_mean: ClassVar[bool] = True  # whether training fits tables for a largest error
+    is_scientific: ClassVar[bool] = False  # `mscn eval` also compares it at largest errors
+    is_folder: ClassVar[bool] = False  # one signal is a whole folder
+    may_be_empty: ClassVar[bool] = False
+    fixed_axes: ClassVar[int | None] = None  # of every signal's grid, where that is fixed; and likewise
+    fixed_channels: ClassVar[tuple[int, ...]] = ()  # the numbers of channels that it may have
+    noun: ClassVar[str] = ""  # for what it `claims`, if a model for pictures must refuse that
 
     def __init__(self, config: SignalConfig) -> None:
         self.config = config
@@ -62,6 +68,15 @@ class Modality:
     def find(cls, path: Path) -> list[Path]:
         """The signals below `path`, if it is a folder. A file that was named is always tried."""
         return files_at(path, cls.suffixes)
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        """Whether, within a largest error, it reads this `path` whatever kind the model is for."""
+        return False
+
+    def as_grid(self, signal: Signal) -> Array:
+        """A `signal` as the array that rival codecs are given."""
+        return signal.values
 
     def output_suffix(self, signal: Signal) -> str:
         """The suffix that a decoded `signal` gets where the user names none."""

@@ -50,8 +50,10 @@ def modality_for(config: SignalConfig) -> Modality:
     return _KNOWN[config.modality](config)
 
 
-def known_kinds() -> list[type[Modality]]:
-    _load_plugins()
+def known_kinds(with_plugins: bool = True) -> list[type[Modality]]:
+    """Looking for plug-ins takes milliseconds."""
+    if with_plugins:
+        _load_plugins()
     return list(_KNOWN.values())
 
 
@@ -62,12 +64,13 @@ def detect(path: Path) -> str:
     """
     if not path.exists():
         raise InputError(f"{path} does not exist")
-    if path.is_dir() and Scenes.find(path):
-        return Scenes.preset
+    kinds = [kind for kind in known_kinds() if kind.preset]
+    for kind in (kind for kind in kinds if kind.is_folder and path.is_dir() and kind.find(path)):
+        return kind.preset
     found = {
         kind: [file for file in kind.find(path) if file.suffix.lower() in kind.suffixes]
-        for kind in known_kinds()
-        if kind is not Scenes and kind.preset
+        for kind in kinds
+        if not kind.is_folder
     }
     kind = max(found, key=lambda candidate: len(found[candidate]))
     if not found[kind]:

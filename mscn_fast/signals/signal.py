@@ -46,6 +46,10 @@ class Signal:
         return [replace(self, values=self.values[index : index + 1]) for index in range(len(self.values))]
 
 
+def without(side: SideData, *names: str) -> SideData:
+    return {name: content for name, content in side.items() if name not in names}
+
+
 def no_data_of(signal: Signal) -> Array:
     """The value that marks its gaps, or none."""
     content, dtype = signal.side.get("no data", b""), signal.values.dtype.newbyteorder("<")

@@ -15,7 +15,7 @@ from mscn_fast.codec.formats.priors import prior_for
 from mscn_fast.core.files import writing
 from mscn_fast.core.limits import MOST_VALUES
 from mscn_fast.core.progress import listening, tracked
-from mscn_fast.errors import ConfigError, FormatError, InputError, MscnError, warn
+from mscn_fast.errors import ConfigError, FormatError, InputError, MscnError, reraised, warn
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
 from mscn_fast.netcdf.roles import MapAxes, data_variables
 from mscn_fast.netcdf.schema import Variable, shape_of, slab_counts, slab_regions
@@ -110,12 +110,9 @@ class DecodedDataset:
             with writing(path) as file:
                 return np.save(file, self.to_memory())
         total = sum(variable.size for variable in self.schema.variables)
-        try:
+        faults = KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError
+        with reraised(FormatError, "NetCDF cannot write what the file holds", *faults, spared=MscnError):
             write_netcdf(self.schema, tracked(self._slabs(), lambda slab: slab[2].size, total), path)
-        except MscnError:
-            raise
-        except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-            raise FormatError(f"NetCDF cannot write what the file holds: {error}") from None
 
     def _warn_of_others(self, result: str) -> None:
         if others := [each.label for each in data_variables(self.schema) if each.path != self._main().path]:

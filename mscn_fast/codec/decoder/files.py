@@ -21,7 +21,7 @@ from mscn_fast.codec.formats.priors import prior_for
 from mscn_fast.codec.formats.side import read_side
 from mscn_fast.codec.model import ModelLike, model_for
 from mscn_fast.config import SignalConfig
-from mscn_fast.errors import ConfigError, FormatError
+from mscn_fast.errors import ConfigError, FormatError, reraised
 from mscn_fast.signals import Modality, Signal, modality_for
 from mscn_fast.signals.images.modality import in_colours, rescaled
 from mscn_fast.signals.signal import Array
@@ -43,8 +43,6 @@ class DecodedSignal(NamedTuple):
 
 
 Decoded = DecodedSignal | DecodedDataset
-# A modality's axes, and its channels.
-_SHAPES = {"image": (2, (1, 3)), "field": (2, (1,)), "voxels": (3, (1,)), "scene": (3, (3,)), "mesh": (1, (3,))}
 
 
 def _from_webp(container: Container) -> Signal:
@@ -53,11 +51,9 @@ def _from_webp(container: Container) -> Signal:
     sizes = int.from_bytes(stream[1:5], "little")
     if shape[:-1] != (1, (sizes >> 14 & 0x3FFF) + 1, (sizes & 0x3FFF) + 1) or shape[-1] > 4:
         raise FormatError("the file is damaged: its picture is not of the stated size")
-    try:
+    with reraised(FormatError, "the file is damaged", OSError, SyntaxError, ValueError, EOFError):
         image: Image.Image = WebPImagePlugin.WebPImageFile(io.BytesIO(file))
         pixels = np.array(image.convert("RGBA"))[None]
-    except (OSError, SyntaxError, ValueError, EOFError) as error:
-        raise FormatError(f"the file is damaged: {error}") from None
     alpha = {"alpha": pixels[..., 3].tobytes()} if shape[-1] % 2 == 0 else {}
     return Signal(np.ascontiguousarray(pixels[..., : 3 if shape[-1] > 2 else 1]), container.side() | alpha)
 
@@ -69,11 +65,11 @@ def _without_network(container: Container, model: ModelLike, scale: float) -> De
     else:
         values = read_array(container.payload, header.shape, np.dtype(header.dtype), prior_for(header.model, model))
         signal = Signal(values, read_side(container))
-    shape = signal.values.shape
-    axes, channels = _SHAPES.get(header.modality, (len(signal.grid), shape[-1:]))
-    if len(signal.grid) != axes or shape[-1] not in channels or not (all(shape) or header.modality == "array"):
-        raise FormatError(f"the file is damaged: no {header.modality} has the shape {list(shape)}")
+    shape, axes = signal.values.shape, len(signal.grid)
     modality = modality_for(SignalConfig(modality=header.modality, dimensions=axes, channels=shape[-1]))
+    fits = modality.fixed_axes in (None, axes) and shape[-1] in (modality.fixed_channels or shape[-1:])
+    if not (fits and (all(shape) or modality.may_be_empty)):
+        raise FormatError(f"the file is damaged: no {header.modality} has the shape {list(shape)}")
     if (grid := modality.scaled_grid(signal.grid, scale) if scale != 1 else signal.grid) == signal.grid:
         return DecodedSignal(modality, signal)
     if not modality.is_picture:

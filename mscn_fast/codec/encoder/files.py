@@ -8,7 +8,6 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
@@ -34,10 +33,9 @@ from mscn_fast.netcdf import reading
 from mscn_fast.netcdf.from_xarray import is_xarray, name_of
 from mscn_fast.signals import Modality, Signal
 from mscn_fast.signals.fields.modality import SphereFields
-from mscn_fast.signals.images.class_maps import looks_like_classes
-from mscn_fast.signals.images.modality import as_indices
+from mscn_fast.signals.images.modality import as_indices, has_classes
 from mscn_fast.signals.modality import as_signal
-from mscn_fast.signals.signal import INDICES, LEFT_OUT
+from mscn_fast.signals.signal import INDICES, LEFT_OUT, without
 
 T = TypeVar("T")
 _METADATA = ("exif", "xmp")
@@ -97,8 +95,7 @@ class FileEncoder:
     def read(self, source: Any) -> Loaded:
         options = self.options
         modality = self._own if self._network else with_options(config_for_bound(source, self._config), options)
-        named = naming(source) if isinstance(source, str | os.PathLike) else contextlib.nullcontext()
-        with most_points(options.max_pixels), named:
+        with most_points(options.max_pixels), naming(source):
             if self._network:
                 check_kind(source, modality)
             signal = as_signal(modality, source)
@@ -109,25 +106,16 @@ class FileEncoder:
         self._warn_of_unused_options(modality, signal)
         if LEFT_OUT in signal.side and self._network is None:
             warn(signal.side[LEFT_OUT].decode())
-        if dropped := signal.side.keys() & {LEFT_OUT, *(() if options.metadata else _METADATA)}:
-            signal = replace(signal, side={name: each for name, each in signal.side.items() if name not in dropped})
+        signal = Signal(signal.values, without(signal.side, LEFT_OUT, *(() if options.metadata else _METADATA)))
         return Loaded(modality, signal, modality.is_picture and self._has_classes(signal))
 
     def _has_classes(self, signal: Signal) -> bool:
         """A palette counts as classes, unless a quality was asked for. A model that a user trained knows its data."""
         options = self.options
-        if (
-            options.bits
-            or options.quantiser
-            or (self._network and self._network.model.identity not in bundled_identities())
-        ):
+        is_own = self._network and self._network.model.identity not in bundled_identities()
+        if options.bits or options.quantiser or is_own:
             return False
-        if INDICES in signal.side:
-            if options.quality is None and not options.searches:
-                return True
-            is_translucent = bool(set(signal.side["palette"][3::4]) - {0, 255})
-            return not is_translucent and looks_like_classes(as_indices(signal).values)
-        return looks_like_classes(signal.values)
+        return has_classes(signal, trusts_a_palette=options.quality is None and not options.searches)
 
     def _or_drawing(self, signal: Signal | None, encoded: Encoded) -> Encoded:
         is_exact = encoded.max_error is not None
@@ -195,9 +183,9 @@ class FileEncoder:
             yield self._or_drawing(waiting.popleft(), Encoded(data))
 
     def write_dataset(self, source: Any, file: IO[bytes]) -> datasets.Written:
-        options, is_path = self.options, isinstance(source, str | os.PathLike)
-        fields = SphereFields(self._config if self._config and self._config.modality == "field" else SignalConfig())
-        with naming(source) if is_path else contextlib.nullcontext(), reading.opened(source) as opened:
+        options = self.options
+        fields = self._own if isinstance(self._own, SphereFields) else SphereFields(SignalConfig())
+        with naming(source), reading.opened(source) as opened:
             with most_points(options.max_pixels):
                 check_points(sum(variable.size for variable in opened.schema.variables))
             if options.resolution:

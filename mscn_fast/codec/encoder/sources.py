@@ -10,17 +10,13 @@ from PIL import Image
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.config import SignalConfig
 from mscn_fast.core.files import files_at, naming
-from mscn_fast.core.spooling import suffix_by_content
 from mscn_fast.errors import InputError
-from mscn_fast.netcdf.reading import is_netcdf
+from mscn_fast.netcdf.from_xarray import is_xarray
 from mscn_fast.signals import Modality, Signal, modality_for
 from mscn_fast.signals.arrays.any_array import AnyArray
-from mscn_fast.signals.arrays.rasters import Rasters, is_raster
+from mscn_fast.signals.fields.modality import SphereFields
 from mscn_fast.signals.images.modality import Images
 from mscn_fast.signals.registry import known_kinds
-from mscn_fast.signals.scenes.files import is_scene
-from mscn_fast.signals.scenes.modality import Scenes
-from mscn_fast.signals.shapes.meshes import Meshes
 
 
 def with_options(config: SignalConfig, options: EncodeOptions) -> Modality:
@@ -32,15 +28,13 @@ def with_options(config: SignalConfig, options: EncodeOptions) -> Modality:
 
 
 def known_suffixes() -> tuple[str, ...]:
-    return tuple(suffix for kind in known_kinds() if kind is not Scenes for suffix in kind.suffixes)
+    return tuple(suffix for kind in known_kinds() if not kind.is_folder for suffix in kind.suffixes)
 
 
 def find_any(path: Path) -> list[Path]:
-    """Scenes, and the files outside them that any modality reads."""
-    scenes = Scenes.find(path) if path.is_dir() else []
-    return sorted(
-        [*scenes, *(file for file in files_at(path, known_suffixes()) if not set(scenes) & set(file.parents))]
-    )
+    """The folders that are signals, and the files outside them that any modality reads."""
+    folders = {each for kind in known_kinds() if kind.is_folder and path.is_dir() for each in kind.find(path)}
+    return sorted([*folders, *(file for file in files_at(path, known_suffixes()) if folders.isdisjoint(file.parents))])
 
 
 def config_for_bound(source: Any, own: SignalConfig | None) -> SignalConfig:
@@ -50,36 +44,29 @@ def config_for_bound(source: Any, own: SignalConfig | None) -> SignalConfig:
             raise InputError("a Signal needs its model; without one, give an array or a file")
         return own
     if not isinstance(source, str | os.PathLike):
-        return SignalConfig(modality="image" if isinstance(source, Image.Image) else AnyArray.name)
-    suffix = Path(source).suffix.lower()
-    if suffix in AnyArray.suffixes:
-        return SignalConfig(modality=AnyArray.name, variable=own.variable if own else "")
-    if suffix in Meshes.suffixes:
-        return SignalConfig(modality=Meshes.name, resolution=own.resolution if own else 0)
+        return SignalConfig() if isinstance(source, Image.Image) else SignalConfig(modality=AnyArray.name)
+    path, suffix, kinds = Path(source), Path(source).suffix.lower(), known_kinds()
     with naming(source):
-        if suffix_by_content(Path(source)) in Rasters.suffixes and is_raster(Path(source)):
-            return SignalConfig(modality=Rasters.name)
-    if Path(source).is_dir():
-        return SignalConfig(modality=Scenes.name)
-    if own is not None and suffix in modality_for(own).suffixes and suffix != ".png":  # which need not be a mask
+        kind = next((kind for kind in kinds if kind.claims(path) or (kind.is_folder and path.is_dir())), None)
+    if kind is None and own and suffix in modality_for(own).suffixes and suffix != ".png":  # which need not be a mask
         return own
-    kind = next((kind for kind in known_kinds() if kind is not Scenes and suffix in kind.suffixes), None)
+    kind = kind or next((kind for kind in kinds if not kind.is_folder and suffix in kind.suffixes), None)
     if kind is None or kind.is_picture:
         return SignalConfig()
-    return SignalConfig(modality=kind.name, dimensions=3 if kind.name == "voxels" else 2, channels=1)
+    if own and own.modality == kind.name:
+        return own
+    reading: Any = {"variable": own.variable, "resolution": own.resolution} if own else {}
+    return SignalConfig(
+        modality=kind.name, dimensions=kind.fixed_axes or 2, channels=(*kind.fixed_channels, 1)[0], **reading
+    )
 
 
 def check_kind(source: Any, modality: Modality) -> None:
-    """Raises InputError for what is plainly of another kind than the model's."""
-    if type(modality) is not Images:
+    """Raises InputError for what is plainly of another kind than the picture model's."""
+    if type(modality) is not Images:  # a subclass may read anything
         return
-    path = Path(source) if isinstance(source, str | os.PathLike) else Path(os.devnull)
-    kinds = {
-        "NetCDF data": is_netcdf(source),
-        "a mesh": path.suffix.lower() in Meshes.suffixes,
-        "a grid of voxels": path.suffix.lower() == ".binvox",
-        "a scene": path.is_dir() and is_scene(path),
-    }
-    for kind in (kind for kind, is_found in kinds.items() if is_found):
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    found = [kind for kind in known_kinds(with_plugins=False) if path and kind.noun and kind.claims(path)]
+    for kind in [SphereFields] if is_xarray(source) else found:
         advice = "give a largest error with --max-error, or a model that was trained on such data"
-        raise InputError(f"this is {kind}, which the model is not for; {advice}")
+        raise InputError(f"this is {kind.noun}, which the model is not for; {advice}")

@@ -13,7 +13,7 @@ from mscn_fast.codec.formats.container import archive_start
 from mscn_fast.codec.formats.opening import Content
 from mscn_fast.core.limits import MOST_POINTS, MOST_SIDE_BYTES
 from mscn_fast.core.wire import Reader, inflated, sized
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import FormatError, InputError, reraised
 from mscn_fast.netcdf.conventions import is_numeric
 from mscn_fast.netcdf.schema import STRING, Length, Part, Schema, Variable, dtype_of, slab_counts
 
@@ -99,11 +99,10 @@ class Archive:
         if len(data) < _START_BYTES + 8 or checksum != int.from_bytes(data[-4:], "little"):
             raise FormatError("the file is damaged or cut short: its checksum does not match")
         end = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
-        try:
+        faults = ValueError, TypeError, IndexError, OverflowError, RecursionError, msgspec.MsgspecError
+        with reraised(FormatError, "the file's index is damaged", *faults):
             self.index = msgspec.msgpack.decode(inflated(data[max(0, end) : -8], MOST_SIDE_BYTES), type=Index)
             _check(self.index)
-        except (ValueError, TypeError, IndexError, OverflowError, RecursionError, msgspec.MsgspecError) as error:
-            raise FormatError(f"the file's index is damaged: {error}") from None
         self.schema, self._starts, start = self.index.schema, {}, _START_BYTES
         for entry in self.index.entries:
             self._starts[entry.variable] = list(itertools.accumulate(entry.sizes, initial=start))
@@ -128,7 +127,7 @@ def pack_other_values(variable: Variable, values: Array) -> bytes:
 
 def unpack_other_values(variable: Variable, data: memoryview, shape: tuple[int, ...]) -> Array:
     plain = inflated(data, MOST_SIDE_BYTES)
-    try:
+    with reraised(FormatError, f"the values of {variable.label} are damaged", ValueError, TypeError):
         if not variable.is_ragged:
             return np.frombuffer(plain, variable.dtype).reshape(shape)
         reader = Reader(plain)
@@ -136,5 +135,3 @@ def unpack_other_values(variable: Variable, data: memoryview, shape: tuple[int, 
         is_text = variable.layout == STRING
         each = (x.decode() if is_text else np.frombuffer(x, dtype_of(variable.layout)) for x in contents)
         return np.fromiter(each, object, len(contents)).reshape(shape)
-    except (ValueError, TypeError) as error:
-        raise FormatError(f"the values of {variable.label} are damaged: {error}") from None

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from mscn_fast.config import Config, parse_config
 from mscn_fast.core.files import StrPath
 from mscn_fast.core.limits import MOST_MODEL_BYTES
-from mscn_fast.errors import ConfigError, ModelError
+from mscn_fast.errors import ConfigError, ModelError, reraised
 
 VERSION = 3
 KEY = "mscn_model"
@@ -57,7 +57,8 @@ def locate(model: StrPath) -> Path:
 def describe(path: Path) -> Description:
     if path.stat().st_size > MOST_MODEL_BYTES:
         raise ModelError(f"{path} is over the limit of {MOST_MODEL_BYTES:,} bytes for a model")
-    try:
+    faults = SafetensorError, ConfigError, KeyError, TypeError, ValueError, RecursionError
+    with reraised(ModelError, f"{path} is not a usable mscn_fast model", *faults):
         with safe_open(path, "numpy") as file:
             metadata = file.metadata() or {}
         if KEY not in metadata:
@@ -71,8 +72,31 @@ def describe(path: Path) -> Description:
             raise ValueError("its digest is damaged")
         config = parse_config(json.loads(content["config"]))
         return Description(config, content["config"], content["digest"], content.get("open_gates"), content["version"])
-    except (SafetensorError, ConfigError, KeyError, TypeError, ValueError, RecursionError) as error:
-        raise ModelError(f"{path} is not a usable mscn_fast model: {error}") from None
+
+
+def read(path: Path) -> tuple[Description, dict[str, Any]]:
+    """With its arrays, which match its digest."""
+    import safetensors.numpy
+
+    description = describe(path)
+    with reraised(ModelError, f"the model {path} is damaged", KeyError, TypeError, ValueError, SafetensorError):
+        arrays = safetensors.numpy.load(path.read_bytes())
+        if digest_of(description.config_text, arrays) != description.digest:
+            raise ValueError("its content does not match its digest")
+    return description, arrays
+
+
+def stamped(model: StrPath) -> tuple[Path, tuple[int, ...]]:
+    """A model's file, and a key under which it may be cached until it changes."""
+    status = (path := locate(model).resolve()).stat()
+    return path, (status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+def wrong_model(needed: bytes, given: bytes | None) -> ModelError:
+    if given is None:
+        return ModelError(f"the file needs model {needed.hex()}, which is not bundled; name its file with --model")
+    name = f" ({bundled_identities()[needed]})" if needed in bundled_identities() else ""
+    return ModelError(f"wrong model: the file needs model {needed.hex()}{name}, but this one is {given.hex()}")
 
 
 @functools.cache

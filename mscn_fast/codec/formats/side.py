@@ -12,7 +12,7 @@ from mscn_fast.bounded.arrays import read_array, write_array
 from mscn_fast.bounded.layout import Array
 from mscn_fast.codec.formats.container import Container, pack_side
 from mscn_fast.core.png import chunks_of, png_of
-from mscn_fast.errors import FormatError
+from mscn_fast.errors import FormatError, reraised
 
 CODED_ALPHA = "coded alpha"
 # An older reader would pass over these, and be wrong.
@@ -40,11 +40,9 @@ def _decoded_plane(data: bytes, shape: tuple[int, ...], dtype: np.dtype[np.gener
         return read_array(data[1:], shape, dtype, None)
     from PIL.PngImagePlugin import PngImageFile
 
-    try:
+    with reraised(FormatError, "the alpha plane is damaged", OSError, SyntaxError, ValueError, zlib.error):
         file = png_of(math.prod(shape[:-1]), shape[-1], 1, 8 * dtype.itemsize, data[1:])
         return np.asarray(PngImageFile(io.BytesIO(file)), dtype)
-    except (OSError, SyntaxError, ValueError, zlib.error) as error:
-        raise FormatError(f"the alpha plane is damaged: {error}") from None
 
 
 def write_side(side: Mapping[str, bytes], values: Array) -> bytes:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.core.limits import MOST_SIDE_BYTES
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import FormatError, InputError, reraised
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_array, read_array, write_array
 from mscn_fast.signals.images.modality import Images
 from mscn_fast.signals.images.tiff_layout import BLACK_IS_ZERO, RGB, TIFF_SUFFIXES, TiffLayout, write_tiff
@@ -48,6 +48,11 @@ class AnyArray(Modality):
 
     name = "array"
     suffixes: ClassVar[tuple[str, ...]] = ARRAY_SUFFIXES
+    may_be_empty = True
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        return path.suffix.lower() in cls.suffixes
 
     def read(self, path: Path) -> Signal:
         array, side = read_array(path, self.config.variable, quiet=True)
@@ -64,15 +69,13 @@ class AnyArray(Modality):
 
     def to_memory(self, signal: Signal) -> Array:
         values, side = signal.values, signal.side
-        try:
+        with reraised(FormatError, "the array's type or mask is damaged", TypeError, ValueError, SyntaxError):
             dtype = np.dtype(side["dtype"].decode()) if "dtype" in side else values.dtype
             array = values.view(dtype.newbyteorder("=")).astype(dtype, copy=False).reshape(signal.grid)
             if "missing" not in side:
                 return array
             mask = np.unpackbits(np.frombuffer(side["missing"], np.uint8), count=array.size)
             return np.ma.MaskedArray(array, mask.reshape(array.shape) > 0)
-        except (TypeError, ValueError, SyntaxError) as error:
-            raise FormatError(f"the array's type or mask is damaged: {error}") from None
 
     def write(self, signal: Signal, path: Path) -> None:
         array, suffix = self.to_memory(signal), path.suffix.lower()

@@ -10,7 +10,7 @@ import torch
 
 from mscn_fast.core.files import writing
 from mscn_fast.core.limits import check_array
-from mscn_fast.errors import FormatError, InputError, warn
+from mscn_fast.errors import FormatError, InputError, reraised, warn
 from mscn_fast.signals.signal import Array, SideData
 
 ARRAY_SUFFIXES = (".npy", ".npz")
@@ -35,7 +35,8 @@ def _checked(file: IO[bytes]) -> Array:
 def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array, SideData]:
     """The array, and what `write_array` needs to restore the file. Of several, the named or the largest one."""
     side = {"suffix": path.suffix.lower().encode()}
-    try:
+    faults = ValueError, KeyError, EOFError, zipfile.BadZipFile
+    with reraised(InputError, "not a readable NumPy file", *faults, spared=InputError):
         with path.open("rb") as file:
             if file.read(2) != b"PK":
                 file.seek(0)
@@ -49,21 +50,15 @@ def read_array(path: Path, key: str = "", *, quiet: bool = False) -> tuple[Array
                 warn(f"{path.name}: using the array {key!r} and leaving out {others}")
             with content.zip.open(f"{key}.npy") as member:
                 return _checked(member), side | {"key": key.encode()}
-    except InputError:
-        raise
-    except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"not a readable NumPy file: {error}") from None
 
 
 def _copy_members(content: bytes, archive: zipfile.ZipFile) -> None:
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as others:
-            for member in others.infolist():
-                if member.compress_type != zipfile.ZIP_STORED:
-                    raise ValueError("one is compressed")
-                archive.writestr(member.filename, others.read(member))
-    except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError) as error:
-        raise FormatError(f"the other arrays are damaged: {error}") from None
+    faults = zipfile.BadZipFile, ValueError, EOFError, RuntimeError
+    with reraised(FormatError, "the other arrays are damaged", *faults), zipfile.ZipFile(io.BytesIO(content)) as others:
+        for member in others.infolist():
+            if member.compress_type != zipfile.ZIP_STORED:
+                raise ValueError("one is compressed")
+            archive.writestr(member.filename, others.read(member))
 
 
 def write_array(array: Array, side: SideData, path: Path) -> None:

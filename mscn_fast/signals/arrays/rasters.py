@@ -4,6 +4,7 @@ from pathlib import Path
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.core.files import scratch
+from mscn_fast.core.spooling import suffix_by_content
 from mscn_fast.signals.arrays.any_array import AnyArray
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, write_array
 from mscn_fast.signals.images import tiff_layout as tiff
@@ -15,15 +16,17 @@ _DESCRIPTION, _ORIENTATION = 270, 274
 _TAGS = (*tiff.PLACE_TAGS, tiff.NO_DATA, tiff.GDAL_NOTES, tiff.COLOUR_MAP, tiff.PROFILE, _DESCRIPTION, _ORIENTATION)
 
 
-def is_raster(path: Path) -> bool:
-    """For a TIFF."""
-    with path.open("rb") as file, tiff.main_page(file) as page:
-        return not is_picture(page)
-
-
 class Rasters(AnyArray):
     name = "raster"
     suffixes = tiff.TIFF_SUFFIXES
+    may_be_empty = False
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        if suffix_by_content(path) not in cls.suffixes:
+            return False
+        with path.open("rb") as file, tiff.main_page(file) as page:
+            return not is_picture(page)
 
     def read(self, path: Path) -> Signal:
         with path.open("rb") as file, tiff.main_page(file) as page:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mscn_fast.errors import FormatError, InputError, MscnError
+from mscn_fast.errors import FormatError, InputError, MscnError, reraised
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
 from mscn_fast.netcdf.roles import MapAxes, in_scope
 from mscn_fast.netcdf.schema import Attribute, Source, Variable
@@ -47,12 +47,9 @@ class Description(TypedDict):
 
 @contextlib.contextmanager
 def from_a_file() -> Iterator[None]:
-    try:
+    faults = KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError
+    with reraised(FormatError, "the field's axes or attributes are damaged", *faults, spared=MscnError):
         yield
-    except MscnError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
-        raise FormatError(f"the field's axes or attributes are damaged: {error}") from None
 
 
 def description_of(side: SideData) -> Description:

@@ -41,6 +41,11 @@ class SphereFields(Measured):
     name = "field"
     suffixes = reading.SUFFIXES
     preset = "fields"
+    fixed_axes, fixed_channels, noun, is_scientific = 2, (1,), "NetCDF data", True
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        return reading.is_netcdf(path)
 
     @property
     def inputs(self) -> int:

@@ -13,6 +13,7 @@ from mscn_fast.core.limits import check_points
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.signals import metrics
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_array, read_array, write_array
+from mscn_fast.signals.images.class_maps import looks_like_classes
 from mscn_fast.signals.images.hidden_colour import with_hidden_colour_filled
 from mscn_fast.signals.images.pillow import FILE_SUFFIXES
 from mscn_fast.signals.images.reading import read_image, read_opened
@@ -20,7 +21,7 @@ from mscn_fast.signals.images.resampling import resampled_bands
 from mscn_fast.signals.images.tiff_layout import TiffLayout, side_on_another_grid, warn_if_place_is_lost
 from mscn_fast.signals.images.writing import write_image
 from mscn_fast.signals.modality import Modality
-from mscn_fast.signals.signal import INDICES, Array, SideData, Signal, no_data_of
+from mscn_fast.signals.signal import INDICES, Array, SideData, Signal, no_data_of, without
 
 _CIFAR_PIXELS = 3 * 32 * 32
 _OF_RGBA = {1: [0], 2: [0, 3], 3: [0, 1, 2], 4: [0, 1, 2, 3]}  # by the number of channels
@@ -90,10 +91,18 @@ def _hidden(signal: Signal) -> Array | None:
 
 def as_indices(signal: Signal) -> Signal:
     """A picture with a palette, in the form that is stored exactly."""
-    side = _without(signal.side, INDICES, "alpha")
+    side = without(signal.side, INDICES, "alpha")
     is_grey, has_alpha = signal.values.shape[-1] == 1, "alpha" in signal.side
     side["palette"] = bytes([3 - 2 * is_grey + has_alpha]) + side["palette"]
     return Signal(np.frombuffer(signal.side[INDICES], np.uint8).reshape(1, *signal.grid, 1), side)
+
+
+def has_classes(signal: Signal, trusts_a_palette: bool) -> bool:
+    """Whether a picture's values may be labels."""
+    if INDICES not in signal.side:
+        return looks_like_classes(signal.values)
+    is_translucent = bool(set(signal.side["palette"][3::4]) - {0, 255})
+    return trusts_a_palette or (not is_translucent and looks_like_classes(as_indices(signal).values))
 
 
 def in_colours(signal: Signal) -> Signal:
@@ -113,10 +122,6 @@ def in_colours(signal: Signal) -> Signal:
     return _signal(pixels, signal.side | {"palette": bytes(colours), INDICES: indices.tobytes()})
 
 
-def _without(side: SideData, *names: str) -> SideData:
-    return {name: content for name, content in side.items() if name not in names}
-
-
 def _with_gaps_restored(signal: Signal) -> Signal:
     """No other value stays at the no-data value."""
     values, mark = signal.values.copy(), no_data_of(signal)
@@ -125,7 +130,7 @@ def _with_gaps_restored(signal: Signal) -> Signal:
         away = -1 if value > _peak(values.dtype) / 2 else 1
         values[values == value] = np.nextafter(value, away * np.inf) if values.dtype.kind == "f" else int(value) + away
         values[np.unpackbits(bits, count=values.size).reshape(values.shape) > 0] = value
-    return Signal(values, _without(signal.side, "gaps"))
+    return Signal(values, without(signal.side, "gaps"))
 
 
 def _read_cifar(path: Path) -> tuple[Array, SideData]:
@@ -170,6 +175,7 @@ class Images(Modality):
     suffixes = (*FILE_SUFFIXES, *ARRAY_SUFFIXES, ".bin")
     preset = "images"
     is_picture, gains_from_a_mean = True, False
+    fixed_axes, fixed_channels = 2, (1, 3)
 
     def read(self, path: Path) -> Signal:
         if path.suffix.lower() == ".bin":
@@ -224,7 +230,7 @@ class Images(Modality):
 
     def for_network(self, signal: Signal) -> Signal:
         """Hidden colour is smoothed away, and data with fewer than 16 bits is stretched over all of them."""
-        values, side = signal.values, _without(signal.side, "palette", INDICES)
+        values, side = signal.values, without(signal.side, "palette", INDICES)
         if "no data" in side:
             side["gaps"] = np.packbits(np.isin(values, no_data_of(signal))).tobytes()
         if (is_hidden := _hidden(signal)) is not None:
@@ -237,7 +243,7 @@ class Images(Modality):
         if "peak" in signal.side and signal.values.dtype == np.uint16:
             largest = int.from_bytes(signal.side["peak"][:2], "little")
             values = _mapped(signal.values, _used_peak(largest) / _DEEPEST, largest)
-            signal = Signal(values, _without(signal.side, "peak"))
+            signal = Signal(values, without(signal.side, "peak"))
         return _with_gaps_restored(signal) if "gaps" in signal.side else signal
 
     def coding_error(self, original: Signal, decoded: Signal) -> float:
@@ -271,7 +277,7 @@ class Images(Modality):
     def scaled_side(
         self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]
     ) -> SideData:
-        side = side_on_another_grid(_without(side, "palette", INDICES))
+        side = side_on_another_grid(without(side, "palette", INDICES))
         if "alpha" not in side:
             return side
         return side | {"alpha": rescaled(_alpha(side, shape, dtype), grid).astype(dtype.newbyteorder("<")).tobytes()}

@@ -14,8 +14,8 @@ from PIL import Image
 from mscn_fast.core.extras import require
 from mscn_fast.core.files import writing
 from mscn_fast.core.limits import MOST_VALUES, check_points
-from mscn_fast.errors import FormatError, InputError, warn
-from mscn_fast.signals.signal import Array, SideData
+from mscn_fast.errors import FormatError, InputError, reraised, warn
+from mscn_fast.signals.signal import Array, SideData, without
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, YCBCR = 0, 1, 2, 3, 6  # photometric interpretations
@@ -36,10 +36,8 @@ class TiffLayout(msgspec.Struct, omit_defaults=True):
 
     @classmethod
     def of(cls, side: SideData) -> "TiffLayout":
-        try:
+        with reraised(FormatError, "the TIFF's tags are damaged", msgspec.MsgspecError, ValueError):
             return msgspec.msgpack.decode(side["tiff"], type=cls) if "tiff" in side else cls()
-        except (msgspec.MsgspecError, ValueError) as error:
-            raise FormatError(f"the TIFF's tags are damaged: {error}") from None
 
     def side(self) -> SideData:
         return {} if self == TiffLayout() else {"tiff": msgspec.msgpack.encode(self)}
@@ -50,11 +48,9 @@ def main_page(file: IO[bytes]) -> Iterator[Any]:
     import tifffile
 
     file.seek(0)
-    try:
-        with tifffile.TiffFile(file, name="the file") as tiff:
-            yield tiff.pages.first
-    except (tifffile.TiffFileError, struct.error, IndexError) as error:
-        raise InputError(f"the image cannot be read: {error}") from None
+    unreadable = reraised(InputError, "the image cannot be read", tifffile.TiffFileError, struct.error, IndexError)
+    with unreadable, tifffile.TiffFile(file, name="the file") as tiff:
+        yield tiff.pages.first
 
 
 def check_page(page: Any) -> None:
@@ -127,7 +123,7 @@ def write_tiff(samples: Array, layout: TiffLayout, path: Path) -> None:
     import tifffile
 
     tags = dict(layout.tags)
-    try:
+    with reraised(InputError, "the image cannot be written as TIFF", ValueError, KeyError, TypeError, struct.error):
         colours = np.frombuffer(tags.pop(COLOUR_MAP)[2], "<u2").reshape(3, -1) if COLOUR_MAP in tags else None
         with writing(path) as file:
             tifffile.imwrite(
@@ -143,8 +139,6 @@ def write_tiff(samples: Array, layout: TiffLayout, path: Path) -> None:
                 extratags=[(code, *tag, True) for code, tag in tags.items()],
                 metadata=None,
             )
-    except (ValueError, KeyError, TypeError, struct.error) as error:
-        raise InputError(f"the image cannot be written as TIFF: {error}") from None
 
 
 def warn_if_place_is_lost(side: SideData, suffix: str) -> None:
@@ -156,4 +150,4 @@ def side_on_another_grid(side: SideData) -> SideData:
     layout = TiffLayout.of(side)
     if layout.tags.keys() & {*PLACE_TAGS, NO_DATA}:
         warn("at another scale, GeoTIFF's place and no-data value are left out")
-    return {name: content for name, content in side.items() if name not in ("tiff", "no data", "gaps")}
+    return without(side, "tiff", "no data", "gaps")

@@ -9,25 +9,17 @@ import numpy as np
 from PIL import Image, PngImagePlugin
 
 from mscn_fast.core.png import Chunk
-from mscn_fast.errors import InputError, warn
+from mscn_fast.errors import InputError, reraised, warn
 from mscn_fast.signals.images.deep_colour import write_deep_png
 from mscn_fast.signals.images.metadata import EXIF_PREFIX
 from mscn_fast.signals.images.pillow import FILE_SUFFIXES, HEIC_SUFFIXES, enable_format, to_8_bits
 from mscn_fast.signals.images.tiff_layout import TIFF_SUFFIXES, warn_if_place_is_lost
 from mscn_fast.signals.images.tiff_pictures import write_tiff_picture
-from mscn_fast.signals.signal import Array, SideData
+from mscn_fast.signals.signal import Array, SideData, without
 
 _PNG_COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")
-_KEEPS_PROFILE = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".webp",
-    *TIFF_SUFFIXES,
-    ".avif",
-    *HEIC_SUFFIXES,
-)  # and EXIF, and XMP
+# The first also keep EXIF and XMP.
+_KEEPS_PROFILE = (".png", ".jpg", ".jpeg", ".jfif", ".webp", *TIFF_SUFFIXES, ".avif", *HEIC_SUFFIXES)
 _KEEPS_ALPHA = (".png", ".webp", *TIFF_SUFFIXES, ".avif", ".jp2", *HEIC_SUFFIXES)
 _KEEPS_16_BITS = (".png", *TIFF_SUFFIXES, ".pgm")
 _KEEPS_PALETTE = (".png", ".gif", ".bmp", *TIFF_SUFFIXES)
@@ -94,7 +86,7 @@ def write_image(pixels: Array, side: SideData, path: Path, indices: Array | None
     needs_tags = suffix in TIFF_SUFFIXES and (is_deep_colour or "tiff" in side)
     is_held["exif"] &= not needs_tags
     if suffix not in _KEEPS_PALETTE or (channels % 2 == 0 and suffix != ".png"):
-        indices, side = None, {name: content for name, content in side.items() if name != "palette"}
+        indices, side = None, without(side, "palette")
     warn_if_place_is_lost(side, suffix)
     if lost := [name for key, name in _NAMES.items() if key in side and not is_held[key]]:
         warn(f"this {suffix} file cannot hold {' or '.join(lost)}; a .png can")
@@ -109,8 +101,6 @@ def write_image(pixels: Array, side: SideData, path: Path, indices: Array | None
     is_floating = pixels.dtype == np.float32 and pixels.ndim == 2 and suffix in TIFF_SUFFIXES
     image = Image.fromarray(pixels) if is_floating else to_pillow(pixels, deep=suffix in _KEEPS_16_BITS)
     image, file = image if indices is None else _with_palette(indices, side["palette"]), io.BytesIO()
-    try:  # in memory, since Pillow misses a write that falls short, or hangs on it
+    with reraised(InputError, f"the image cannot be written as {suffix}", ValueError, SyntaxError, KeyError):
         image.save(file, Image.registered_extensions()[suffix], **_options(side, suffix))
-    except (ValueError, SyntaxError, KeyError) as error:
-        raise InputError(f"the image cannot be written as {suffix}: {error}") from None
     path.write_bytes(file.getbuffer())

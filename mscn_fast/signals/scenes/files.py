@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import FormatError, InputError, reraised
 from mscn_fast.signals.scenes.cameras import LENS_NUMBERS, Views
 from mscn_fast.signals.scenes.nerf_layout import ONE_TABLE, has_tables, read_nerf, write_nerf
 from mscn_fast.signals.scenes.srn_layout import read_srn, write_srn
@@ -26,10 +26,9 @@ def read_views(folder: Path) -> tuple[Views, str]:
 
 
 def write_views(views: Views, layout: str, folder: Path) -> None:
-    try:
+    faults = KeyError, IndexError, TypeError, ValueError, AttributeError
+    with reraised(FormatError, "the scene's cameras or names are damaged", *faults):
         (write_srn if layout == "srn" else write_nerf)(views, folder)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise FormatError(f"the scene's cameras or names are damaged: {error}") from None
 
 
 def side_of(views: Views, layout: str) -> SideData:
@@ -58,8 +57,6 @@ def cameras_of(side: SideData, count: int) -> tuple[Array, Array, Array]:
 
 
 def views_of(pixels: Array, side: SideData) -> Views:
-    try:
+    with reraised(FormatError, "the scene's names are damaged", ValueError, RecursionError):
         files = json.loads(side.get("scene files", b"null"))
-    except (ValueError, RecursionError) as error:
-        raise FormatError(f"the scene's names are damaged: {error}") from None
     return Views(pixels, *cameras_of(side, len(pixels)), files)

@@ -14,7 +14,7 @@ from mscn_fast.signals.metrics import psnr
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.scenes import cameras
 from mscn_fast.signals.scenes.files import cameras_of, is_scene, read_views, side_of, views_of, write_views
-from mscn_fast.signals.signal import LEFT_OUT, Array, Field, SideData, Signal, Task
+from mscn_fast.signals.signal import LEFT_OUT, Array, Field, SideData, Signal, Task, without
 
 _FITTING_DRAWS = 8  # the encoder fits this many times a training step's rays
 _PREVIEW_RAYS, _FEWEST_PREVIEW_PIXELS = 1 << 16, 512  # of all views, and of each
@@ -36,7 +36,11 @@ class Scenes(Modality):
     name = "scene"
     suffixes = ("",)
     preset = "scenes"
-    gains_from_a_mean = False
+    fixed_axes, fixed_channels, noun, is_folder, gains_from_a_mean = 3, (3,), "a scene", True, False
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        return path.is_dir() and is_scene(path)
 
     @property
     def inputs(self) -> int:
@@ -64,7 +68,7 @@ class Scenes(Modality):
         write_views(views_of(signal.values[0], signal.side), layout, path)
 
     def for_network(self, signal: Signal) -> Signal:
-        return Signal(signal.values, {name: content for name, content in signal.side.items() if name != LEFT_OUT})
+        return Signal(signal.values, without(signal.side, LEFT_OUT))
 
     def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
         return 0.0, 255.0

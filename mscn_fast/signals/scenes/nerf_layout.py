@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from mscn_fast.core.texts import as_text
-from mscn_fast.errors import InputError, warn
+from mscn_fast.errors import InputError, reraised, warn
 from mscn_fast.signals.scenes.cameras import (
     DISTORTIONS,
     Views,
@@ -39,10 +39,8 @@ def has_tables(folder: Path) -> bool:
 
 
 def _table(path: Path) -> Table:
-    try:
+    with reraised(InputError, f"{path} is no readable JSON", ValueError):
         table = json.loads(as_text(path.read_bytes()))
-    except ValueError as error:
-        raise InputError(f"{path} is no readable JSON: {error}") from None
     frames = table.get("frames") if isinstance(table, dict) else None
     if not isinstance(frames, list) or not all(isinstance(frame, dict) for frame in frames):
         raise InputError(f"{path}: frames must be a list of objects")

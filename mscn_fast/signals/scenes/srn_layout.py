@@ -8,7 +8,7 @@ from PIL import Image
 
 from mscn_fast.core.files import files_at
 from mscn_fast.core.texts import as_text
-from mscn_fast.errors import InputError
+from mscn_fast.errors import InputError, reraised
 from mscn_fast.signals.images.pillow import FILE_SUFFIXES
 from mscn_fast.signals.scenes.cameras import (
     DISTORTIONS,
@@ -29,10 +29,8 @@ def _rows(path: Path) -> Rows:
     if not path.is_file():
         raise InputError(f"{path} is missing")
     lines = (line.partition("#")[0] for line in as_text(path.read_bytes()).split("\n"))
-    try:
+    with reraised(InputError, f"{path} must hold only numbers", ValueError):
         return [[float(word) for word in re.split(r"\s*[,;]\s+|\s+", line.strip())] for line in lines if line.strip()]
-    except ValueError as error:
-        raise InputError(f"{path} must hold only numbers: {error}") from None
 
 
 def _lens(numbers: list[float], width: float, path: Path) -> Array:

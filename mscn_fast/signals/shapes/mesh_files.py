@@ -10,7 +10,7 @@ import numpy as np
 from mscn_fast.core.extras import require
 from mscn_fast.core.files import blaming_a_full_disk, scratch
 from mscn_fast.core.texts import as_text
-from mscn_fast.errors import InputError, warn
+from mscn_fast.errors import InputError, reraised, warn
 from mscn_fast.signals.shapes.polygons import Polygons, normals_of
 from mscn_fast.signals.signal import Array
 
@@ -113,12 +113,9 @@ def distinct_vertices(points: Array) -> tuple[Array, Array]:
 
 def read_mesh(path: Path) -> Polygons:
     read = {".obj": _read_obj, ".off": _read_off, ".ply": _read_ply, ".stl": _read_stl}[path.suffix.lower()]
-    try:
+    faults = ValueError, KeyError, OverflowError
+    with reraised(InputError, "the mesh is damaged or cut short", *faults, spared=InputError):
         return read(path.read_bytes()).checked()
-    except InputError:
-        raise
-    except (ValueError, KeyError, OverflowError) as error:
-        raise InputError(f"the mesh is damaged or cut short: {error}") from None
 
 
 def _lines(rows: Sequence[Sequence[float]], lead: str = "") -> str:

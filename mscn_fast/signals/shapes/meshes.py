@@ -7,7 +7,7 @@ import numpy as np
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.core.limits import MOST_POINTS
-from mscn_fast.errors import FormatError, InputError
+from mscn_fast.errors import FormatError, InputError, reraised
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.shapes.mesh_files import MESH_SUFFIXES, distinct_vertices, read_mesh, write_mesh
 from mscn_fast.signals.shapes.polygons import Polygons
@@ -59,14 +59,12 @@ def _scale(signal: Signal) -> float:
 
 def _mesh_of(signal: Signal) -> Polygons:
     side, vertices = signal.side, signal.values[0]
-    try:
+    with reraised(FormatError, "the file is damaged", KeyError, IndexError, ValueError):
         vertices = vertices / _scale(signal) if vertices.dtype.kind == "i" else vertices
         if "odd" in side:
             vertices.put(_unpacked(side["odd places"]), np.frombuffer(side["odd"], "<f8"))
         vertices = vertices[_unpacked(side["vertices"])] if "vertices" in side else vertices
         return Polygons(vertices, _unpacked(side["corners"]), _unpacked(side["faces"])).checked()
-    except (KeyError, IndexError, ValueError) as error:
-        raise FormatError(f"the file is damaged: {error}") from None
 
 
 class Meshes(Modality):
@@ -74,6 +72,11 @@ class Meshes(Modality):
 
     name = "mesh"
     suffixes = MESH_SUFFIXES
+    fixed_axes, fixed_channels, noun = 1, (3,), "a mesh"
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        return path.suffix.lower() in cls.suffixes
 
     def read(self, path: Path) -> Signal:
         mesh = read_mesh(path)
@@ -96,6 +99,8 @@ class Meshes(Modality):
         if size**3 > MOST_POINTS:
             raise FormatError("the file is damaged: its resolution is over the limit")
         return distances_of(_mesh_of(signal), signal.side.get("frame", b""), size)
+
+    as_grid = to_memory
 
     def write(self, signal: Signal, path: Path) -> None:
         if path.suffix.lower() in MESH_SUFFIXES:

@@ -63,7 +63,11 @@ class Voxels(Modality):
     name = "voxels"
     suffixes = (*ARRAY_SUFFIXES, ".binvox")
     preset = "voxels"
-    is_binary = True
+    fixed_axes, fixed_channels, noun, is_binary = 3, (1,), "a grid of voxels", True
+
+    @classmethod
+    def claims(cls, path: Path) -> bool:
+        return path.suffix.lower() == ".binvox"
 
     def _signal(self, array: Array, side: SideData) -> Signal:
         if not ((array == 0) | (array == 1)).all():

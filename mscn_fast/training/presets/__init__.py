@@ -6,7 +6,7 @@ from pathlib import Path
 from mscn_fast.config import Config, parse_config
 from mscn_fast.core.files import StrPath
 from mscn_fast.core.texts import as_text
-from mscn_fast.errors import ConfigError
+from mscn_fast.errors import ConfigError, reraised
 
 
 def preset_names() -> list[str]:
@@ -33,7 +33,5 @@ def load_preset(preset: StrPath) -> Config:
     text = preset_text(preset)
     if not text.strip():
         raise ConfigError(f"preset {preset} is empty")
-    try:
+    with reraised(ConfigError, f"preset {preset}", tomllib.TOMLDecodeError, ConfigError):
         return parse_config(tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, ConfigError) as error:
-        raise ConfigError(f"preset {preset}: {error}") from None

@@ -11,7 +11,7 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from mscn_fast.core.files import write_bytes
-from mscn_fast.errors import ModelError
+from mscn_fast.errors import ModelError, reraised
 
 VERSION = 3
 _KEY, _CHECKSUM = "mscn_checkpoint", "mscn_checksum"
@@ -55,18 +55,16 @@ def load_checkpoint(path: Path, only: str = "") -> dict[str, Any]:
             raise ValueError("it is damaged: a tensor's checksum does not match")
         return tensor.new_empty_strided(tensor.shape, value["strides"]).copy_(tensor)
 
-    try:
-        with safe_open(path, "pt") as file:
-            metadata = file.metadata() or {}
-            if _CHECKSUM in metadata and metadata[_CHECKSUM] != str(zlib.crc32(metadata[_KEY].encode())):
-                raise ValueError("it is damaged: its checksum does not match")
-            content = json.loads(metadata[_KEY])
-            version = content["version"]
-            if only:
-                content["state"]["pairs"] = [pair for pair in content["state"]["pairs"] if pair[0] == only]
-            state: dict[str, Any] = restored(content["state"]) if version in range(1, VERSION + 1) else {}
-    except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ModelError(f"{path} is not a readable checkpoint: {error}") from None
+    faults = SafetensorError, KeyError, TypeError, ValueError, RuntimeError
+    with reraised(ModelError, f"{path} is not a readable checkpoint", *faults), safe_open(path, "pt") as file:
+        metadata = file.metadata() or {}
+        if _CHECKSUM in metadata and metadata[_CHECKSUM] != str(zlib.crc32(metadata[_KEY].encode())):
+            raise ValueError("it is damaged: its checksum does not match")
+        content = json.loads(metadata[_KEY])
+        version = content["version"]
+        if only:
+            content["state"]["pairs"] = [pair for pair in content["state"]["pairs"] if pair[0] == only]
+        state: dict[str, Any] = restored(content["state"]) if version in range(1, VERSION + 1) else {}
     if version not in range(1, VERSION + 1):
         raise ModelError(f"{path} is a version {version} checkpoint; upgrade mscn_fast to read it")
     return state

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from mscn_fast.config import Config, parse_config
-from mscn_fast.errors import ConfigError, ModelError
+from mscn_fast.errors import ConfigError, ModelError, reraised
 from mscn_fast.training.presets import load_preset, preset_names
 
 Keys = dict[str, Any]  # by "section.key"
@@ -53,10 +53,8 @@ def upgraded(state: dict[str, Any], path: Path) -> dict[str, Any]:
 
 
 def config_of(state: dict[str, Any], path: Path) -> Config:
-    try:
+    with reraised(ModelError, f"{path} holds no usable configuration", KeyError, ConfigError):
         return parse_config(json.loads(state["config"]))
-    except (KeyError, ConfigError) as error:
-        raise ModelError(f"{path} holds no usable configuration: {error}") from None
 
 
 def _refuse(path: Path, changed: list[str]) -> None:
