@@ -27,6 +27,10 @@ else()
   message(WARNING "OpenMP was not found: the CPU engine will use one thread")
 endif()
 
+# The bindings only check arguments, and take most of their compile time from the optimiser.
+set_source_files_properties(csrc/bindings/cpu.cpp csrc/bindings/coding.cpp csrc/bindings/bounded.cpp
+                            PROPERTIES COMPILE_OPTIONS -O1)
+
 pybind11_add_module(_cpu NO_EXTRAS csrc/bindings/cpu.cpp csrc/cpu/dispatch.cpp)
 
 function(add_engine_build name)

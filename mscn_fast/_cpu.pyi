@@ -19,6 +19,8 @@ def run(
     threads: int,
     kept: Sequence[tuple[_Floats | None, bool]],
     pools_shifts: bool,
+    activations: Sequence[tuple[int, float]],
+    is_jet: bool,
     /,
 ) -> bool: ...
 def kept_sizes(build: str, values: _Slots, /) -> tuple[int, int]: ...

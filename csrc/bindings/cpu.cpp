@@ -29,7 +29,7 @@ const Engine& find_engine(const std::string& name) {
   throw py::value_error("this CPU cannot run the " + name + " build");
 }
 
-Operands read_operands(int order, const Slots& values, const Slots& directions, const Slots& gradients) {
+Operands read_operands(int order, const Slots& values, const Slots& directions, const Slots& gradients, bool is_jet) {
   require(order >= 0 && order <= 2, "order must be 0, 1 or 2");
   const int count = int(values.size()), depth = (count - kWeights) / 2;
   require(depth > 0 && count == kWeights + 2 * depth, "there must be a weight and a bias for each of some layers");
@@ -78,12 +78,16 @@ Operands read_operands(int order, const Slots& values, const Slots& directions, 
     bind(kWeights + depth + l, kValueMayBeShared, {sizes[l + 1]});
   }
   const int64_t channels = sizes.back();
+  problem.is_jet = is_jet;
+  require(!is_jet || (order < 2 && headed && sizes[0] <= kMostJetAxes && values[kScales].is_none() &&
+                      values[kTargets].is_none()),
+          "a jet takes a head and few inputs, and no scales, targets or curvature pass");
   if (headed) bind(kHead, kAllMayBeShared, {channels, sizes[depth]});
   if (headed) bind(kHeadBias, kValueMayBeShared, {channels});
   const bool has_targets = !values[kTargets].is_none();
   if (has_targets) bind(kTargets, kAlwaysOwn, {points, channels});
   if (order > 0 && !(has_targets && values[kCotangent].is_none())) {
-    bind(kCotangent, kAlwaysOwn, has_targets ? Shape{} : Shape{points, channels});
+    bind(kCotangent, kAlwaysOwn, has_targets ? Shape{} : Shape{points, problem.output_width()});
   }
   return problem;
 }
@@ -101,14 +105,20 @@ Kept read_kept(const Store& store) {
 }
 
 bool run(const std::string& build, int order, const Slots& values, const Slots& directions, const Slots& gradients,
-         py::object result, float omega0, bool bf16, int threads, const std::array<Store, 3>& kept, bool pools_shifts) {
+         py::object result, float omega0, bool bf16, int threads, const std::array<Store, 3>& kept, bool pools_shifts,
+         const std::vector<std::pair<int, float>>& activations, bool is_jet) {
   const Engine& engine = find_engine(build);
   require(threads >= 1, "threads must be positive");
-  Operands operands = read_operands(order, values, directions, gradients);
+  Operands operands = read_operands(order, values, directions, gradients, is_jet);
+  require(activations.empty() || kWeights + 2 * activations.size() == values.size(), "each layer takes an activation");
+  for (const auto& [number, parameter] : activations) {
+    require(number >= 0 && number < int(Function::kCount), "an activation is unknown");
+    operands.activations.push_back({Function(number), parameter});
+  }
   const bool has_targets = operands.slots[kTargets].value;
   if (order == 0 || !result.is_none()) {
     require(order == 0 || (order == 1 && has_targets), "this pass gives no result");
-    const Shape outputs{operands.signals, operands.points, operands.sizes.back()};
+    const Shape outputs{operands.signals, operands.points, operands.output_width()};
     operands.result = data<float>(result, "result", has_targets ? Shape{operands.signals} : outputs);
   }
   operands.angles = read_kept(kept[0]);
@@ -123,8 +133,8 @@ bool run(const std::string& build, int order, const Slots& values, const Slots& 
 
 py::tuple kept_sizes(const std::string& build, const Slots& values) {
   const Slots nothing(values.size(), py::none());
-  const KeptSizes sizes =
-      read_operands(0, values, nothing, nothing).as_problem(Pass::kForward, 1, false, 1, find_engine(build).kept_sizes);
+  const KeptSizes sizes = read_operands(0, values, nothing, nothing, false)
+                              .as_problem(Pass::kForward, 1, false, 1, find_engine(build).kept_sizes);
   return py::make_tuple(sizes.angles, sizes.adjoints);
 }
 

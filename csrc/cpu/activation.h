@@ -1,8 +1,8 @@
 // The steps of a layer that work on one number at a time. tile.h has the equations.
 #pragma once
 
+#include "cpu/functions.h"
 #include "cpu/memory.h"
-#include "cpu/sincos.h"
 
 namespace mscn::cpu {
 namespace {
@@ -34,7 +34,31 @@ MSCN_INTERLEAVED void activate(const LayerMemory m, const Rows angles, const Row
   }
 }
 
-// The same, for angles that are a tabled part plus the signal's offset.
+// Any activation, and as many of its derivatives as there are rows for.
+__attribute__((noinline)) inline void evaluate_rows(Activation activation, Rows inputs, int rows, int width, Rows f,
+                                                    Rows f1, Rows f2, Rows f3) {
+  const int run = padded(width);
+  const bool gapless = inputs.stride == run && f.stride == run && (!f1 || f1.stride == run);
+  for (int r = 0; r < (gapless ? 1 : rows); ++r) {
+    const Destinations to = {f[r], f1.from(r).data, f2.from(r).data, f3.from(r).data};
+    evaluate(activation, inputs[r], run * (gapless ? rows : 1), to);
+  }
+}
+
+// `activate` for any function but the sine.
+__attribute__((noinline)) inline void activate_otherwise(Activation activation, const LayerMemory m, const Rows angles,
+                                                         const Rows tangents, int rows, int width) {
+  evaluate_rows(activation, angles, rows, width, m.h, m.c, tangents ? m.bend : Rows{}, {});
+  for (int r = 0; tangents && r < rows; ++r) {
+    for (int n = 0; n < width; n += kLanes) {
+      const Vector u_tangent = load(tangents[r] + n);
+      store(m.h_tangent[r] + n, load(m.c[r] + n) * u_tangent);
+      store(m.bend[r] + n, -load(m.bend[r] + n) * u_tangent);
+    }
+  }
+}
+
+// `activate`, for angles that are a tabled part plus the signal's offset.
 template <Pass kPass>
 __attribute__((noinline)) void activate_by_addition(const LayerMemory m, const AngleTable offset,
                                                     const AngleTable table, const Rows tangents, int64_t first,

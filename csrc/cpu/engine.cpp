@@ -2,6 +2,7 @@
 // set, with MSCN_BUILD naming the build. Every thread gets a fixed run of tiles, and sums are
 // joined in a fixed order, so the same inputs and thread count give the same bits.
 #include "cpu/filter.h"
+#include "cpu/jet_tile.h"
 #include "cpu/shared_start.h"
 
 namespace mscn::cpu {
@@ -34,7 +35,7 @@ class Job {
         threads_(thread_count(p, tiles_)),
         angles_(p.angles, kept_floats_a_tile(p, keeps_angle), tiles_),
         adjoints_(p.adjoints, kept_floats_a_tile(p, keeps_adjoint), tiles_),
-        tangents_(p.tangents, kept_floats_a_tile(p, keeps_angle), tiles_),
+        tangents_(p.tangents, kept_floats_a_tile(p, keeps_angle) * (p.is_jet ? p.layers[0].inputs : 1), tiles_),
         weights_(p) {}
 
   Outcome run() {
@@ -68,7 +69,8 @@ class Job {
   int64_t boundary(int thread) const { return tiles_ * thread / threads_; }
 
   void lay_out(Arena& arena) {
-    const Layout layout{p_, weights_.layers(), tiling_.longest(), starts_shared_};
+    const int rows = p_.is_jet ? JetSizes(p_).stacked_rows() : tiling_.longest();
+    const Layout layout{p_, weights_.layers(), rows, starts_shared_};
     memory_ = arena.take<ThreadMemory>(threads_);
     const ThreadMemory owner = take_thread_memory(arena, layout, nullptr);
     for (int t = 0; t < threads_; ++t) {
@@ -121,6 +123,12 @@ class Job {
   void run_tiles(ThreadMemory& memory, int64_t signal, int64_t begin, int64_t end) const {
     begin_signal(p_, memory, signal);
     for (int64_t tile = begin; tile < end; ++tile) {
+      if (p_.is_jet) {
+        const int64_t number = signal * tiling_.count + tile;
+        JetTile(p_, memory, signal)
+            .run(tiling_.first(tile), tiling_.rows(tile), angles_.of(number), tangents_.of(number));
+        continue;
+      }
       if (p_.pass == Pass::kForward) run_tile<Pass::kForward>(memory, signal, tile);
       if (p_.pass == Pass::kGradient) run_tile<Pass::kGradient>(memory, signal, tile);
       if (p_.pass == Pass::kCurvature) run_tile<Pass::kCurvature>(memory, signal, tile);

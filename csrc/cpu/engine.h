@@ -21,17 +21,41 @@ struct Operand {
   int64_t signal_stride = 0;  // 0: one copy serves every signal
 };
 
-// A sine layer computes sin(scale * (gain * (weight x) + bias + offset)).
-// A last linear layer leaves out the sine.
+// Numbered as in mscn_fast/core/activations.py.
+enum class Function {
+  kSine,
+  kCosine,
+  kTanh,
+  kSigmoid,
+  kSilu,
+  kSoftplus,
+  kGelu,
+  kGeluTanh,
+  kRelu,
+  kLeakyRelu,
+  kGaussian,
+  kFiner,
+  kFinerDetached,
+  kCount,
+};
+
+struct Activation {
+  Function function = Function::kSine;
+  float parameter = 0;
+};
+
+// A hidden layer computes activation(scale * (gain * (weight x) + bias + offset)).
+// A last linear layer leaves out the activation.
 struct Layer {
   int inputs = 0;
   int outputs = 0;
-  bool sine = true;
+  bool is_hidden = true;
   float scale = 1;
   Operand weight;  // [outputs][inputs]; a shared weight's gradient is summed over signals
   Operand bias;    // [outputs]; only its value is read
   Operand offset;  // [outputs], always one a signal; its value may be absent
   Operand gain;    // [outputs], one a signal, or absent
+  Activation activation = {};
 };
 
 // Products that one pass leaves for the later passes over the same values, so that they need not do them again.
@@ -70,7 +94,12 @@ struct Problem {
   Kept angles, adjoints;       // from the way up, and from the way down
   Kept tangents;               // of the angles, along the direction of an earlier curvature pass; as large as `angles`
   bool pools_offsets = false;  // of the offsets' gradients, only the sum over signals is needed
+  // Each channel of the outputs is followed by its slopes [inputs] and its Hessian [inputs][inputs]. That takes a last
+  // linear layer, and no gains, targets or curvature pass. The kept `tangents` are then those along each input.
+  bool is_jet = false;
 };
+
+constexpr int kMostJetAxes = 4;
 
 constexpr int kMostFilterBlocks = 8;
 

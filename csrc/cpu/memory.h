@@ -36,18 +36,25 @@ struct Packed {
   float* backward = nullptr;
 };
 
+// For jet_tile.h: a layer's streams before its activation, and that function's derivatives.
+struct JetMemory {
+  Rows before, tangents;  // the tangents lie in `before`, unless they are kept
+  Rows f1, f2, f3;
+};
+
 struct LayerMemory {
   Packed weight, direction;
   float *offset = nullptr, *offset_direction = nullptr, *offset_sum = nullptr;
   float *gain = nullptr, *gain_direction = nullptr, *gain_sum = nullptr;
   float* weight_sum = nullptr;  // in panels
-  // With u the angle: h = sin u, c = cos u, and the tangents h' = c u' and -c' = h u'.
+  // With u the angle: h = f(u), c = f'(u), and the tangents h' = c u' and bend = -c'.
   Rows h, c, h_tangent, bend;
   Rows product, product_tangent;  // before the gain, where there is one
   // For shared_start.h:
   Rows channel_adjoint;
   Rows all_offset_sums;   // [signals][outputs]
   Packed all_directions;  // [signals][outputs], and its transpose
+  JetMemory jet;
 };
 
 struct AngleTable {
@@ -69,13 +76,15 @@ struct ThreadMemory {
   Rows spare;
   AngleTable table, offset_table;  // see adds_angles()
   SharedMemory all;
+  Rows mixtures;  // for jet_tile.h, as is the next
+  float* hessian_sums = nullptr;
   double loss_sum = 0;
 };
 
 // Coordinates and outputs need more than bf16's eight bits, and their products are small.
 inline bool uses_pairs(const Problem& p, int index) {
   const Layer& layer = p.layers[index];
-  return kHasBf16 && p.bf16 && layer.sine && (index > 0 || layer.inputs >= 16);
+  return kHasBf16 && p.bf16 && layer.is_hidden && (index > 0 || layer.inputs >= 16);
 }
 
 // A narrow input goes down the rows of the weight's sum, where it needs no padding.
@@ -84,7 +93,7 @@ inline int weight_sum_rows(const Layer& layer) { return sums_transposed(layer) ?
 inline int weight_sum_columns(const Layer& layer) { return sums_transposed(layer) ? layer.outputs : layer.inputs; }
 
 inline bool passes_back(const Problem& p, int index) {
-  return p.pass != Pass::kForward && (index > 0 || p.coords.gradient);
+  return (p.pass != Pass::kForward || p.is_jet) && (index > 0 || p.coords.gradient);
 }
 
 inline int widest(const Problem& p) {
@@ -122,9 +131,14 @@ inline LayerMemory take_layer_memory(Arena& arena, const Layout& layout, int l, 
   for (float** each : {&m.offset, &m.offset_direction, &m.offset_sum}) *each = row();
   if (layer.weight.gradient) m.weight_sum = arena.matrix(weight_sum_rows(layer), weight_sum_columns(layer));
   m.h = backward ? rows() : passing;
-  if (backward && layer.sine) m.c = rows();
+  if (p.is_jet && layer.is_hidden) {
+    const auto derivative = [&] { return arena.rows(JetSizes(p).rows, layer.outputs); };
+    m.jet = {rows(), {}, derivative(), derivative(), backward ? derivative() : Rows{}};
+  } else if (backward && layer.is_hidden) {
+    m.c = rows();
+  }
   if (curvature && !layout.starts_shared) m.h_tangent = rows();
-  if (curvature && layer.sine) m.bend = rows();
+  if (curvature && layer.is_hidden) m.bend = rows();
   if (layer.gain.value) {
     for (float** each : {&m.gain, &m.gain_direction, &m.gain_sum}) *each = row();
     m.product = backward ? rows() : m.h;
@@ -165,7 +179,11 @@ inline ThreadMemory take_thread_memory(Arena& arena, const Layout& layout, const
     if (p.pass == Pass::kCurvature || layout.starts_shared) memory.adjoint_tangent[buffer] = arena.rows(tile, width);
   }
   if (kHasBf16 && p.bf16) memory.spare = arena.rows(tile + 1, width);
-  if (layout.starts_shared) {
+  if (p.is_jet) {
+    const JetSizes jet(p);
+    memory.mixtures = arena.rows(jet.rows, jet.seconds * jet.pairs);
+    memory.hessian_sums = arena.take<float>(jet.by_output ? jet.channels * jet.rows * jet.pairs * kLanes : 0);
+  } else if (layout.starts_shared) {
     memory.all = take_shared_memory(arena, p, tile);
   } else if (adds_angles(p)) {
     const int units = p.layers[0].outputs, points = int(p.points);

@@ -7,7 +7,7 @@
 
 namespace mscn::cpu {
 
-// The sine layers' weights start at kWeights, and their biases follow.
+// The hidden layers' weights start at kWeights, and their biases follow.
 enum Slot { kCoords, kShifts, kScales, kHead, kHeadBias, kTargets, kCotangent, kWeights };
 
 struct Operands {
@@ -16,7 +16,10 @@ struct Operands {
   std::vector<Operand> slots;  // an absent one has no value
   float* result;
   Kept angles = {}, adjoints = {}, tangents = {};
-  bool pools_shifts = false;
+  bool pools_shifts = false, is_jet = false;
+  std::vector<Activation> activations = {};  // of each hidden layer; none for sines
+
+  int64_t output_width() const { return sizes.back() * (is_jet ? 1 + sizes[0] + sizes[0] * sizes[0] : 1); }
 
   // Returns use(problem). The problem lasts only that long.
   template <class Use>
@@ -31,7 +34,8 @@ struct Operands {
     };
     for (int64_t l = 0, units = 0; l < depth; units += sizes[++l]) {
       layers.push_back({int(sizes[l]), int(sizes[l + 1]), true, omega0, slots[kWeights + l],
-                        slots[kWeights + depth + l], advanced(slots[kShifts], units), advanced(slots[kScales], units)});
+                        slots[kWeights + depth + l], advanced(slots[kShifts], units), advanced(slots[kScales], units),
+                        activations.empty() ? Activation{} : activations[l]});
     }
     if (slots[kHead].value) {
       const Operand& bias = slots[kHeadBias];
@@ -41,8 +45,8 @@ struct Operands {
     const bool squared_error = slots[kTargets].value;
     return use(Problem{pass, squared_error, bf16, threads, signals, points, layers.data(), int(layers.size()),
                        slots[kCoords], slots[squared_error ? kTargets : kCotangent],
-                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, tangents,
-                       pools_shifts});
+                       squared_error ? slots[kCotangent] : Operand{}, result, angles, adjoints, tangents, pools_shifts,
+                       is_jet});
   }
 };
 

@@ -13,6 +13,7 @@ struct Rows {
 
   explicit operator bool() const { return data != nullptr; }
   float* operator[](int64_t row) const { return data + row * stride; }
+  Rows from(int64_t row) const { return data ? Rows{data + row * stride, stride} : Rows{}; }
 };
 
 inline void read_rows(const float* source, int rows, int width, Rows target) {

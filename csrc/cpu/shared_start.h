@@ -31,12 +31,13 @@ inline bool signals_are_alike(const Problem& p) {
 
 inline bool asks_only_what_is_shared(const Problem& p) {
   const bool curvature = p.pass == Pass::kCurvature;
-  if (p.coords.gradient || p.coords.direction || p.objective.direction) return false;
+  if (p.is_jet || p.coords.gradient || p.coords.direction || p.objective.direction) return false;
   if (p.pass == Pass::kGradient && (p.objective.gradient || p.result)) return false;
   for (int l = 0; l < p.depth; ++l) {
     const Layer& layer = p.layers[l];
+    if (curvature && layer.is_hidden && !is_sine(layer)) return false;
     if (layer.weight.direction || (layer.weight.gradient && !curvature)) return false;
-    if (curvature && (layer.sine ? layer.offset.gradient && !p.pools_offsets : bool(layer.offset.direction)))
+    if (curvature && (layer.is_hidden ? layer.offset.gradient && !p.pools_offsets : bool(layer.offset.direction)))
       return false;
   }
   return true;
@@ -86,7 +87,7 @@ class SharedTile {
     tile.go_up();
     const bool curvature = p_.pass == Pass::kCurvature;
     for (int l = 0; curvature && l < p_.depth; ++l) {
-      if (p_.layers[l].sine) fill_rows(memory_.layers[l].bend, rows_, p_.layers[l].outputs);
+      if (p_.layers[l].is_hidden) fill_rows(memory_.layers[l].bend, rows_, p_.layers[l].outputs);
     }
     if (curvature) fill_rows(all_.output_adjoint, rows_, channels());
     for (int channel = 0; channel < channels(); ++channel) {
@@ -129,7 +130,7 @@ class SharedTile {
   // d = a c, in the first of the thread's two adjoint buffers.
   Rows angle_adjoints(int l) const {
     const LayerMemory m = memory_.layers[l];
-    if (!p_.layers[l].sine) return m.channel_adjoint;
+    if (!p_.layers[l].is_hidden) return m.channel_adjoint;
     const Rows d = memory_.adjoint[0];
     for (int r = 0, rows = rows_, width = p_.layers[l].outputs; r < rows; ++r) {
       for (int n = 0; n < width; n += kLanes) store(d[r] + n, load(m.channel_adjoint[r] + n) * load(m.c[r] + n));

@@ -5,6 +5,7 @@
 //          a_in = W^T d        a_in' = W^T d' + W'^T d
 //   sums   dm = d              dm' = d'
 //          dW = d h_in^T       dW' = d' h_in^T + d h_in'^T
+// That is for sines. Any other activation f has c = f'(u), and -f''(u) in the place of h in d'.
 // A gain g stands between the product z = W h_in and the offset: u = g z + m, dg = d z, and g d goes on down.
 #pragma once
 
@@ -135,8 +136,10 @@ class Tile {
     }
     if (tabled) {
       activate_by_addition<kPass>(m, memory_.offset_table, memory_.table, tangents, first_, rows_, width);
-    } else if (layer.sine) {
+    } else if (is_sine(layer)) {
       (p_.bf16 ? activate<kPass, kHasBf16> : activate<kPass, false>)(m, angles, tangents, rows_, width);
+    } else if (layer.is_hidden) {
+      activate_otherwise(layer.activation, m, angles, tangents, rows_, width);
     }
   }
 
@@ -182,8 +185,8 @@ class Tile {
     const Layer& layer = p_.layers[l];
     const LayerMemory& m = memory_.layers[l];
     const Adjoints adjoints = {kept_a_ ? kept_a_ : a_, a_, a_tangent_};
-    (layer.sine ? through_activation<kTangent, kSlope> : through_activation<kTangent, Slope::kOne>)(m, adjoints, rows_,
-                                                                                                    layer.outputs);
+    (layer.is_hidden ? through_activation<kTangent, kSlope>
+                     : through_activation<kTangent, Slope::kOne>)(m, adjoints, rows_, layer.outputs);
     if (layer.gain.value) down_through_gain<kTangent>(m, a_, a_tangent_, rows_, layer.outputs);
     if (layer.weight.gradient) {
       add_to_weight_sum(p_, memory_, l, kTangent ? a_tangent_ : a_, input(l), rows_);

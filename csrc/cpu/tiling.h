@@ -2,6 +2,7 @@
 // the threads, so every pass over the same values finds what another has kept.
 #pragma once
 
+#include <cstdlib>
 #include "cpu/engine.h"
 #include "cpu/matmul.h"
 
@@ -27,20 +28,45 @@ struct Tiling {
   int longest() const { return int(blocks_of(blocks, count)) * kBlockRows; }
 };
 
+inline bool is_sine(const Layer& layer) { return layer.is_hidden && layer.activation.function == Function::kSine; }
+
+// jet_tile.h says what the streams are.
+struct JetSizes {
+  int axes, channels, pairs, entries;
+  bool by_output;
+  int seconds, streams;
+  int rows = 24;  // points at a time. Kept tangents are laid out by it, so it is the same in both passes
+
+  explicit JetSizes(const Problem& p)
+      : axes(p.layers[0].inputs),
+        channels(p.layers[p.depth - 1].outputs),
+        pairs(axes * (axes + 1) / 2),
+        entries(1 + axes + axes * axes),
+        by_output(channels < pairs),
+        seconds(!by_output                 ? pairs
+                : p.pass == Pass::kForward ? 0
+                                           : channels),
+        streams(1 + axes + seconds) {
+    if (const char* e = getenv("JR")) rows = atoi(e);
+  }
+
+  int stacked_rows() const { return rows * larger(streams, by_output ? channels : 0); }
+};
+
 // With shared coordinates and weights, the first layer's angles differ between signals only by their offsets. The
 // sines and cosines of the rest then go in a table. For a narrow input that pays only while the table stays in cache.
 inline bool adds_angles(const Problem& p) {
   const Layer& first = p.layers[0];
   const int64_t bytes = 2 * sizeof(float) * p.points * padded(first.outputs);
   const bool shared = !p.coords.signal_stride && !first.weight.signal_stride && !first.gain.value;
-  return shared && p.signals >= 4 && bytes <= (first.inputs < 16 ? 512 << 10 : 32 << 20);
+  return shared && is_sine(first) && !p.is_jet && p.signals >= 4 && bytes <= (first.inputs < 16 ? 512 << 10 : 32 << 20);
 }
 
 // A product with a shorter sum than this is done again faster than its result is written and read.
 constexpr int kShortestKeptSum = 32;
 
 inline bool keeps_angle(const Problem& p, int l) {
-  return p.layers[l].sine && p.layers[l].inputs >= kShortestKeptSum && (l > 0 || !adds_angles(p));
+  return p.layers[l].is_hidden && p.layers[l].inputs >= kShortestKeptSum && (l > 0 || !adds_angles(p));
 }
 
 // That of layer l's sines, which the layer above hands down.

@@ -138,6 +138,14 @@ MSCN_INLINE bool any_above(Vector v, float limit) {
 #endif
 }
 
+MSCN_INLINE float sum_of_lanes(Vector v) {
+  using Quarter = float __attribute__((vector_size(16)));
+  Quarter parts[kLanes / 4];
+  std::memcpy(parts, &v, sizeof v);
+  for (int i = 1; i < kLanes / 4; ++i) parts[0] += parts[i];
+  return (parts[0][0] + parts[0][2]) + (parts[0][1] + parts[0][3]);
+}
+
 // Rounds to nearest even; NaN stays NaN.
 inline uint32_t to_bf16(float x) {
   uint32_t bits;

@@ -92,6 +92,16 @@ add_each, multiply_each, lerp_each = torch._foreach_add_, torch._foreach_mul_, t
 products, quotients, roots = torch._foreach_mul, torch._foreach_div, torch._foreach_sqrt
 
 
+def viewed_by(tensor: Tensor) -> Tensor:
+    """The tensor whose view it is, or else itself."""
+    return tensor if tensor._base is None else tensor._base
+
+
+def version_of(tensor: Tensor) -> int:
+    """It rises with each change in place. An inference tensor has none."""
+    return tensor._version
+
+
 def outside_transforms(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)

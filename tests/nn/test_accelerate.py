@@ -104,7 +104,7 @@ def test_second_derivatives_by_coordinates_are_unchanged(engine_calls, make):
 def test_siren_pytorch_modulator(engine_calls):
     wrapper, latent = SirenWrapper(SirenNet(2, 24, 3, 3), 9, 8, latent_dim=5), torch.randn(5)
     assert_same_training(wrapper, lambda module: module(latent=latent).square().mean(), engine_calls)
-    assert [order for order, *_ in engine_calls] == [0, 1]
+    assert [order for order, *_ in engine_calls] == [0] * 4 + [1] * 4  # the modulator's three layers, and the network
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
@@ -133,23 +133,27 @@ def test_later_changes_to_the_module_are_honoured():
 
 @pytest.mark.parametrize("points", [3, 4096])
 @pytest.mark.parametrize(
-    "make", [lambda: nn.Sequential(nn.Linear(2, 4), nn.ReLU(), nn.Linear(4, 1)), lambda: nn.Linear(2, 2)]
+    "make", [lambda: nn.Sequential(nn.Linear(2, 4), nn.ELU(), nn.Linear(4, 1)), lambda: nn.Linear(2, 2)]
 )
 def test_a_model_without_a_chain_warns_once(make, points):
     model = mf.accelerate(make())
-    with pytest.warns(mf.MscnWarning, match="no sine follows") as caught:
+    with pytest.warns(mf.MscnWarning, match="and no activation that fuses") as caught:
         for count in (points, points, 2 * points):
             copy.deepcopy(model)(torch.rand(count, 2))
     assert len(caught) == 1
 
 
+def test_the_warning_gives_the_true_reason():
+    with pytest.warns(mf.MscnWarning, match="float64"):
+        mf.accelerate(SirenNet(2, 64, 1, 2, dropout=0.5).double())(torch.rand(20000, 2).double())
+
+
 def test_nothing_else_warns(engine_calls):
     """Warnings are errors in these tests."""
     mf.accelerate(stack())(torch.rand(3, 2))
-    mf.accelerate(stack().double())(torch.rand(20000, 2).double())
     mf.accelerate(stack(), backend="reference")(torch.rand(20000, 2))
     assert not engine_calls
-    parts = mf.accelerate(nn.ModuleDict({"field": stack(), "other": nn.Sequential(nn.Linear(2, 2), nn.ReLU())}))
+    parts = mf.accelerate(nn.ModuleDict({"field": stack(), "other": nn.Sequential(nn.Linear(2, 2), nn.ELU())}))
     for name in ("other", "field"):
         parts[name](torch.rand(20000, 2))
     assert len(engine_calls) == 1
@@ -165,7 +169,7 @@ def test_explain_names_what_fused_and_what_broke_a_chain():
     assert "float64" in mf.explain(stack().double(), points.double())
     assert "skip connection" in mf.explain(mf.accelerate(Skip(), backend="cpu"), points)
     assert "ends at dropout" in mf.explain(SirenNet(2, 64, 3, 2, dropout=0.5), points)
-    assert "meets relu" in mf.explain(nn.Sequential(nn.Linear(2, 4), nn.ReLU()), points)
+    assert "meets elu" in mf.explain(nn.Sequential(nn.Linear(2, 4), nn.ELU()), points)
     assert "for 2 x 20000" in mf.explain(ModulatedSiren().modulated_forward, points.repeat(2, 1, 1), torch.zeros(2, 8))
 
 
@@ -182,12 +186,10 @@ def test_a_latent_for_every_point_runs_plainly(engine_calls):
     assert not engine_calls
 
 
-def test_a_wide_network_fuses_only_if_its_activations_can_be_kept(monkeypatch):
+def test_a_wide_network_fuses_whatever_the_memory_budget(monkeypatch):
     monkeypatch.setattr("mscn_fast.ops.backends.budget._pool", None)
-    model, points = SirenNet(2, 256, 1, 2), torch.rand(2048, 2)
-    assert mf.explain(model, points).startswith("Fused")
-    mf.ops.set_memory_budget(33)
-    assert "only with mf.ops.set_memory_budget(34) or more" in mf.explain(model, points)
+    mf.ops.set_memory_budget(0)
+    assert mf.explain(SirenNet(2, 256, 1, 2), torch.rand(2048, 2)).startswith("Fused")
 
 
 def test_film_makes_no_copy_of_the_weights(monkeypatch):

@@ -96,10 +96,14 @@ def test_maml(engine_calls, use, make):
     assert 2 in [order for order, *_ in engine_calls]
 
 
+def as_accelerated(other, model):
+    return other if type(model) is nn.Sequential else mf.accelerate(other)
+
+
 def ensemble(model):
     weights = {
         name: x * torch.tensor([1.0, 0.5]).view(-1, *[1] * (x.ndim - 1))
-        for name, x in stack_module_state([model] * 2)[0].items()
+        for name, x in stack_module_state([model, as_accelerated(chain(), model)])[0].items()
     }
     return [vmap(lambda each: functional_call(model, each, X))(weights)]
 
@@ -184,6 +188,7 @@ def test_stays_fused(engine_calls, name):
     assert engine_calls
 
 
+@pytest.mark.filterwarnings("ignore:accelerate fused nothing.*a linear map in torch.float")
 @pytest.mark.parametrize("name", PLAIN)
 def test_gives_what_the_plain_model_gives(name):
     assert_same(PLAIN[name])

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from problems import OPERATORS, Shape, assert_matches_reference, call, make_inputs, relative_error
+from problems import OPERATORS, Shape, assert_matches_reference, call, make_inputs, relative_error, slope
 from torch.autograd import forward_ad
 from torch.func import grad, hessian, jacrev, jvp, vmap
 
@@ -20,10 +20,6 @@ def test_the_formulas_equal_autograd(monkeypatch, engine_calls, operator, shape)
         for index in range(len(make_inputs(operator, shape))):
             assert_matches_reference(operator, shape, "cpu", "fp32", only=index)
     assert {order for order, *_ in engine_calls} == {int(operator == "siren_mse_grad")}
-
-
-def slope(y, x):
-    return torch.autograd.grad(y.sum(), x, create_graph=True)[0]
 
 
 def laplacian(field, x):

@@ -105,8 +105,8 @@ def test_huge_angles_are_right_and_nan_stays_in_its_row(build):
 def test_native_boundary_refuses_wrong_arrays(slot, spoil):
     values = [size and np.zeros(size, np.float32) for size in [(5, 2), (2, 1, 4), *[None] * 5, (4, 2), (4,)]]
     result, absent = np.ones((2, 5, 4), np.float32), [None] * 9
-    _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1, [(None, False)] * 3, False)
+    _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1, [(None, False)] * 3, False, [], False)
     assert not result.any()
     values[slot] = spoil(values[slot])
     with pytest.raises((TypeError, ValueError)):
-        _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1, [(None, False)] * 3, False)
+        _cpu.run("portable", 0, values, absent, absent, result, 1.0, False, 1, [(None, False)] * 3, False, [], False)

@@ -32,7 +32,7 @@ def calls(monkeypatch):
 
     def spy(*arguments):
         kept = run(*arguments)
-        seen.append((arguments[1], *(is_filled for _, is_filled in arguments[-2]), not kept))
+        seen.append((arguments[1], *(is_filled for _, is_filled in arguments[9]), not kept))
         return kept
 
     monkeypatch.setattr(_cpu, "run", spy)

@@ -1,13 +1,15 @@
-"""accelerate(): someone else's SIREN on our kernels, in one line.
+"""accelerate(): someone else's coordinate network on our kernels, in one line.
 
 Nothing is guessed from a model's attributes. Its own methods run, and the calls that they really make are fused:
 
     methods     puts a module's methods under a recorder
     recorder    sees each torch call, and answers the ones that may fuse with a `Deferred` tensor
-    steps       says which calls those are
+    handlers    says which calls those are; `steps` and `products` read their arguments
+    spellings   joins the steps that spell out one activation
     deferred    turns such a tensor into a real one when it is needed
     entrances   patches those of torch's entrances that would take such a tensor unseen
-    chains      finds the runs of sine layers among the steps, and hands them to the operators
+    chains      finds the runs of layers among the steps, and hands them to the operators
+    resting     stops watching where that did not pay
 """
 
 from collections.abc import Callable
@@ -29,10 +31,10 @@ def _require_module(function: str, model: object) -> None:
 
 
 def accelerate(model: M, *, backend: str = "auto", precision: str | None = None) -> M:
-    """Makes a module's sine layers run on the fused operators, and returns the same module.
+    """Makes a module's layers run on the fused operators, and returns the same module.
 
     It does all that it did before, with the same values and gradients up to rounding. If a call of the
-    module holds no sine layer at all, an `MscnWarning` says so, once.
+    module holds no layer that could fuse, an `MscnWarning` says why, once.
 
     Args:
         model: Any `torch.nn.Module`. It is changed in place.
@@ -75,4 +77,8 @@ def explain(model: Callable[..., Any], *inputs: Any, **keywords: Any) -> str:
         methods.record(recorder, model, inputs, keywords)
     finally:
         patch.remove()
+    if settings.has_outrun_kernels:
+        recorder.report.note(
+            "Earlier calls were differentiated in a way that no kernel serves; calls like those run plainly."
+        )
     return recorder.report.text()

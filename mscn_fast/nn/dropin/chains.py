@@ -1,4 +1,4 @@
-"""Runs a sequence of steps: fused where they form a chain of sine layers and that pays, and one by one elsewhere.
+"""Runs a sequence of steps: fused where they form a chain of layers and that pays, and one by one elsewhere.
 
 The operators want rows laid out as [signals, points]. A step's leading axes may be any number, so they
 are taken flat, and `points` is the longest run of rows over which no weight, scale or shift changes.
@@ -13,10 +13,13 @@ import torch
 from torch import Tensor
 
 from mscn_fast.core import internals
+from mscn_fast.core.activations import SINE
 from mscn_fast.core.operands import Operands
 from mscn_fast.nn.dropin.report import Report
-from mscn_fast.nn.dropin.steps import Call, Kind, Shape
+from mscn_fast.nn.dropin.steps import Call, Kind, Layout, Shape, strides_for, without_axis
 from mscn_fast.ops.network import chains
+
+_FEWEST_UNITS = 16
 
 
 class Fusion(NamedTuple):
@@ -27,7 +30,7 @@ class Fusion(NamedTuple):
 
 def _leading_shapes(step: Call) -> list[Shape]:
     """Of the step's tensors, aligned with the end of its result's leading axes."""
-    shapes = [tuple(operand.shape[:-1]) for operand in step.operands if isinstance(operand, Tensor)]
+    shapes = [tuple(operand.shape[:-1]) for operand in step.chain_operands() if isinstance(operand, Tensor)]
     return [(*shapes[0][:-1], 1), *shapes[1:]] if step.kind is Kind.LINEAR else shapes
 
 
@@ -37,7 +40,7 @@ def _varying_axes(own: Shape, leading: Shape) -> int:
 
 
 class _Chain(NamedTuple):
-    """Steps from a linear map to a sine or to a last linear map."""
+    """Steps from a linear map to an activation or to a last linear map."""
 
     leading: Shape
     sizes: tuple[int, ...]  # the inputs, and each linear map's outputs
@@ -46,13 +49,16 @@ class _Chain(NamedTuple):
     has_head: bool = False
     varies: bool = False  # something differs between signals
     own_weights: bool = False
+    axis: int = -1  # of the features
 
     @property
     def signals(self) -> int:
         return math.prod(self.leading) // self.points
 
     def extended(self, step: Call) -> "_Chain | None":
-        leading, points, varies = step.result.shape[:-1], self.points, self.varies
+        leading, points, varies = step.result.leading, self.points, self.varies
+        if step.kind is Kind.LINEAR and step.reads != self.axis:
+            return None
         if leading != self.leading and math.prod(leading) != math.prod(self.leading):
             # The rows are repeated. That is shared coordinates, if they repeat as a whole and are alike so far.
             old = self.leading[next((axis for axis, n in enumerate(self.leading) if n > 1), len(self.leading)) :]
@@ -65,22 +71,25 @@ class _Chain(NamedTuple):
         is_linear = step.kind is Kind.LINEAR
         multiplies_weights = is_linear or (step.kind is Kind.SCALE and not self.has_head)
         own_weights = self.own_weights or (multiplies_weights and any(math.prod(own) > 1 for own in shapes[:1]))
-        sizes = (*self.sizes, step.result.shape[-1]) if is_linear else self.sizes
-        has_head = is_linear or (self.has_head and step.kind is not Kind.SINE)
-        return _Chain(leading, sizes, points, self.length + 1, has_head, varies, own_weights)
+        sizes = (*self.sizes, step.result.width) if is_linear else self.sizes
+        has_head = is_linear or (self.has_head and step.kind is not Kind.ACTIVATION)
+        return _Chain(leading, sizes, points, self.length + 1, has_head, varies, own_weights, step.result.axis)
 
 
 def _longest_chain(shape: Shape, steps: Sequence[Call], fewest_points: int) -> _Chain | None:
-    chain, best = _Chain(shape[:-1], shape[-1:], math.prod(shape[:-1])), None
+    leading, best = without_axis(shape, axis := steps[0].reads), None
+    chain = _Chain(leading, (shape[axis],), math.prod(leading), axis=axis)
     for step in steps:
-        # Linear maps and sines must take turns, from a linear map on.
-        expected = Kind.SINE if chain.has_head else Kind.LINEAR
+        # Linear maps and activations must take turns, from a linear map on.
+        expected = Kind.ACTIVATION if chain.has_head else Kind.LINEAR
         allowed = (expected, Kind.SHIFT, Kind.SCALE, Kind.ROWS) if chain.length else (expected,)
         longer = chain.extended(step) if step.kind in allowed else None
         if longer is None or (best is not None and longer.points < fewest_points <= chain.points):
             break
         chain = longer
-        if step.kind is Kind.SINE or (step.kind is Kind.LINEAR and best is not None):
+        # A few outputs that are squashed gain nothing, and as a last linear map they keep fp32 and have a jet.
+        is_squashing = best is not None and step.activation != SINE and step.result.width < _FEWEST_UNITS
+        if (step.kind is Kind.ACTIVATION and not is_squashing) or (step.kind is Kind.LINEAR and best is not None):
             best = chain
     return best
 
@@ -130,22 +139,22 @@ def _by_signal(tensor: Any, trailing: int, leading: Shape, chain: _Chain) -> Any
 
 
 def _layers(x: Tensor, steps: Sequence[Call], chain: _Chain) -> list[tuple[Tensor, _Affine]]:
-    """Each weight, and what is done to its product. What was done to the sines before it is folded in."""
+    """Each weight, and what is done to its product. What was done to the activations before it is folded in."""
     layers, pending = [], _Affine()
     for step in steps:
-        leading = step.result.shape[:-1]
+        leading = step.result.leading
         if step.kind is Kind.LINEAR:
-            weight, bias = (_by_signal(tensor, 2 - i, leading, chain) for i, tensor in enumerate(step.operands))
+            weight, bias = (_by_signal(tensor, 2 - i, leading, chain) for i, tensor in enumerate(step.chain_operands()))
             after = _Affine(shifts=[] if bias is None else [bias])
             weight = weight if pending.factor == 1 else weight * pending.factor
             if (shift := pending.shift(x, weight.shape[-1])) is not None:
                 after.shifts.append((weight @ shift.unsqueeze(-1)).squeeze(-1))
             layers.append((weight if pending.scale is None else weight * pending.scale.unsqueeze(-2), after))
             pending = after
-        elif step.kind is Kind.SINE:
+        elif step.kind is Kind.ACTIVATION:
             pending = _Affine()
         elif step.kind is not Kind.ROWS:
-            operand = _by_signal(step.operands[0], 1, leading, chain)
+            operand = _by_signal(step.chain_operands()[0], 1, leading, chain)
             operand = operand.to(x.device) if isinstance(operand, Tensor) else operand
             pending.apply(step.kind, step.effective(operand) if step.effective else operand)
     return layers
@@ -153,6 +162,7 @@ def _layers(x: Tensor, steps: Sequence[Call], chain: _Chain) -> list[tuple[Tenso
 
 def _operands(x: Tensor, steps: Sequence[Call], chain: _Chain) -> tuple[Operands[Any], float]:
     """The operators' arguments, and their omega0."""
+    x = x if steps[0].reads == -1 else x.movedim(steps[0].reads, -1)
     x, signals = x.float().reshape(-1, chain.points, chain.sizes[0]), chain.signals
     if len(x) == 1:
         x = x[0]
@@ -201,24 +211,37 @@ def _run_chain(x: Tensor, steps: Sequence[Call], chain: _Chain, ending: str, fus
         x,
         *(operand for step in steps for operand in step.operands if isinstance(operand, Tensor) and operand.ndim),
     ]
-    chain_sizes = chains.ChainSizes(chain.signals, chain.points, chain.sizes, chain.has_head, chain.own_weights)
-    route = chains.route_or_reason(tensors, chain_sizes, fusion.backend, fusion.precision)
+    each = tuple(step.activation for step in steps if step.activation)
+    sizes = chains.ChainSizes(chain.signals, chain.points, chain.sizes, chain.has_head, chain.own_weights, each)
+    route = chains.route_or_reason(tensors, sizes, fusion.backend, fusion.precision)
     what = f"{' -> '.join(map(str, chain.sizes))}, for {chain.signals} x {chain.points} points"
     if isinstance(route, str):
         fusion.report.note(f"Not fused: {what}, because {route}. It ends at {ending}.")
         return _run_plainly(x, steps)
     fusion.report.note(f"Fused on {route.backend}: {what}. It ends at {ending}.", fused=True)
+    fusion.report.calls_paid_for += chains.calls_paid_for(tensors, sizes)
     with torch.autocast(x.device.type, enabled=False):
-        outputs = chains.run(route, *_operands(x, steps, chain))
-    # Autograd treats a view differently once it is changed in place, so this is one only where the plain result is.
+        outputs = chains.run(route, *_operands(x, steps, chain), each, fusion.report.on_formulas)
     last = steps[-1]
+    if last.result.axis != -1 or last.result.strides:
+        return _laid_out(outputs, last.result)
+    # Autograd treats a view differently once it is changed in place, so this is one only where the plain result is.
     is_view = last.name == "linear" and last.operands[1] is not None and len(last.result.shape) > 2
     reshape = Tensor.view if is_view else internals.reshape_as_no_view
     return reshape(outputs.to(last.result.dtype), last.result.shape)
 
 
+def _laid_out(rows: Tensor, layout: Layout) -> Tensor:
+    """With plain PyTorch's strides, on which a later `view` may count."""
+    moved = rows.view(*layout.leading, layout.width).movedim(-1, layout.axis)
+    strides = layout.strides or strides_for(layout.shape, -1)
+    order = sorted(range(moved.ndim), key=lambda axis: -strides[axis])
+    dense = moved.permute(order).to(layout.dtype, copy=True, memory_format=torch.contiguous_format)
+    return dense.permute([order.index(axis) for axis in range(moved.ndim)]) if layout.strides else dense
+
+
 def _ending(rest: Sequence[Call], last: str) -> str:
-    """What stopped a chain. Shifts and scales after it are no news, unless a sine layer could have followed."""
+    """What stopped a chain. Shifts and scales after it are no news, unless a layer could have followed."""
     telling = next((step for step in rest if step.kind not in (Kind.SHIFT, Kind.SCALE, Kind.ROWS)), None)
     if telling is None or telling.kind is Kind.OTHER:
         return telling.name if telling else last
@@ -235,7 +258,8 @@ def run_steps(x: Tensor, steps: Sequence[Call], ending: str, fusion: Fusion) -> 
             x = _run_chain(x, taken, chain, _ending(steps, ending), fusion)
             continue
         if taken[0].kind is Kind.LINEAR:
-            line = f"No chain: a linear map {x.shape[-1]} -> {taken[0].result.shape[-1]} meets {_ending(steps, ending)}"
-            fusion.report.note(f"{line}, and no sine.", had_chance=False)
+            what = f"{x.shape[taken[0].reads]} -> {taken[0].result.width}"
+            line = f"No chain: a linear map {what} meets {_ending(steps, ending)}"
+            fusion.report.note(f"{line}, and no activation that fuses.", had_chance=False)
         x = _run_plainly(x, taken)
     return x

@@ -7,7 +7,6 @@ that it can be hooked, changed or differentiated like any other. Only the rest m
 import contextlib
 import operator
 import weakref
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +17,8 @@ from mscn_fast.core import internals
 from mscn_fast.errors import BackendError
 from mscn_fast.nn.dropin.chains import Fusion, run_steps
 from mscn_fast.nn.dropin.modes import Modes
-from mscn_fast.nn.dropin.steps import Call, Layout
+from mscn_fast.nn.dropin.nodes import Node, count_readers
+from mscn_fast.nn.dropin.spellings import Simplifier
 
 _PROPERTIES = ("shape", "dtype", "device", "ndim", "is_cuda", "is_cpu", "is_meta", "is_sparse", "is_nested", "layout")
 _METHODS = (
@@ -39,25 +39,15 @@ _FROM_LAYOUT = {
 }
 
 
-class Node:
-    """A step and what it was applied to, or else a known value."""
-
-    __slots__ = ("depth", "layout", "parent", "step", "value")
-
-    def __init__(self, layout: Layout, parent: "Node | None", step: Call | None, value: Tensor | None = None) -> None:
-        self.layout, self.parent, self.step, self.value = layout, parent, step, value
-        self.depth: int = parent.depth + 1 if parent else 0
-
-
 class Tree:
     """All the deferred tensors that follow from one real one, under one set of modes."""
 
     def __init__(self, modes: Modes, fusion: Fusion) -> None:
-        self.modes, self.fusion, self.has_sine, self.has_view = modes, fusion, False, False
+        self.modes, self.fusion, self.has_parts = modes, fusion, False  # steps that spellings.py may join
         self._members: list[weakref.ref[Deferred]] = []
 
     def defer(self, node: Node) -> "Deferred":
-        shape, dtype, device = node.layout
+        shape, dtype, device, *_ = node.layout
         tensor: Deferred = internals.without_memory(Deferred, shape, dtype, device)
         tensor.node, tensor.tree = node, self
         self._members.append(weakref.ref(tensor))
@@ -72,32 +62,41 @@ class Tree:
         held = sorted(self.held(), key=lambda tensor: tensor.node.depth)
         if not held:
             return
-        readers, seen = Counter[Node](), set[Node]()
-        for tensor in held:
-            node = tensor.node
-            while node.parent is not None and node not in seen:
-                seen.add(node)
-                node = node.parent
-                readers[node] += 1
+        ends = dict.fromkeys(tensor.node for tensor in held)
+        readers = count_readers(ends)
+
+        def known(node: Node, ending: str = "a result that is used twice") -> Tensor:
+            if node.value is None:
+                node.value = value_of(node, ending)
+            return node.value
 
         def value_of(end: Node, ending: str) -> Tensor:
             steps, node = [], end
             while node.value is None and node.parent and node.step and (node is end or readers[node] == 1):
-                steps.append(node.step.through_expansion())
+                step = node.step.through_expansion()
+                others = tuple(known(other, step.name) for other in node.others)
+                steps.append(step._replace(operands=others) if others else step)
                 node = node.parent
-            if node.value is None:
-                node.value = value_of(node, "a result that is used twice")
-            value = run_steps(node.value, steps[::-1], ending, self.fusion)
+            value = run_steps(known(node), steps[::-1], ending, self.fusion)
             return value.view_as(value) if value is node.value else value
 
         device = held[0].node.layout.device
         with internals.without_torch_function(), self.modes.restored(device):
+            if self.has_parts:
+                simplifier = Simplifier(ends, readers)
+                for node in sorted({*readers, *ends}, key=lambda each: each.depth):
+                    simplifier.simplify(node)
+                readers = count_readers(ends)
             for tensor in held:
                 node = tensor.node
                 ending = "a result that is kept, and also goes on" if readers[node] else reason
                 node.value = _become(tensor, value_of(node, ending))
-                node.parent = node.step = None
+                node.parent, node.step, node.others = None, None, ()
         self._members.clear()
+
+
+def is_pending(value: Any) -> bool:
+    return type(value) is Deferred and value.node.value is None
 
 
 def _become(deferred: Any, value: Any) -> Tensor:

@@ -8,11 +8,12 @@ import functools
 import inspect
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.utils import parametrize
 
 from mscn_fast.core import internals
@@ -20,32 +21,39 @@ from mscn_fast.errors import MscnWarning
 from mscn_fast.nn.dropin.entrances import patch
 from mscn_fast.nn.dropin.modes import Scope
 from mscn_fast.nn.dropin.recorder import Recorder, finish_all
+from mscn_fast.nn.dropin.report import Report
+from mscn_fast.nn.dropin.resting import Rests, is_better_in_parts, outline
 
 _MARK = "_mscn_accelerated"  # on each subclass: its base, its `Acceleration`, and whether it is the outermost module's
-_REST = 64  # calls that run unwatched after one in which nothing fused
-_MOST_KEYS = 256
 
 
 class _Thread(threading.local):
     scope: Scope | None = None  # of the outermost method that is running
+    report: Report | None = None  # and its report, if it is watched
 
 
 _thread = _Thread()
 
 
 class Acceleration:
-    """One call of `accelerate`. The model's copies share it."""
+    """The settings of a call of `accelerate`, and what has been learned of the modules of one class that have them."""
 
     def __init__(self, backend: str, precision: str | None) -> None:
-        self.backend, self.precision, self.may_warn = backend, precision, backend != "reference"
-        self.subclasses: dict[tuple[type, bool], type] = {}
-        self.resting: dict[Hashable, int] = {}
+        self.backend, self.precision = backend, precision
+        self.forget()
+
+    def forget(self) -> None:
+        self.may_warn, self.has_outrun_kernels, self.rests = self.backend != "reference", False, Rests()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Acceleration, (self.backend, self.precision)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Acceleration":
         return self
+
+
+# Modules of one class have one subclass, because tools such as torch.func.stack_module_state compare their types.
+_subclasses = weakref.WeakValueDictionary[Hashable, type]()
 
 
 def _mark(module: object) -> tuple[type, Acceleration, bool] | None:
@@ -61,7 +69,8 @@ def record(
     recorder: Recorder | None, function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]
 ) -> Any:
     """Calls a function as the outermost method. Those that it calls in turn only pass their calls on."""
-    outer, _thread.scope = _thread.scope, Scope.current()
+    outer = _thread.scope, _thread.report
+    _thread.scope, _thread.report = Scope.current(), None if recorder is None else recorder.report
     try:
         if recorder is None:
             return function(*arguments, **keywords)
@@ -71,20 +80,16 @@ def record(
             recorder.finish("the end of the call")
         return result
     finally:
-        _thread.scope = outer
+        _thread.scope, _thread.report = outer
 
 
-def _outline(values: Iterable[Any], depth: int = 2) -> tuple[Any, ...]:
-    """What in a call's arguments may decide whether anything fuses."""
-
-    def of(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.numel().bit_length(), value.ndim, value.dtype, value.is_cpu
-        if depth and isinstance(value, dict | tuple | list):
-            return _outline(value.values() if isinstance(value, dict) else value, depth - 1)
-        return value if type(value) in (bool, str) else type(value)
-
-    return tuple(map(of, values))
+def _as_part(method: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    if (report := _thread.report) is None:
+        return method(*arguments, **keywords)
+    maps, calls = report.linear_maps, report.calls
+    result = method(*arguments, **keywords)
+    report.largest_part = max(report.largest_part, (report.linear_maps - maps, calls - report.calls))
+    return result
 
 
 def _watched(method: Callable[..., Any], acceleration: Acceleration, is_outermost: bool) -> Callable[..., Any]:
@@ -94,28 +99,35 @@ def _watched(method: Callable[..., Any], acceleration: Acceleration, is_outermos
             return method(*arguments, **keywords)
         scope = Scope.current()
         if scope == _thread.scope or scope.dispatch_modes:
-            return method(*arguments, **keywords)
+            return _as_part(method, arguments, keywords)
         # A checkpoint must do the same when it runs again, so there no call may depend on those before it.
-        may_rest, key = scope.saved_tensor_hooks is None and acceleration.backend in ("auto", "reference"), None
+        may_rest, key, rest = (
+            scope.saved_tensor_hooks is None and acceleration.backend in ("auto", "reference"),
+            None,
+            None,
+        )
         if may_rest:
             modes = arguments[0].training, torch.is_grad_enabled(), scope
-            key = method, id(arguments[0]), modes, _outline([*arguments[1:], *keywords.values()])
-            if remaining := acceleration.resting.get(key):
-                acceleration.resting[key] = remaining - 1
-                return record(None, method, arguments, keywords)
-        recorder = Recorder(acceleration.backend, acceleration.precision)
+            key = method, id(arguments[0]), modes, outline([*arguments[1:], *keywords.values()])
+            if (rest := acceleration.rests.take_turn(key)) and rest.remaining >= 0:
+                return method(*arguments, **keywords) if rest.hands_down else record(None, method, arguments, keywords)
+
+        def on_formulas() -> None:
+            acceleration.has_outrun_kernels = True
+            acceleration.rests.begin(key, rest)
+
+        recorder = Recorder(acceleration.backend, acceleration.precision, on_formulas if may_rest else None)
         result, report = record(recorder, method, arguments, keywords), recorder.report
-        if may_rest and not report.fused:
-            if len(acceleration.resting) >= _MOST_KEYS:
-                acceleration.resting.clear()
-            acceleration.resting[key] = _REST
+        if _thread.report is not None:  # of a caller outside this checkpoint or transform
+            _thread.report.had_chance |= report.had_chance
+        if may_rest and (not report.fused or is_better_in_parts(report)):
+            acceleration.rests.begin(key, rest, hands_down=report.fused > 0)
         if report.had_chance or any(isinstance(argument, torch.fx.Proxy) for argument in arguments):
             acceleration.may_warn = False
         elif acceleration.may_warn and is_outermost and (method.__name__ == "forward" or report.linear_maps > 1):
             acceleration.may_warn = False
-            name = f"{type(arguments[0]).__name__}.{method.__name__}"
-            message = f"accelerate fused nothing in {name}, because no sine follows a linear map there (see mf.explain)"
-            warnings.warn(message, MscnWarning, stacklevel=2)
+            name, reason = f"{type(arguments[0]).__name__}.{method.__name__}", report.text().partition("\n")[0]
+            warnings.warn(f"accelerate fused nothing in {name}. {reason} See mf.explain", MscnWarning, stacklevel=2)
         return result
 
     return watched
@@ -131,9 +143,10 @@ def _own_methods(base: type) -> dict[str, Callable[..., Any]]:
     return {name: method for name, method in found.items() if inspect.isfunction(method)}
 
 
-def subclass(base: Any, acceleration: Acceleration, is_outermost: bool) -> type:
-    if made := acceleration.subclasses.get((base, is_outermost)):
+def subclass(base: Any, settings: Acceleration, is_outermost: bool) -> type:
+    if made := _subclasses.get(key := (base, settings.backend, settings.precision, is_outermost)):
         return made
+    acceleration = Acceleration(settings.backend, settings.precision)
 
     def reduce(self: Any, protocol: int) -> Any:
         """The subclass has no name to be found under, so a pickle names its base."""
@@ -157,7 +170,7 @@ def subclass(base: Any, acceleration: Acceleration, is_outermost: bool) -> type:
     members |= {"__reduce_ex__": reduce, "__setstate__": set_state, "__prepare_scriptable__": prepare_for_script}
     names = {name: getattr(base, name) for name in ("__module__", "__qualname__", "__doc__")}
     made = type(base)(base.__name__, (base,), {**members, **names, _MARK: (base, acceleration, is_outermost)})
-    return acceleration.subclasses.setdefault((base, is_outermost), made)
+    return _subclasses.setdefault(key, made)
 
 
 def _new(base: Any, acceleration: Acceleration, is_outermost: bool, *arguments: Any) -> Any:
@@ -192,6 +205,7 @@ def install(model: nn.Module, acceleration: Acceleration) -> None:
         )
         if (module is model or not is_single_layer) and not is_container and not _manages_its_class(module):
             module.__class__ = subclass(type(module), acceleration, module is model)
+            getattr(module, _MARK)[1].forget()
 
 
 def uninstall(model: nn.Module) -> None:

@@ -1,13 +1,20 @@
-"""What happened to the layers of one call, for `explain` and for the warning."""
+"""What happened to the layers of one call: for `explain`, for the warning, and to tell whether watching it paid."""
 
 from collections import Counter
+from collections.abc import Callable
 
 
 class Report:
-    def __init__(self) -> None:
+    def __init__(self, on_formulas: Callable[[], None] | None = None) -> None:
+        self.on_formulas = on_formulas  # is called if a fused chain's derivative later runs in plain PyTorch
         self.lines: list[str] = []
         self.fused = 0  # chains
-        self.linear_maps = 0
+        self.calls = self.linear_maps = 0
+        self.calls_paid_for = 0.0  # the torch calls that could be watched in the time that fusing saved
+        self.largest_part = (
+            0,
+            0,
+        )  # of the methods that the call called, the most linear maps in one, and minus its calls
         self.had_chance = False  # there was a chain, or there may have been one in what was not recorded
 
     def note(self, line: str, *, fused: bool = False, had_chance: bool = True) -> None:

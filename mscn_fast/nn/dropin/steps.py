@@ -5,6 +5,7 @@ includes every call that torch would refuse, so that torch raises its own error,
 """
 
 import enum
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -12,7 +13,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
+
+from mscn_fast.core import internals
+from mscn_fast.core.activations import Activation
+from mscn_fast.ops.network.activations import activate
 
 Shape = tuple[int, ...]
 
@@ -21,8 +25,8 @@ class Kind(enum.Enum):
     LINEAR = enum.auto()  # operands: a weight [..., outputs, inputs], and perhaps a bias
     SHIFT = enum.auto()  # one operand, a number or a tensor
     SCALE = enum.auto()
-    SINE = enum.auto()
-    ROWS = enum.auto()  # arranges or repeats the leading axes, and leaves the last alone
+    ACTIVATION = enum.auto()
+    ROWS = enum.auto()  # arranges or repeats the rows, and leaves their order and their features alone
     OTHER = enum.auto()
 
 
@@ -32,6 +36,16 @@ class Layout(NamedTuple):
     shape: Shape
     dtype: torch.dtype
     device: torch.device
+    axis: int = -1  # of the features that a linear map has made
+    strides: Shape | None = None  # in plain PyTorch, unless it is contiguous
+
+    @property
+    def leading(self) -> Shape:
+        return without_axis(self.shape, self.axis)
+
+    @property
+    def width(self) -> int:
+        return self.shape[self.axis]
 
 
 class Call(NamedTuple):
@@ -43,6 +57,12 @@ class Call(NamedTuple):
     is_view: bool = False
     effective: Callable[[Any], Any] | None = None  # what the first operand adds or multiplies by, if not itself
     expansion: Callable[[], Tensor | None] | None = None  # a weak reference, where the operand is one copy out of it
+    aligned: Callable[..., tuple[Any, ...]] | None = None  # from the operands to those for features on the last axis
+    reads: int = -1  # the axis that a linear map sums over
+    activation: Activation | None = None
+
+    def chain_operands(self) -> tuple[Any, ...]:
+        return self.aligned(*self.operands) if self.aligned else self.operands
 
     def through_expansion(self) -> "Call":
         """If anyone still holds the expanded operand, they may ask for its gradient, copy by copy."""
@@ -50,6 +70,35 @@ class Call(NamedTuple):
         if expanded is None:
             return self
         return self._replace(operands=(expanded - expanded.detach() + self.operands[0].detach(),))
+
+
+def without_axis(shape: Shape, axis: int) -> Shape:
+    return shape[:-1] if axis == -1 else shape[:axis] + shape[axis + 1 :]
+
+
+def strides_for(shape: Shape, axis: int) -> Shape:
+    """Those of a tensor that is contiguous once this axis is moved to the end."""
+    rows = without_axis(shape, axis)
+    strides = [shape[axis] * math.prod(rows[index + 1 :]) for index in range(len(rows))]
+    strides.insert(len(shape) + axis, 1)
+    return tuple(strides)
+
+
+def features_last(operand: Any, axis: int) -> Any:
+    """Of what is broadcast against a tensor with its features on this axis."""
+    if axis == -1 or operand is None or not operand.ndim:
+        return operand
+    return operand[(None,) * (-axis - operand.ndim)].movedim(axis, -1)
+
+
+def layout_of(tensor: Tensor) -> Layout:
+    strides = None if tensor.is_contiguous() else tensor.stride()
+    return Layout(tuple(tensor.shape), tensor.dtype, tensor.device, strides=strides)
+
+
+def activation_step(activation: Activation, result: Layout) -> Call:
+    run = functools.partial(activate, activation)
+    return Call(Kind.ACTIVATION, activation.name, run, (), result, activation=activation)
 
 
 def broadcast(first: Sequence[int], second: Sequence[int]) -> Shape | None:
@@ -67,38 +116,8 @@ def is_ordinary(tensor: object) -> bool:
     return tensor.layout == torch.strided and not tensor.is_nested
 
 
-def _fits(tensor: Any, x: Layout, autocast: torch.dtype | None) -> bool:
+def fits(tensor: Any, x: Layout, autocast: torch.dtype | None) -> bool:
     return is_ordinary(tensor) and tensor.device == x.device and tensor.dtype in (torch.float32, autocast)
-
-
-def read_linear(x: Layout, autocast: torch.dtype | None, weight: Any, bias: Any = None) -> Call | None:
-    if not (_fits(weight, x, autocast) and weight.ndim == 2 and weight.shape[1] == x.shape[-1]):
-        return None
-    if bias is not None and not (_fits(bias, x, autocast) and bias.shape == weight.shape[:1]):
-        return None
-    result = Layout((*x.shape[:-1], weight.shape[0]), autocast or torch.float32, x.device)
-    return Call(Kind.LINEAR, "linear", functional.linear, (weight, bias), result)
-
-
-def read_product(
-    function: Any, axes: int | None, x: Layout, autocast: torch.dtype | None, right: Any, addend: Any = None
-) -> Call | None:
-    """x @ right, or addend + x @ right. `axes` is the number that both factors must have, if the function fixes it."""
-    if not (_fits(right, x, autocast) and right.ndim >= 2 and len(x.shape) >= 2 and right.shape[-2] == x.shape[-1]):
-        return None
-    if axes and not (len(x.shape) == right.ndim == axes and x.shape[:-2] == right.shape[:-2]):
-        return None
-    if (batch := broadcast(x.shape[:-2], right.shape[:-2])) is None:
-        return None
-    shape = (*batch, x.shape[-2], right.shape[-1])
-    if addend is not None and not (_fits(addend, x, autocast) and broadcast(shape, addend.shape) == shape):
-        return None
-
-    def run(left: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        return function(left, weight.mT) if bias is None else function(bias, left, weight.mT)
-
-    result = Layout(shape, autocast or torch.float32, x.device)
-    return Call(Kind.LINEAR, "a matrix product", run, (right.mT, addend), result)
 
 
 _ARITHMETIC: dict[str, tuple[Kind, Callable[..., Tensor], Callable[[Any], Any] | None]] = {
@@ -116,34 +135,63 @@ def read_arithmetic(name: str, x: Layout, autocast: torch.dtype | None, other: A
         is_tame = math.isfinite(other) and (kind is Kind.SHIFT or 1e-6 < abs(float(other)) < 1e6)
         return Call(kind, name, run, (float(other),), x, effective=effective) if is_tame else None
     is_number = is_ordinary(other) and other.ndim == 0 and not other.is_complex() and other.dtype != torch.bool
-    if not (_fits(other, x, autocast) or (is_number and (other.is_cpu or other.device == x.device))):
+    if not (fits(other, x, autocast) or (is_number and (other.is_cpu or other.device == x.device))):
         return None
     if (shape := broadcast(x.shape, other.shape)) is None:
         return None
     dtype = x.dtype if is_number else torch.promote_types(x.dtype, other.dtype)
-    kind = kind if shape[-1] == x.shape[-1] else Kind.OTHER
-    return Call(kind, name, run, (other,), Layout(shape, dtype, x.device), effective=effective)
+    kind = kind if shape[x.axis] == x.width else Kind.OTHER
+    result = x._replace(shape=shape, dtype=dtype, strides=x.strides if shape == x.shape else None)
+    aligned = None if x.axis == -1 else lambda operand: (features_last(operand, x.axis),)
+    return Call(kind, name, run, (other,), result, effective=effective, aligned=aligned)
 
 
-def read_view(function: Any, x: Layout, arguments: Sequence[Any], keywords: dict[str, Any]) -> Call | None:
+def _axis_of_features(x: Layout, run: Callable[[Tensor], Tensor]) -> int | None:
+    """Where a view has them, if it keeps the rows in their order."""
+    source = torch.empty_strided(x.shape, strides_for(x.shape, x.axis), device="meta")
+    try:
+        view = run(source)
+    except RuntimeError:
+        return None
+    for axis in range(-1, -1 - view.ndim, -1) if internals.viewed_by(view) is source else ():
+        if view.shape[axis] == x.width and view.movedim(axis, -1).is_contiguous():
+            return axis
+    return None
+
+
+def read_view(
+    function: Any, keeps_order: bool, x: Layout, arguments: Sequence[Any], keywords: dict[str, Any]
+) -> Call | None:
     """For a function of a tensor and integers. A tensor with no memory works out the shape."""
 
-    def is_integers(value: Any) -> bool:
-        return all(map(is_integers, value)) if isinstance(value, tuple | list) else type(value) is int
-
-    if not is_integers([*arguments, *keywords.values()]):
-        return None
-    arguments = [tuple(value) if isinstance(value, list) else value for value in arguments]
-    keywords = {name: tuple(value) if isinstance(value, list) else value for name, value in keywords.items()}
-    try:
-        shape = tuple(function(torch.empty(x.shape, device="meta"), *arguments, **keywords).shape)
-    except (RuntimeError, IndexError, TypeError):
-        return None
-    if not shape or 0 in shape:
-        return None
+    def is_constant(value: Any) -> bool:
+        if isinstance(value, tuple | list):
+            return all(map(is_constant, value))
+        return type(value) is int or value is None or value is ... or (type(value) is slice and value == slice(None))
 
     def run(tensor: Tensor) -> Tensor:
         return function(tensor, *arguments, **keywords)
 
-    kind = Kind.ROWS if shape[-1] == x.shape[-1] else Kind.OTHER
-    return Call(kind, function.__name__, run, (), x._replace(shape=shape), is_view=True)
+    name = function.__self__.__name__ if function.__name__ == "__get__" else function.__name__
+    if not is_constant([*arguments, *keywords.values()]) or (name == "__getitem__" and _has_sequence(arguments[0])):
+        return None
+    arguments = [tuple(value) if isinstance(value, list) else value for value in arguments]
+    keywords = {key: tuple(value) if isinstance(value, list) else value for key, value in keywords.items()}
+    try:
+        with torch.inference_mode(False):  # which does not track views
+            view = run(torch.empty_strided(x.shape, x.strides or strides_for(x.shape, -1), device="meta"))
+            if not view.ndim or not view.numel() or (not keeps_order and view.numel() != math.prod(x.shape)):
+                return None
+            if keeps_order and x.axis == -1 and x.strides is None:
+                strides, axis = None, -1 if view.shape[-1] == x.width else None
+            else:
+                strides, axis = layout_of(view).strides, x.axis if name == "contiguous" else _axis_of_features(x, run)
+    except (RuntimeError, IndexError, TypeError):
+        return None
+    result = x._replace(shape=tuple(view.shape), axis=axis or -1, strides=strides)
+    return Call(Kind.ROWS if axis else Kind.OTHER, name, run, (), result, is_view=True)
+
+
+def _has_sequence(index: Any) -> bool:
+    """Such an index makes a copy."""
+    return isinstance(index, list) or (isinstance(index, tuple) and any(isinstance(x, tuple | list) for x in index))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mscn_fast import _cpu
-from mscn_fast.core.operands import CURVATURE, FORWARD, GRADIENT, Request, split, spread
+from mscn_fast.core.operands import COORDS, CURVATURE, FORWARD, GRADIENT, Request, split, spread
 from mscn_fast.errors import BackendError
 from mscn_fast.ops.backends import budget
 
@@ -49,7 +49,7 @@ class Kept(NamedTuple):
     build: str = ""  # each lays them out in its own way
     angles: Tensor | None = None
     adjoints: Tensor | None = None
-    tangents: Tensor | None = None  # for a curvature pass along the same direction
+    tangents: Tensor | None = None  # for a curvature pass along the same direction; or a jet's, along each axis
 
 
 NOTHING_KEPT = Kept()
@@ -62,6 +62,7 @@ class Runner:
     def __init__(self, request: Request, shapes: Sequence[Any], device: torch.device) -> None:
         self._request, self._shapes = request, shapes
         self._is_wanted = [slot in request.wanted for slot in range(len(split(request, shapes)[0]))]
+        self._activations = [(each.number, each.parameter) for each in request.activations]
         self._kept_sizes: dict[str, tuple[int, int]] = {}
 
     def _with_room(self, kept: Kept, values: Sequence[Any]) -> Kept:
@@ -70,7 +71,10 @@ class Runner:
             self._kept_sizes[kept.build] = _cpu.kept_sizes(kept.build, values)
         angles, adjoints = self._kept_sizes[kept.build]
         sizes: Any = {"angles": angles, "adjoints": adjoints, "tangents": angles}
-        missing = [name for name in _FILLED_BY[self._request.order] if getattr(kept, name) is None]
+        filled = _FILLED_BY[self._request.order]
+        if self._request.is_jet:
+            filled, sizes["tangents"] = ["angles", "tangents"], angles * values[COORDS].shape[-1]
+        missing = [name for name in filled if getattr(kept, name) is None]
         borrowed: Any = {name: budget.borrow(sizes[name]) for name in missing}
         return kept._replace(**borrowed)
 
@@ -93,5 +97,6 @@ class Runner:
         ]
         slots = values, directions or [None] * len(values), gradients
         settings = request.omega0, request.precision == "bf16", torch.get_num_threads()
-        has_kept = _cpu.run(name, request.order, *slots, result, *settings, stores, request.pools_shifts)
+        kind = request.pools_shifts, self._activations, request.is_jet
+        has_kept = _cpu.run(name, request.order, *slots, result, *settings, stores, *kind)
         return room if has_kept else kept

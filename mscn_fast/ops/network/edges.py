@@ -24,6 +24,7 @@ def used_slots(ctx: Any, slots: Sequence[Tensor | None], needed: Sequence[bool |
     `needs_input_grad` alone would have every inner step compute weight gradients and drop them.
     """
     present, edges = [slot for slot, tensor in enumerate(slots) if tensor is not None], ctx.next_functions
+    edges = edges[ctx.takes_token :]
     if len(edges) != len(present) or internals.are_transforms_active():
         return [slot for slot in present if needed[slot]]
     return [slot for slot, edge in zip(present, edges, strict=True) if needed[slot] and will_be_used(edge[0])]

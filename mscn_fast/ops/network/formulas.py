@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mscn_fast.core.activations import SINE, Activation, Activations
 from mscn_fast.core.operands import (
     COORDS,
     COTANGENT,
@@ -25,6 +26,8 @@ from mscn_fast.core.operands import (
     Request,
     unflatten,
 )
+from mscn_fast.ops.network.activations import Derivatives, activate, derivatives_of
+from mscn_fast.ops.network.jet_formulas import JetFormulas
 
 
 class _Layer(NamedTuple):
@@ -33,7 +36,8 @@ class _Layer(NamedTuple):
     inputs: Tensor
     product: Tensor
     angle: Tensor
-    sine: Tensor
+    output: Tensor
+    activation: Activation
 
 
 class _Adjoints(NamedTuple):
@@ -68,21 +72,22 @@ def _outer(adjoint: Tensor | None, inputs: Tensor | None, weight: Tensor) -> Ten
         return None
     if weight.ndim == 3:
         return adjoint.mT @ inputs
-    return adjoint.flatten(0, 1).mT @ inputs.expand(adjoint.shape[0], -1, -1).flatten(0, 1)
+    return adjoint.reshape(-1, adjoint.shape[-1]).mT @ inputs.expand(len(adjoint), -1, -1).reshape(-1, inputs.shape[-1])
 
 
 class Formulas:
     """One network at one point. The passes share what they have in common. csrc/cpu/tile.h has the equations."""
 
-    def __init__(self, operands: Operands[Tensor], omega0: float) -> None:
+    def __init__(self, operands: Operands[Tensor], omega0: float, activations: Activations) -> None:
         self.operands, self.omega0 = operands, omega0
         self.layers: list[_Layer] = []
         x, units = operands.coords, (self._by_layer(operands.shifts), self._by_layer(operands.scales))
-        for weight, bias, shift, scale in zip(operands.weights, operands.biases, *units, strict=True):
+        each = activations or [SINE] * len(operands.weights)
+        for weight, bias, activation, shift, scale in zip(operands.weights, operands.biases, each, *units, strict=True):
             product = x @ (weight := omega0 * weight).mT
             angle = _scaled(product, scale) + omega0 * (bias.unsqueeze(-2) + shift)
-            self.layers.append(_Layer(weight, scale, x, product, angle, angle.sin()))
-            x = self.layers[-1].sine
+            self.layers.append(_Layer(weight, scale, x, product, angle, activate(activation, angle), activation))
+            x = self.layers[-1].output
         if operands.head is not None and operands.head_bias is not None:
             x = x @ operands.head.mT + operands.head_bias.unsqueeze(-2)
         self.outputs = x
@@ -99,8 +104,8 @@ class Formulas:
         return torch.cat(sums, 2).reshape(self.operands.shifts.shape)
 
     @functools.cached_property
-    def _cosines(self) -> list[Tensor]:
-        return [layer.angle.cos() for layer in self.layers]
+    def _derivatives(self) -> list[Derivatives]:
+        return [derivatives_of(layer.activation, layer.angle) for layer in self.layers]
 
     def _loss_slope(self, errors: Tensor) -> Tensor:
         weight = 1.0 if self.operands.cotangent is None else self.operands.cotangent[:, None, None]
@@ -114,17 +119,17 @@ class Formulas:
         )
         found = _Adjoints(by_outputs, [], [], [])
         above, weight = found.outputs, operands.head
-        for layer, cosine in zip(self.layers[::-1], self._cosines[::-1], strict=True):
+        for layer, (slope, _, _) in zip(self.layers[::-1], self._derivatives[::-1], strict=True):
             found.sines.insert(0, above if weight is None else above @ weight)
-            found.angles.insert(0, found.sines[0] * cosine)
+            found.angles.insert(0, found.sines[0] * slope)
             found.products.insert(0, _scaled(found.angles[0], layer.scale))
             above, weight = found.products[0], layer.weight
         return found
 
     @functools.cached_property
     def _bends(self) -> list[Tensor]:
-        """Minus the derivative of each angle's adjoint by that angle alone."""
-        return [adjoint * layer.sine for adjoint, layer in zip(self._adjoints.sines, self.layers, strict=True)]
+        """The derivative of each angle's adjoint by that angle alone."""
+        return [adjoint * own[1] for adjoint, own in zip(self._adjoints.sines, self._derivatives, strict=True)]
 
     def forward(self) -> Tensor:
         targets = self.operands.targets
@@ -151,7 +156,7 @@ class Formulas:
             return self.omega0 * self._summed(adjoints.angles)
         if slot in (HEAD_BIAS, TARGETS) and adjoints.outputs is not None:
             return adjoints.outputs.sum(1) if slot == HEAD_BIAS else -adjoints.outputs
-        inputs = [self.operands.coords, *(layer.sine for layer in self.layers)]
+        inputs = [self.operands.coords, *(layer.output for layer in self.layers)]
         return self._paired(slot, adjoints, inputs, [layer.product for layer in self.layers], self.layers[0].weight)
 
     def gradient(self, wanted: Sequence[int]) -> list[Any]:
@@ -162,7 +167,7 @@ class Formulas:
         operands, outputs_dir = self.operands, sines_dir
         if operands.head is not None:
             bias_dir = None if directions.head_bias is None else directions.head_bias.unsqueeze(1)
-            products = _times(sines_dir, operands.head, True), _times(self.layers[-1].sine, directions.head, True)
+            products = _times(sines_dir, operands.head, True), _times(self.layers[-1].output, directions.head, True)
             outputs_dir = _total(*products, bias_dir)
         outputs_dir = None if outputs_dir is None else outputs_dir.expand(self.outputs.shape)
         if operands.targets is None:
@@ -182,7 +187,7 @@ class Formulas:
             products_dir.append(_total(*terms))
             terms = _scaled(products_dir[-1], layer.scale), _each(layer.product, scales_dir[index])
             angles_dir.append(_total(*terms, shifts_dir[index]))
-            inputs_dir.append(_each(self._cosines[index], angles_dir[-1]))
+            inputs_dir.append(_each(self._derivatives[index][0], angles_dir[-1]))
         top_dir = by_cotangent = None
         if self.operands.targets is not None or COTANGENT in wanted:
             top_dir, by_cotangent = self._output_tangents(inputs_dir[-1], directions)
@@ -190,11 +195,10 @@ class Formulas:
         tangents = _Adjoints(top_dir, [], [None] * depth, [None] * depth)
         above, above_dir, weight, weight_dir = adjoints.outputs, top_dir, self.operands.head, directions.head
         for index, layer in reversed(list(enumerate(self.layers))):
-            of_angle = _each(_total(_times(above_dir, weight), _times(above, weight_dir)), self._cosines[index])
-            if angles_dir[index] is not None and of_angle is not None:
-                of_angle = torch.addcmul(of_angle, self._bends[index], angles_dir[index], value=-1)
-            elif angles_dir[index] is not None:
-                of_angle = -self._bends[index] * angles_dir[index]
+            of_output = _total(_times(above_dir, weight), _times(above, weight_dir))
+            of_angle = _total(
+                _each(of_output, self._derivatives[index][0]), _each(self._bends[index], angles_dir[index])
+            )
             of_product = _total(_scaled(of_angle, layer.scale), _each(adjoints.angles[index], scales_dir[index]))
             tangents.angles[index], tangents.products[index] = of_angle, of_product
             above, above_dir, weight, weight_dir = (
@@ -211,16 +215,16 @@ class Formulas:
         return [by_cotangent if slot == COTANGENT else of_slot(slot) for slot in wanted]
 
 
-def at(values: Sequence[Any], omega0: float) -> Formulas:
+def at(request: Request, values: Sequence[Any]) -> Any:
     with torch.autocast(values[COORDS].device.type, enabled=False):
-        return Formulas(unflatten(values), omega0)
+        return (JetFormulas if request.is_jet else Formulas)(unflatten(values), request.omega0, request.activations)
 
 
 def evaluate(
     request: Request, values: Sequence[Any], directions: Sequence[Any], known: Formulas | None = None
 ) -> list[Tensor | None]:
     """A pass, in the tensors' own precision. `known` are the formulas at these values, if there are some already."""
-    formulas = known or at(values, request.omega0)
+    formulas = known or at(request, values)
     with torch.autocast(values[COORDS].device.type, enabled=False):
         if request.order == FORWARD:
             return [formulas.forward()]

@@ -1,4 +1,4 @@
-"""The four public operators.
+"""The public operators.
 
 Each takes `backend` ("auto", "reference", "cpu" or "triton") and `precision` ("fp32" or "bf16"; on
 GPUs also "tf32" or "fp16"), the type of the matrix products' factors. Sums and sines are always
@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mscn_fast.core.operands import FORWARD, GRADIENT, Operands, unflatten
+from mscn_fast.core.activations import ActivationLike, Activations, of_layers
+from mscn_fast.core.operands import FORWARD, GRADIENT, MOST_JET_AXES, Operands, jet_entries, unflatten
+from mscn_fast.errors import BackendError
 from mscn_fast.ops.backends import choice, cpu, gpu
-from mscn_fast.ops.network import derivatives, passes, reference
+from mscn_fast.ops.network import derivatives, formulas, passes, reference
 from mscn_fast.ops.network.checks import check_layer, check_network
 from mscn_fast.ops.network.memo import Memo
 from mscn_fast.ops.network.routing import Route, cast, find_route
@@ -31,18 +33,20 @@ class _Decision(NamedTuple):
 _decisions = Memo[_Decision]()
 
 
-def _by_reference(route: Route, function: Any, scales: Tensor | None, *arguments: Any) -> Tensor:
+def _by_reference(route: Route, function: Any, scales: Tensor | None, *arguments: Any, **more: Any) -> Tensor:
     with torch.autocast(route.autocast, enabled=False) if route.autocast else contextlib.nullcontext():
-        return function(*cast([*arguments, choice.MATMUL_DTYPES[route.precision], scales], route.dtype))
+        return function(*cast([*arguments, choice.MATMUL_DTYPES[route.precision], scales], route.dtype), **more)
 
 
-def _fused(route: Route, order: int, omega0: float, slots: Sequence[Tensor | None]) -> Tensor:
+def _fused(
+    route: Route, order: int, omega0: float, slots: Sequence[Tensor | None], activations: Activations = ()
+) -> Tensor:
     operands = unflatten(cast(slots))
     if operands.scales is not None:  # a caller's scales cover the biases, and the backends' do not
         biases = torch.stack(torch.broadcast_tensors(*operands.biases), -2)
         zeros = [biases.new_zeros(biases.shape[-1])] * len(operands.biases)
         operands = operands._replace(shifts=torch.addcmul(operands.shifts, operands.scales, biases), biases=zeros)
-    return derivatives.apply(route.request(order, omega0), operands.flat())[0].to(route.dtype)
+    return derivatives.apply(route.request(order, omega0, activations), operands.flat())[0].to(route.dtype)
 
 
 def _suits_backends(tensor: Tensor) -> bool:
@@ -58,6 +62,7 @@ def _network_pass(
     shifts: Tensor,
     scales: Tensor | None,
     omega0: float,
+    activation: Any,
     backend: str,
     precision: str | None,
 ) -> Tensor:
@@ -67,9 +72,10 @@ def _network_pass(
     objective = () if targets is None else (targets,)
     tensors: Any = (coords, shifts, head, head_bias, *objective, *sine_weights, *sine_biases)  # in the slots' order
     key = decision = None
+    each = of_layers(activation, len(sine_weights))
     if scales is None and not passes.is_transformed():
         modes = torch.is_grad_enabled(), torch.get_autocast_dtype("cuda"), len(gpu.failures)
-        key = order, len(weights), len(tensors), shifts.shape, float(omega0), backend, precision, modes
+        key = order, len(weights), len(tensors), shifts.shape, float(omega0), each, backend, precision, modes
         decision = _decisions.find(key, tensors)
         if decision is not None and decision.prepared is not None and not decision.is_tracked:
             return decision.prepared(tensors)[0]
@@ -80,20 +86,20 @@ def _network_pass(
         decision = _Decision(find_route(slots, order, backend, precision))
         if key is not None and passes.is_plain(tensors):
             if decision.route.backend != "reference" and all(map(_suits_backends, tensors)):
-                prepared = passes.prepare_for(decision.route.request(order, omega0), slots)
+                prepared = passes.prepare_for(decision.route.request(order, omega0, each), slots)
                 is_tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
                 decision = _Decision(decision.route, prepared, is_tracked)
             _decisions.add(key, tensors, decision)
     route = decision.route
     if decision.prepared is not None:
-        return derivatives.SirenPass.apply(decision.prepared, cpu.NOTHING_KEPT, *slots)[0]
+        return derivatives.SirenPass.apply(decision.prepared, cpu.NOTHING_KEPT, None, *slots)[0]
     if route.backend != "reference":
-        return _fused(route, order, omega0, slots)
+        return _fused(route, order, omega0, slots, each)
     network = list(weights), list(biases), shifts, omega0
     if targets is None:
-        return _by_reference(route, reference.siren, scales, coords, *network)
+        return _by_reference(route, reference.siren, scales, coords, *network, activations=each)
     function = reference.siren_mse if order == FORWARD else reference.siren_mse_grad
-    return _by_reference(route, function, scales, coords, targets, *network)
+    return _by_reference(route, function, scales, coords, targets, *network, activations=each)
 
 
 def gated_siren_layer(
@@ -158,6 +164,7 @@ def siren(
     omega0: float,
     *,
     scales: Tensor | None = None,
+    activation: ActivationLike | Sequence[ActivationLike] = "sine",
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
@@ -170,6 +177,8 @@ def siren(
         shifts: [B, L, W], already gated.
         omega0: A layer computes sin(omega0 * (scale * (x @ weight.T + bias) + shift)).
         scales: [B, L, W], for FiLM; by default 1.
+        activation: What stands in the place of the sine: a name such as "tanh", a pair such as ("softplus", 100), or
+            a list with one of those for each layer. docs/api.md lists them.
         backend: "auto", "reference", "cpu" or "triton".
         precision: Of the products' factors: "fp32" or "bf16", and on GPUs also "tf32" or "fp16". By default
             autocast decides.
@@ -179,7 +188,7 @@ def siren(
         TypeError: A tensor is not floating-point.
         BackendError: The backend that was named cannot serve the call.
     """
-    return _network_pass(FORWARD, coords, None, weights, biases, shifts, scales, omega0, backend, precision)
+    return _network_pass(FORWARD, coords, None, weights, biases, shifts, scales, omega0, activation, backend, precision)
 
 
 def siren_mse(
@@ -191,6 +200,7 @@ def siren_mse(
     omega0: float,
     *,
     scales: Tensor | None = None,
+    activation: ActivationLike | Sequence[ActivationLike] = "sine",
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
@@ -198,12 +208,14 @@ def siren_mse(
 
     Args:
         targets: [B, N, C].
-        coords, weights, biases, shifts, omega0, scales, backend, precision: As for `siren`.
+        coords, weights, biases, shifts, omega0, scales, activation, backend, precision: As for `siren`.
 
     Raises:
         ValueError, TypeError, BackendError: As for `siren`.
     """
-    return _network_pass(FORWARD, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)
+    return _network_pass(
+        FORWARD, coords, targets, weights, biases, shifts, scales, omega0, activation, backend, precision
+    )
 
 
 def siren_mse_grad(
@@ -215,6 +227,7 @@ def siren_mse_grad(
     omega0: float,
     *,
     scales: Tensor | None = None,
+    activation: ActivationLike | Sequence[ActivationLike] = "sine",
     backend: str = "auto",
     precision: str | None = None,
 ) -> Tensor:
@@ -222,9 +235,49 @@ def siren_mse_grad(
 
     Args:
         targets: [B, N, C].
-        coords, weights, biases, shifts, omega0, scales, backend, precision: As for `siren`.
+        coords, weights, biases, shifts, omega0, scales, activation, backend, precision: As for `siren`.
 
     Raises:
         ValueError, TypeError, BackendError: As for `siren`.
     """
-    return _network_pass(GRADIENT, coords, targets, weights, biases, shifts, scales, omega0, backend, precision)
+    return _network_pass(
+        GRADIENT, coords, targets, weights, biases, shifts, scales, omega0, activation, backend, precision
+    )
+
+
+def siren_derivatives(
+    coords: Tensor,
+    weights: Sequence[Tensor],
+    biases: Sequence[Tensor],
+    shifts: Tensor,
+    omega0: float,
+    *,
+    activation: ActivationLike | Sequence[ActivationLike] = "sine",
+    backend: str = "auto",
+    precision: str | None = None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`siren`'s outputs [B, N, C], their slopes [B, N, C, D] and their Hessians [B, N, C, D, D] by the coordinates.
+
+    All three are differentiable by every tensor. The kernels take up to four coordinates.
+
+    Args:
+        coords, weights, biases, shifts, omega0, activation, backend, precision: As for `siren`.
+
+    Raises:
+        ValueError, TypeError, BackendError: As for `siren`.
+    """
+    check_network(coords, None, weights, biases, shifts)
+    axes, each = coords.shape[-1], of_layers(activation, len(weights) - 1)
+    slots = Operands(coords, shifts, None, weights[-1], biases[-1], None, None, weights[:-1], biases[:-1]).flat()
+    route = find_route(slots, GRADIENT, backend, precision)  # like a gradient, a jet has one fused derivative
+    if axes > MOST_JET_AXES and backend not in ("auto", "reference"):
+        raise BackendError(f"the {backend} backend takes up to {MOST_JET_AXES} coordinates for a Hessian, not {axes}")
+    request = route.request(FORWARD, omega0, each)._replace(is_jet=True)
+    if route.backend == "reference" or axes > MOST_JET_AXES:
+        jet: Any = formulas.evaluate(request, cast(slots, route.dtype), [])[0]
+    else:
+        jet = derivatives.apply(request, cast(slots))[0].to(route.dtype)
+    outputs, slopes, hessians = jet.unflatten(2, (weights[-1].shape[-2], jet_entries(axes))).split(
+        [1, axes, axes**2], -1
+    )
+    return outputs.squeeze(-1), slopes, hessians.unflatten(-1, (axes, axes))

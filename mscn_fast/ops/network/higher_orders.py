@@ -20,22 +20,24 @@ def needs_formulas(request: Request, cotangents: Sequence[Tensor | None]) -> boo
         return True
     # torch.func records every backward pass, so there the mode says nothing; its depth was counted beforehand.
     is_recorded = torch.is_grad_enabled() and not internals.are_transforms_active()
-    return request.may_fall_back and (internals.dual_level() >= 0 or (request.order == CURVATURE and is_recorded))
+    return request.may_fall_back and (internals.dual_level() >= 0 or (request.is_last and is_recorded))
 
 
 def by_formulas(ctx: Any, request: Request, slots: Sequence[Any]) -> list[Tensor]:
-    """A Laplacian asks for one curvature an axis. They share one graph of the lower passes, as autograd's do."""
+    """A Hessian asks for one curvature an axis. They share one graph of the lower passes, as autograd's do."""
     values, directions = split(request, slots)
     shared = None
+    if ctx.on_formulas is not None:
+        ctx.on_formulas()
     if request.order == CURVATURE and torch.is_grad_enabled():
-        shared = ctx.formulas = getattr(ctx, "formulas", None) or formulas.at(values, request.omega0)
+        shared = ctx.formulas = getattr(ctx, "formulas", None) or formulas.at(request, values)
     results = formulas.evaluate(request, values, directions, shared)
     shapes = output_shapes(request, unflatten(passes.shapes_of(values)))
     return [values[COORDS].new_zeros(shape) if x is None else x for x, shape in zip(results, shapes, strict=True)]
 
 
 def third_derivative(request: Request, slots: Sequence[Any], used: list[int], cotangents: Sequence[Any]) -> Gradients:
-    """For a curvature that ran fused, because nothing showed that it would be differentiated."""
+    """For a last pass that ran fused, because nothing showed that it would be differentiated."""
     if not request.may_fall_back:
         raise RuntimeError('the fused backends stop at second derivatives; backend="auto" takes higher ones')
 

@@ -40,9 +40,7 @@ class JointBackward:
 
     def __init__(self, forward_node: Any) -> None:
         self._forward_node = weakref.ref(forward_node)
-        self._postponed: dict[
-            int, PendingPass | None
-        ] = {}  # by backward run; None once the forward node has had its turn
+        self._postponed: dict[int, PendingPass | None] = {}  # by backward run; None after the forward node's turn
 
     def postpone(self, curvature: PendingPass) -> dict[int, Tensor] | None:
         """At a gradient's node. Gives the results that cannot wait, or None if none can."""
@@ -58,13 +56,16 @@ class JointBackward:
         self._postponed[run] = curvature.wanting(later)._replace(kept=kept)
         return now
 
+    def postponed(self) -> PendingPass | None:
+        return self._postponed.get(internals.backward_run())
+
     def run_postponed(self, gradient: PendingPass | None) -> tuple[PendingPass | None, dict[int, Tensor]]:
         """At the forward node. Does what was postponed, and returns its own work too if that could not be joined."""
         run = internals.backward_run()
         curvature, self._postponed[run] = self._postponed.get(run), None
         if curvature is None:
             return gradient, {}
-        if gradient is None or not passes.is_plain(gradient.slots):
+        if gradient is None or gradient.request.is_jet or not passes.is_plain(gradient.slots):
             return gradient, curvature.run()[0]
         slots = list(curvature.slots)
         slots[len(gradient.slots) + COTANGENT] = gradient.slots[COTANGENT]

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mscn_fast.core.activations import Activation
 from mscn_fast.core.operands import (
     COORDS,
     HEAD,
@@ -24,20 +25,25 @@ _NAME = "mscn_fast::siren_pass"
 torch.library.define(
     _NAME,
     "(int order, int[] wanted, float omega0, str precision, str backend, bool may_fall_back, bool prunes_zeros,"
-    " bool[] present, Tensor[] tensors) -> Tensor[]",
+    " str activations, bool is_jet, bool[] present, Tensor[] tensors) -> Tensor[]",
 )
 operator = torch.ops.mscn_fast.siren_pass.default
 
 
 def pack(request: Request, slots: Sequence[Tensor | None]) -> tuple[Any, ...]:
     """The operator's arguments. `slots` are the values, and for the curvature pass then the directions."""
-    order, wanted, *settings, _ = request  # vmap makes signals of its axis, so their gradients must not be pooled
-    return order, list(wanted), *settings, [x is not None for x in slots], [x for x in slots if x is not None]
+    # vmap makes signals of its axis, so their gradients must not be pooled.
+    order, wanted, *settings, _, activations, is_jet = request
+    names = " ".join([f"{name}:{parameter}" for name, parameter in activations])
+    present = [x is not None for x in slots]
+    return order, list(wanted), *settings, names, is_jet, present, [x for x in slots if x is not None]
 
 
 def unpack(arguments: Sequence[Any]) -> tuple[Request, list[Any]]:
-    order, wanted, *settings, present, tensors = arguments
-    return Request(order, tuple(wanted), *settings), spread(present, tensors)
+    order, wanted, *settings, names, is_jet, present, tensors = arguments
+    activations = tuple(Activation(name, float(p)) for name, p in (each.split(":") for each in names.split()))
+    request = Request(order, tuple(wanted), *settings)._replace(activations=activations, is_jet=is_jet)
+    return request, spread(present, tensors)
 
 
 def _run(*arguments: Any) -> list[Tensor]:

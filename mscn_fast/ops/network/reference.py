@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from mscn_fast.core import internals
+from mscn_fast.core.activations import SINE, Activations
+from mscn_fast.ops.network.activations import activate
 
 NARROW = 16  # a first layer with fewer inputs reads coordinates, which half precision cannot resolve
 
@@ -44,13 +46,14 @@ def sine_layers(
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
     scales: Tensor | None = None,
+    activations: Activations = (),
 ) -> Tensor:
     h = coords
     for layer, shift in enumerate(shifts.unbind(1)):
         dtype = matmul_dtype if layer > 0 or coords.shape[-1] >= NARROW else None
         product = _linear(h, weights[layer], biases[layer], dtype)
         product = product if scales is None else product * scales[:, layer, None]
-        h = torch.sin(omega0 * (product + shift.unsqueeze(1)))
+        h = activate(activations[layer] if activations else SINE, omega0 * (product + shift.unsqueeze(1)))
     return h
 
 
@@ -62,8 +65,10 @@ def siren(
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
     scales: Tensor | None = None,
+    activations: Activations = (),
 ) -> Tensor:
-    return _linear(sine_layers(coords, weights, biases, shifts, omega0, matmul_dtype, scales), weights[-1], biases[-1])
+    last = sine_layers(coords, weights, biases, shifts, omega0, matmul_dtype, scales, activations)
+    return _linear(last, weights[-1], biases[-1])
 
 
 def siren_mse(
@@ -75,8 +80,10 @@ def siren_mse(
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
     scales: Tensor | None = None,
+    activations: Activations = (),
 ) -> Tensor:
-    return (siren(coords, weights, biases, shifts, omega0, matmul_dtype, scales) - targets).square().mean((1, 2))
+    outputs = siren(coords, weights, biases, shifts, omega0, matmul_dtype, scales, activations)
+    return (outputs - targets).square().mean((1, 2))
 
 
 def siren_mse_grad(
@@ -88,9 +95,10 @@ def siren_mse_grad(
     omega0: float,
     matmul_dtype: torch.dtype | None = None,
     scales: Tensor | None = None,
+    activations: Activations = (),
 ) -> Tensor:
     def total(at: Tensor) -> Tensor:
-        return siren_mse(coords, targets, weights, biases, at, omega0, matmul_dtype, scales).sum()
+        return siren_mse(coords, targets, weights, biases, at, omega0, matmul_dtype, scales, activations).sum()
 
     # Only torch.func can differentiate under a compiler, another transform or inference mode,
     # but autograd is the faster of the two.

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mscn_fast.core import internals
+from mscn_fast.core.activations import Activations
 from mscn_fast.core.operands import CURVATURE, FORWARD, SHIFTS, Request
 from mscn_fast.ops.backends import choice
 
@@ -18,9 +19,11 @@ class Route(NamedTuple):
     autocast: str | None  # the device type, where autocast is on
     may_fall_back: bool
 
-    def request(self, order: int, omega0: float) -> Request:
+    def request(self, order: int, omega0: float, activations: Activations = ()) -> Request:
         wanted = () if order == FORWARD else (SHIFTS,)
-        return Request(order, wanted, float(omega0), self.precision, self.backend, self.may_fall_back)
+        return Request(
+            order, wanted, float(omega0), self.precision, self.backend, self.may_fall_back, activations=activations
+        )
 
 
 def cast(arguments: Sequence[Any], dtype: torch.dtype = torch.float32) -> list[Any]:
@@ -60,8 +63,8 @@ def find_route(slots: Sequence[Tensor | None], order: int, backend: str, precisi
     autocast = device.type if device.type in ("cpu", "cuda") and torch.is_autocast_enabled(device.type) else None
     if autocast and dtype != torch.float64:
         dtype = torch.float32
-        half = autocast == "cuda" and torch.get_autocast_dtype(autocast) == torch.float16
-        precision = precision or ("fp16" if half else "bf16")
+        half = "fp16" if autocast == "cuda" else "fp32"  # the CPU engine has no fp16, and bf16 has fewer digits
+        precision = precision or (half if torch.get_autocast_dtype(autocast) == torch.float16 else "bf16")
     precision = precision or "fp32"
     asked = "reference" if backend == "auto" and _is_beyond_kernels(tensors, order) else backend
     chosen = choice.choose(asked, precision, device, dtype)
