@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from cases import DEVICE, Case, Contenders, same_numbers
-from foreign_models import ModulatedSiren, coin_meta_step
+from foreign_models import CoinLayer, ModulatedSiren, coin_meta_step
 from torch import Tensor, nn
 
 import mscn_fast as mf
@@ -30,22 +30,9 @@ def eikonal(model: nn.Module, points: Tensor) -> Tensor:
     return distances.square().mean() + 0.1 * (_slope(distances, points).norm(dim=-1) - 1).square().mean()
 
 
-def _hessian(model: nn.Module, points: Tensor) -> tuple[Tensor, Tensor]:
-    values = model(points := points.detach().requires_grad_())
-    return values[:, 0], torch.stack([_slope(slope, points) for slope in _slope(values, points).unbind(1)], 1)
-
-
-def laplacian(model: nn.Module, points: Tensor) -> Tensor:
-    return _hessian(model, points)[1].diagonal(0, 1, 2).sum(1).square().mean()
-
-
-def helmholtz(model: nn.Module, points: Tensor) -> Tensor:
-    values, hessian = _hessian(model, points)
-    return (hessian.diagonal(0, 1, 2).sum(1) + 400 * values).square().mean()
-
-
 def bending(model: nn.Module, points: Tensor) -> Tensor:
-    return _hessian(model, points)[1].square().mean()
+    slopes = _slope(model(points := points.detach().requires_grad_()), points)
+    return torch.stack([_slope(slope, points) for slope in slopes.unbind(1)], 1).square().mean()
 
 
 def _steps(model: nn.Module, loss: Loss, *shape: int) -> Contenders:
@@ -74,9 +61,19 @@ def _coin(width: int) -> Contenders:
     return _steps(model, functools.partial(coin_meta_step, targets=targets), len(targets), 32, 32, 2)
 
 
-def _nothing_fuses() -> Contenders:
-    hidden = [layer for inputs in (3, 64, 64, 64) for layer in (nn.Linear(inputs, 64), nn.ReLU())]
+def _perceptron(activation: type[nn.Module]) -> Contenders:
+    hidden = [layer for inputs in (3, 64, 64, 64) for layer in (nn.Linear(inputs, 64), activation())]
     return _steps(nn.Sequential(*hidden, nn.Linear(64, 1)), fitting, 4096, 3)
+
+
+class _Harmonics(nn.Module):
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([(x[:, 0] * (k % 10)).cos() * (x[:, 1] * (k // 10)).sin() for k in range(100)], -1)
+
+
+def _many_small_calls() -> Contenders:
+    layers = [CoinLayer(100, 64, 30.0, first=True), CoinLayer(64, 64, 30.0), CoinLayer(64, 1, 30.0, last=True)]
+    return _steps(nn.Sequential(_Harmonics(), *layers), fitting, 512, 2)
 
 
 def _latent_for_every_point() -> Contenders:
@@ -94,12 +91,14 @@ def dropin_cases() -> Iterator[Case]:
         makers[f"COIN++ meta-step {width}x6"] = functools.partial(_coin, width)
         for loss in (eikonal, fitting):
             makers[f"{loss.__name__} {width}x6"] = functools.partial(_siren, loss, width, 1024 * signals)
-    for loss in (laplacian, helmholtz, bending):
-        for width in (64, 256):
-            makers[f"{loss.__name__} {width}x6"] = functools.partial(_siren, loss, width, 4096, 2)
+    for width in (64, 256):
+        makers[f"bending {width}x6"] = functools.partial(_siren, bending, width, 4096, 2)
     for points in (1024, 2048):
         makers[f"fitting 64x6, {points} points"] = functools.partial(_siren, fitting, 64, points)
-    makers |= {"ReLU network": _nothing_fuses, "a latent for every point": _latent_for_every_point}
+    makers["ReLU network"] = functools.partial(_perceptron, nn.ReLU)
+    makers["ELU network, which does not fuse"] = functools.partial(_perceptron, nn.ELU)
+    makers["hundreds of small calls first"] = _many_small_calls
+    makers["a latent for every point"] = _latent_for_every_point
     for name, make in makers.items():
         needs = "siren_pytorch" if getattr(make, "func", None) is _siren else ""
         yield Case(f"accelerate: {name}", ("eager", "ours"), make, same_numbers, needs=needs)

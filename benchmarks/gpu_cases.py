@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from cases import DEVICE, Case, Contenders, same_numbers, workload
-from dropin_cases import eikonal, fitting
+from derivative_cases import equation_case
+from dropin_cases import bending, eikonal, fitting
 from foreign_models import CoinLayer, ModulatedSiren, coin_meta_step
 from problems import Shape
 from sample_photos import photo_batch
@@ -19,7 +20,8 @@ from mscn_fast.signals.metrics import psnr
 
 WIDTHS = (64, 128, 256, 512)
 OPERATORS = (("decode", "bf16"), ("gradient", "bf16"), ("gradient", "fp32"), ("meta-step", "bf16"))
-LOSSES = ("fit", "eikonal loss", "COIN++ meta-step")
+LOSSES = ("fit", "eikonal loss", "bending energy", "COIN++ meta-step")
+EQUATIONS = (("Helmholtz", "sine"), ("Burgers", "tanh"), ("eikonal", "SiLU"))
 _FULL_SIZE_BYTES = 64 << 30
 
 
@@ -92,7 +94,10 @@ def users_step(loss: str, shape: Shape) -> tuple[nn.Module, Callable[[nn.Module]
     else:
         layers = [CoinLayer(shape.width if i else 3, shape.width, 30.0, first=not i) for i in range(shape.depth)]
         model = nn.Sequential(*layers, CoinLayer(shape.width, 1, 30.0, last=True))
-        points, function = torch.rand(shape.signals * shape.points, 3), fitting if loss == "fit" else eikonal
+        points, function = (
+            torch.rand(shape.signals * shape.points, 3),
+            {"fit": fitting, "eikonal loss": eikonal}.get(loss, bending),
+        )
     points = (2 * points - 1).to(DEVICE)
 
     def step(each: nn.Module) -> tuple[Tensor, ...]:
@@ -103,7 +108,7 @@ def users_step(loss: str, shape: Shape) -> tuple[nn.Module, Callable[[nn.Module]
 
 
 def accelerate_case(loss: str, width: int, sizes: Sizes) -> Case:
-    shape = sizes.shape(width, 4)
+    shape = sizes.shape(width, 16 if loss == "bending energy" else 4)
 
     def make() -> Contenders:
         model, step = users_step(loss, shape)
@@ -115,6 +120,13 @@ def accelerate_case(loss: str, width: int, sizes: Sizes) -> Case:
 
     name = f"accelerate: {loss} {width}x{shape.depth}, {shape.signals * shape.points} points"
     return Case(name, ("eager", "ours", "ours bf16"), make, same_numbers, needs="a GPU")
+
+
+def large_equation_case(name: str, activation: str, width: int, sizes: Sizes) -> Case:
+    shape = sizes.shape(width, 16)  # nested autograd keeps dozens of tensors a layer
+    options = {"compiler": sizes.compiler, "backend": "triton", "precisions": ("fp32", "bf16")}
+    case = equation_case(name, activation, width, shape.signals * shape.points, min(4, shape.depth), **options)
+    return case._replace(name=f"{case.name}, on Triton", needs="a GPU")
 
 
 def psnrs(photos: list[np.ndarray], decoded: list[np.ndarray]) -> np.ndarray:
@@ -150,4 +162,5 @@ def gpu_cases() -> Iterator[Case]:
     sizes = sizes_for_this_gpu()
     yield from (operator_case(*operator, width, sizes) for width in WIDTHS for operator in OPERATORS)
     yield from (accelerate_case(loss, 128, sizes) for loss in LOSSES)
+    yield from (large_equation_case(*equation, 128, sizes) for equation in EQUATIONS)
     yield from (photo_case(job, sizes) for job in ("encode", "decode"))

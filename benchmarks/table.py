@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import torch
 from cases import DEVICE, NETWORKS, PRODUCTS, Case, all_cases, checked, codec_cases, median_seconds
+from derivative_cases import derivative_cases
 from dropin_cases import dropin_cases
 from machine import describe, keep_heap, product_rate
 from memory import memory_jobs
@@ -51,7 +52,7 @@ def timed_rows(case: Case, seconds: float) -> Iterator[Row]:
 
 def measure(options: argparse.Namespace) -> Iterator[Row]:
     keep_heap()
-    cases = [*all_cases(), *dropin_cases()]
+    cases = [*all_cases(), *dropin_cases(), *derivative_cases()]
     for path in sorted(options.photos.glob("*.png"))[::8] if options.photos else []:
         cases += codec_cases(np.asarray(Image.open(path).convert("RGB")), path.stem)
     for case in cases:

@@ -5,13 +5,20 @@ import functools
 import pytest
 import torch
 from cases import all_cases, codec_cases, waited
+from derivative_cases import derivative_cases
 from dropin_cases import dropin_cases
 from gpu_cases import gpu_cases
 from skimage import data
 
 CASES = {
     case.name: case
-    for case in (*all_cases(), *dropin_cases(), *codec_cases(data.astronaut(), "astronaut"), *gpu_cases())
+    for case in (
+        *all_cases(),
+        *dropin_cases(),
+        *derivative_cases(),
+        *codec_cases(data.astronaut(), "astronaut"),
+        *gpu_cases(),
+    )
 }
 
 

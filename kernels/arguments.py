@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 @dataclass(frozen=True)
 class Geometry:
-    """Every sine layer is padded with zeros to one width, so that packed tensors need no masks."""
+    """Every hidden layer is padded with zeros to one width, so that packed tensors need no masks."""
 
     order: int
     precision: str  # "fp32", "tf32" or "bf16"
@@ -30,6 +30,10 @@ class Geometry:
     head_at: int  # the head's place among the packed matrices
     matrix_numbers: int  # in one signal's packed matrices
     offset_numbers: int  # in one signal's packed offsets, and in one tile's sums
+    functions: tuple[int, ...]  # the numbers of the activations that occur
+    activations: tuple[int, ...]  # that of each hidden layer
+    streams: int  # the rows of a product for each point: 1, or those of a jet
+    by_output: bool  # a jet has a second-order stream for each output, and not for each pair of axes
 
     def only(self, *names: str) -> "Geometry":
         """With None for all else, so that a kernel which reads no more is compiled once for many kinds of call."""
@@ -68,19 +72,29 @@ class Packed(NamedTuple):
     head_remainder: Any  # what rounding took from the head
     offsets: Any  # bias + shift for each layer in turn, in fp32
     scales: Any  # laid out as the offsets are
+    parameters: Any  # of each layer's activation: numbers, so that a new one needs no new kernel
 
 
 class Streams(NamedTuple):
-    """What later steps need of the sine layers, each [layers, rows, width]. u is the angle."""
+    """What later steps need of the hidden layers, each [layers, rows, width]. A layer's outputs are f(u)."""
 
-    sines: Any
-    sines_dir: Any
-    cosines: Any
-    bends: Any  # sin(u) * u_dir, which is minus the cosine's tangent
+    outputs: Any
+    outputs_dir: Any
+    slopes: Any  # f'(u)
+    bends: Any  # their tangents
     adjoints: Any  # of the product
     adjoints_dir: Any
     products: Any  # before they are scaled, where there are scales
     products_dir: Any
+
+
+class JetStreams(NamedTuple):
+    """The same for a jet. A tile has all its rows of one stream, and then those of the next."""
+
+    angles: Any  # u in fp32: [layers, rows, width]
+    before: Any  # the other streams before the activation: [layers, rows * (streams - 1), width]
+    outputs: Any  # every stream after it: [layers, rows * streams, width]
+    adjoints: Any
 
 
 class Sums(NamedTuple):

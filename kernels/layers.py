@@ -11,7 +11,7 @@ from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Pack
 from mscn_fast.kernels.arithmetic import add_streamed_product, add_streamed_products, remainder
 from mscn_fast.kernels.steps import (
     add_offsets,
-    down_through_sine,
+    down_through_activation,
     enter_head,
     finish_outputs,
     keep,
@@ -20,13 +20,13 @@ from mscn_fast.kernels.steps import (
     places,
     read_inputs,
     start_backward,
-    up_through_sine,
+    up_through_activation,
     write,
 )
 
 
 @triton.jit
-def _locate_block(
+def locate_block(
     chunk: Chunk,
     COLUMNS: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -50,7 +50,7 @@ def _products(
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """A block of a stream times a matrix, and the tangent of that."""
-    rows_at, at = tile.number * (NET.tile * INNER), tile.matrices_at + column * INNER
+    rows_at, at = tile.number * (NET.streams * NET.tile * INNER), tile.matrices_at + column * INNER
     z = tl.zeros((NET.tile, BLOCK), tl.float32)
     z_dir = z
     if matrix_dir is not None:
@@ -65,7 +65,7 @@ def _products(
 @triton.jit
 def inputs_kernel(io: InputsAndOutputs, chunk: Chunk, BLOCK: tl.constexpr, NET: tl.constexpr) -> None:
     """Turns the caller's coordinates into a stream."""
-    tile, column = _locate_block(chunk, NET.padded_inputs, BLOCK, NET)
+    tile, column = locate_block(chunk, NET.padded_inputs, BLOCK, NET)
     read_inputs(io, tile, column + tl.arange(0, BLOCK), NET)
 
 
@@ -87,22 +87,22 @@ def layer_up_kernel(
     BLOCK: tl.constexpr,
     NET: tl.constexpr,
 ) -> None:
-    """One sine layer. Without `x` it reads narrow coordinates."""
-    tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
+    """One hidden layer. Without `x` it reads narrow coordinates."""
+    tile, column = locate_block(chunk, NET.padded_width, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
     if x is None:
         z, z_dir = narrow_products(io, packed, packed_dir, tile, columns, NET)
     else:
         z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, INNER, BLOCK, NET)
-    h, h_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, columns, NET)
+    h, h_dir = up_through_activation(z, z_dir, packed, packed_dir, streams, tile, layer, row, columns, NET)
     keep(remainders, row, places(columns, NET.padded_width, NET), remainder(h, NET), NET.padded_width)
     if IS_OUTPUT:  # Triton 3.5 cannot ask whether `objective` is None
         if NET.order == 0:
             finish_outputs(h, objective, tile, columns, NET)
         else:
             a, a_dir = start_backward(h, h_dir, objective, tile, columns, NET)
-            tl.debug_barrier()  # a cosine may be read by another thread than wrote it
-            down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
+            tl.debug_barrier()  # a slope may be read by another thread than wrote it
+            down_through_activation(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
 
 
 @triton.jit
@@ -121,7 +121,7 @@ def head_kernel(
 ) -> None:
     """The last, linear layer and the objective. Two more products put back what rounding took from the factors."""
     WIDTH: tl.constexpr = NET.padded_width
-    tile, column = _locate_block(chunk, NET.padded_channels, BLOCK, NET)
+    tile, column = locate_block(chunk, NET.padded_channels, BLOCK, NET)
     columns = column + tl.arange(0, BLOCK)
     y, y_dir = _products(x, x_dir, packed.up, packed_dir.up, tile, column, WIDTH, BLOCK, NET)
     if remainders is not None:
@@ -150,11 +150,11 @@ def layer_down_kernel(
     BLOCK: tl.constexpr,
     NET: tl.constexpr,
 ) -> None:
-    """From the adjoints above, through their matrix and this layer's sine."""
-    tile, column = _locate_block(chunk, NET.padded_width, BLOCK, NET)
+    """From the adjoints above, through their matrix and this layer's activation."""
+    tile, column = locate_block(chunk, NET.padded_width, BLOCK, NET)
     a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, tile, column, INNER, BLOCK, NET)
     row, columns = tile.number * NET.tile, column + tl.arange(0, BLOCK)
-    down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
+    down_through_activation(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, columns, NET)
 
 
 @triton.jit
@@ -169,6 +169,6 @@ def coords_gradient_kernel(
     NET: tl.constexpr,
 ) -> None:
     """From the first layer's adjoints to the coordinates."""
-    tile, column = _locate_block(chunk, NET.padded_inputs, BLOCK, NET)
+    tile, column = locate_block(chunk, NET.padded_inputs, BLOCK, NET)
     a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, tile, column, NET.padded_width, BLOCK, NET)
     write(coords_grad, a_dir if NET.order == 2 else a, tile, column + tl.arange(0, BLOCK), NET.inputs, NET)

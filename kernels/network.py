@@ -11,7 +11,7 @@ from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Pack
 from mscn_fast.kernels.arithmetic import add_product, add_streamed_product, remainder, rounded
 from mscn_fast.kernels.steps import (
     add_offsets,
-    down_through_sine,
+    down_through_activation,
     enter_head,
     finish_outputs,
     locate,
@@ -19,7 +19,7 @@ from mscn_fast.kernels.steps import (
     places,
     read_inputs,
     start_backward,
-    up_through_sine,
+    up_through_activation,
     write,
 )
 
@@ -96,11 +96,11 @@ def _go_up(
         z, z_dir = _products(x, x_dir, packed.up, packed_dir.up, tile.matrices_at, stage, WIDTH, MOVES, NET)
     for layer in range(NET.depth - 1):
         row, at = _row(tile, chunk, layer, NET), _hidden_at(tile, layer + 1, NET)
-        sine, sine_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, layer, row, units, NET)
-        h, h_dir = rounded(sine, NET), rounded(sine_dir, NET)
+        value, value_dir = up_through_activation(z, z_dir, packed, packed_dir, streams, tile, layer, row, units, NET)
+        h, h_dir = rounded(value, NET), rounded(value_dir, NET)
         z, z_dir = _products(h, h_dir, packed.up, packed_dir.up, at, stage, WIDTH, TANGENTS, NET)
     last_row = _row(tile, chunk, NET.depth - 1, NET)
-    y, y_dir = up_through_sine(z, z_dir, packed, packed_dir, streams, tile, NET.depth - 1, last_row, units, NET)
+    y, y_dir = up_through_activation(z, z_dir, packed, packed_dir, streams, tile, NET.depth - 1, last_row, units, NET)
     if NET.has_head:
         y, y_dir = _apply_head(y, y_dir, packed, packed_dir, stage, tile, NET)
     return y, y_dir
@@ -108,8 +108,8 @@ def _go_up(
 
 @triton.jit
 def _apply_head(
-    sine: tl.tensor,
-    sine_dir: tl.tensor,
+    value: tl.tensor,
+    value_dir: tl.tensor,
     packed: Packed,
     packed_dir: Packed,
     stage: tl.tensor,
@@ -118,12 +118,12 @@ def _apply_head(
 ) -> tuple[tl.tensor, tl.tensor]:
     """Two more products put back what rounding took from the two factors."""
     CHANNELS: tl.constexpr = NET.padded_channels
-    h, h_dir = rounded(sine, NET), rounded(sine_dir, NET)
+    h, h_dir = rounded(value, NET), rounded(value_dir, NET)
     at = tile.matrices_at + NET.head_at
     y, y_dir = _products(h, h_dir, packed.up, packed_dir.up, at, stage, CHANNELS, NET.order == 2, NET)
     if packed.head_remainder is not None:
         y = _times(y, h, packed.head_remainder + tile.matrices_at, stage, NET)
-        y = _times(y, remainder(sine, NET), packed.up + at, stage, NET)
+        y = _times(y, remainder(value, NET), packed.up + at, stage, NET)
     return add_offsets(y, y_dir, packed, packed_dir, tile, NET.depth * NET.padded_width + tl.arange(0, CHANNELS))
 
 
@@ -145,7 +145,7 @@ def _go_down(
     WIDTH: tl.constexpr = NET.padded_width
     TANGENTS: tl.constexpr = NET.order == 2
     units = tl.arange(0, WIDTH)
-    tl.debug_barrier()  # a cosine may be read by another thread than wrote it
+    tl.debug_barrier()  # a slope may be read by another thread than wrote it
     if NET.has_head:
         e, e_dir = enter_head(a, a_dir, io, sums, tile, tl.arange(0, NET.padded_channels), NET)
         head_at = tile.matrices_at + NET.head_at
@@ -153,10 +153,10 @@ def _go_down(
     for above in range(1, NET.depth):
         layer = NET.depth - above
         row, at = _row(tile, chunk, layer, NET), _hidden_at(tile, layer, NET)
-        d, d_dir = down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, units, NET)
+        d, d_dir = down_through_activation(a, a_dir, packed, packed_dir, streams, sums, tile, layer, row, units, NET)
         a, a_dir = _products(d, d_dir, packed.down, packed_dir.down, at, stage, WIDTH, TANGENTS, NET)
     first_row = _row(tile, chunk, 0, NET)
-    d, d_dir = down_through_sine(a, a_dir, packed, packed_dir, streams, sums, tile, 0, first_row, units, NET)
+    d, d_dir = down_through_activation(a, a_dir, packed, packed_dir, streams, sums, tile, 0, first_row, units, NET)
     if io.coords_grad is not None:
         INPUTS: tl.constexpr = NET.padded_inputs
         x, x_dir = _products(d, d_dir, packed.down, packed_dir.down, tile.matrices_at, stage, INPUTS, TANGENTS, NET)
@@ -175,7 +175,7 @@ def forward_kernel(
     """The outputs, or their squared error."""
     tile = locate(tl.program_id(0), chunk, NET)
     no_direction, no_streams = (
-        Packed(None, None, None, None, None, None),
+        Packed(None, None, None, None, None, None, None),
         Streams(None, None, None, None, None, None, None, None),
     )
     y, _ = _go_up(io, packed, no_direction, no_streams, stage, tile, chunk, NET)
@@ -195,7 +195,7 @@ def gradient_kernel(
 ) -> None:
     """The gradient by the shifts and the caller's tensors, and the factors of the weights' gradients."""
     tile = locate(tl.program_id(0), chunk, NET)
-    no_direction = Packed(None, None, None, None, None, None)
+    no_direction = Packed(None, None, None, None, None, None, None)
     y, _ = _go_up(io, packed, no_direction, streams, stage, tile, chunk, NET)
     a, _ = start_backward(y, y, objective, tile, tl.arange(0, NET.padded_channels), NET)
     _go_down(a, a, io, packed, no_direction, streams, sums, stage, tile, chunk, NET)

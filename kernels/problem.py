@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from triton import cdiv, next_power_of_2
 
+from mscn_fast.core.activations import SINE, Activations
 from mscn_fast.core.operands import FORWARD, Operands, Request, output_shapes, unflatten
 from mscn_fast.kernels import packing
 from mscn_fast.kernels.arguments import Geometry, LayerTable
 from mscn_fast.kernels.plan import Buffer
-from mscn_fast.kernels.tiling import Tiling, layer_tilings, whole_network_tilings
+from mscn_fast.kernels.tiling import Tiling, jet_tilings, layer_tilings, whole_network_tilings
 
 WIDEST_ON_CHIP = 128
 _NARROW = 16  # a first layer with fewer inputs reads coordinates, and keeps fp32
@@ -29,6 +30,8 @@ class Problem(NamedTuple):
     directions: Operands[Any]
     gradients: Operands[Any]
     result: Buffer | None
+    activations: Activations
+    is_jet: bool
 
     @classmethod
     def of(cls, request: Request, values: Shapes, directions: Shapes) -> "Problem":
@@ -45,7 +48,9 @@ class Problem(NamedTuple):
         # fp16 has tf32's ten bits, but not the range that gradients need.
         precision = "tf32" if request.precision == "fp16" else request.precision
         result = outputs[0] if request.order == FORWARD else None
-        problem = cls(request.order, precision, request.omega0, *inputs, gradients, result)
+        problem = cls(
+            request.order, precision, request.omega0, *inputs, gradients, result, request.activations, request.is_jet
+        )
         if max(problem.signals, problem.points) >= _MOST_POINTS or max(problem.sizes) > _MOST_UNITS:
             raise ValueError("the triton backend takes fewer than 2^30 signals and points, and widths up to 32768")
         return problem
@@ -77,6 +82,8 @@ class Problem(NamedTuple):
 
     def tilings(self) -> list[Tiling]:
         """The default first."""
+        if self.is_jet:
+            return jet_tilings(self.precision)
         if max(self.sizes) > WIDEST_ON_CHIP:
             return layer_tilings(self.order, self.precision)
         return whole_network_tilings(next_power_of_2(max(self.sizes)), self.order, self.precision)
@@ -90,6 +97,9 @@ class Problem(NamedTuple):
         # On the way down the channels are a product's inner axis, which cannot be shorter than 16.
         channels = padded(sizes[-1], 8 if self.order == FORWARD else 16) if values.head else width
         head_at = (inputs + (depth - 1) * width) * width
+        numbers = tuple(activation.number for activation in self.activations or (SINE,) * depth)
+        pairs = sizes[0] * (sizes[0] + 1) // 2
+        by_output = self.is_jet and self.order != FORWARD and sizes[-1] < pairs
         return Geometry(
             order=self.order,
             precision=self.precision,
@@ -109,6 +119,10 @@ class Problem(NamedTuple):
             head_at=head_at,
             matrix_numbers=head_at + (channels * width if values.head else 0),
             offset_numbers=depth * width + (channels if values.head else 0),
+            functions=tuple(sorted(set(numbers))),
+            activations=numbers,
+            streams=1 + sizes[0] + (sizes[-1] if by_output else pairs) if self.is_jet else 1,
+            by_output=by_output,
         )
 
 

@@ -1,7 +1,7 @@
 """Device functions for the steps of a pass, shared by the whole-network kernels and the layer kernels.
 
-    up     u = W h_in + m        u_dir = W h_in_dir + W_dir h_in + m_dir       h = sin u
-    down   d = a cos u           d_dir = a_dir cos u - a h u_dir
+    up     u = W h_in + m        u_dir = W h_in_dir + W_dir h_in + m_dir       h = f(u)
+    down   d = a f'(u)           d_dir = a_dir f'(u) + a f''(u) u_dir
            a_in = W^T d          a_in_dir = W^T d_dir + W_dir^T d
 
 With scales s, the product z = W h_in is scaled first: u = s z + m, and s d goes on down.
@@ -12,8 +12,9 @@ Rows past a signal's end get zero adjoints at the top, so no sum below needs a m
 import triton
 import triton.language as tl
 
+from mscn_fast.kernels.activations import activate
 from mscn_fast.kernels.arguments import Chunk, InputsAndOutputs, Objective, Packed, Streams, Sums, Tile
-from mscn_fast.kernels.arithmetic import rounded, sincos
+from mscn_fast.kernels.arithmetic import rounded
 
 
 @triton.jit
@@ -40,7 +41,7 @@ def _inside(tile: Tile, columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constex
 
 
 @triton.jit
-def _read(rows: tl.tensor, tile: Tile, columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constexpr) -> tl.tensor:
+def read(rows: tl.tensor, tile: Tile, columns: tl.tensor, WIDTH: tl.constexpr, NET: tl.constexpr) -> tl.tensor:
     return tl.load(rows + places(columns, WIDTH, NET), _inside(tile, columns, WIDTH, NET), 0.0)
 
 
@@ -67,11 +68,11 @@ def keep(stream: tl.tensor, row: tl.tensor, at: tl.tensor, block: tl.tensor, WID
 def read_inputs(io: InputsAndOutputs, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """The coordinates and their direction as factors, which are also kept if a later step wants them."""
     row, at = tile.number * NET.tile, places(columns, NET.padded_inputs, NET)
-    x = rounded(_read(io.coords + tile.coords_at, tile, columns, NET.inputs, NET), NET)
+    x = rounded(read(io.coords + tile.coords_at, tile, columns, NET.inputs, NET), NET)
     keep(io.inputs, row, at, x, NET.padded_inputs)
     x_dir = x
     if io.coords_dir is not None:
-        x_dir = rounded(_read(io.coords_dir + tile.position * NET.inputs, tile, columns, NET.inputs, NET), NET)
+        x_dir = rounded(read(io.coords_dir + tile.position * NET.inputs, tile, columns, NET.inputs, NET), NET)
         keep(io.inputs_dir, row, at, x_dir, NET.padded_inputs)
     return x, x_dir
 
@@ -145,7 +146,7 @@ def add_offsets(
 
 
 @triton.jit
-def up_through_sine(
+def up_through_activation(
     z: tl.tensor,
     z_dir: tl.tensor,
     packed: Packed,
@@ -157,35 +158,37 @@ def up_through_sine(
     columns: tl.tensor,
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """From a layer's products to its sines, in fp32. What later steps need goes to the streams, from `row` on."""
+    """From a layer's products to its outputs, in fp32. What later steps need goes to the streams, from `row` on."""
     at, units = places(columns, NET.padded_width, NET), layer * NET.padded_width + columns
     if packed.scales is not None:
         keep(streams.products, row, at, rounded(z, NET), NET.padded_width)
         keep(streams.products_dir, row, at, rounded(z_dir, NET), NET.padded_width)
         z, z_dir = _scaled(z, z_dir, packed, packed_dir, tile, units)
     u, u_dir = add_offsets(z, z_dir, packed, packed_dir, tile, units)
-    h, cosine = sincos(u, NET)
-    keep(streams.cosines, row, at, cosine, NET.padded_width)
-    keep(streams.bends, row, at, h * u_dir, NET.padded_width)
-    h_dir = cosine * u_dir
-    keep(streams.sines, row, at, rounded(h, NET), NET.padded_width)
-    keep(streams.sines_dir, row, at, rounded(h_dir, NET), NET.padded_width)
+    h, slope, bend, _ = activate(u, layer, packed.parameters, NET)
+    if streams.slopes is not None:
+        stored = slope if streams.slopes.dtype.element_ty == tl.float16 else rounded(slope, NET)
+        keep(streams.slopes, row, at, stored, NET.padded_width)
+    keep(streams.bends, row, at, rounded(bend * u_dir, NET), NET.padded_width)
+    h_dir = slope * u_dir
+    keep(streams.outputs, row, at, rounded(h, NET), NET.padded_width)
+    keep(streams.outputs_dir, row, at, rounded(h_dir, NET), NET.padded_width)
     return h, h_dir
 
 
 @triton.jit
-def _add_up_rows(sums: tl.tensor, block: tl.tensor, tile: Tile, units: tl.tensor, NET: tl.constexpr) -> None:
+def add_up_rows(sums: tl.tensor, block: tl.tensor, tile: Tile, units: tl.tensor, NET: tl.constexpr) -> None:
     if sums is not None:
         tl.store(sums + tile.number * NET.offset_numbers + units, tl.sum(block, 0))
 
 
 @triton.jit
-def _recall(stream: tl.tensor, row: tl.tensor, at: tl.tensor, NET: tl.constexpr) -> tl.tensor:
+def recall(stream: tl.tensor, row: tl.tensor, at: tl.tensor, NET: tl.constexpr) -> tl.tensor:
     return tl.load(stream + row * NET.padded_width + at).to(tl.float32)
 
 
 @triton.jit
-def down_through_sine(
+def down_through_activation(
     a: tl.tensor,
     a_dir: tl.tensor,
     packed: Packed,
@@ -198,18 +201,18 @@ def down_through_sine(
     columns: tl.tensor,
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
-    """From the adjoints of a layer's sines to those of its products, as factors."""
+    """From the adjoints of a layer's outputs to those of its products, as factors."""
     at, units = places(columns, NET.padded_width, NET), layer * NET.padded_width + columns
-    cosine = _recall(streams.cosines, row, at, NET)
+    slope = recall(streams.slopes, row, at, NET)
     if NET.order == 2:
-        a_dir = a_dir * cosine - a * _recall(streams.bends, row, at, NET)
-    a *= cosine
-    _add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, units, NET)
+        a_dir = a_dir * slope + a * recall(streams.bends, row, at, NET)
+    a *= slope
+    add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, units, NET)
     if sums.scales is not None:
-        terms = (a_dir if NET.order == 2 else a) * _recall(streams.products, row, at, NET)
+        terms = (a_dir if NET.order == 2 else a) * recall(streams.products, row, at, NET)
         if NET.order == 2:
-            terms += a * _recall(streams.products_dir, row, at, NET)
-        _add_up_rows(sums.scales, terms, tile, units, NET)
+            terms += a * recall(streams.products_dir, row, at, NET)
+        add_up_rows(sums.scales, terms, tile, units, NET)
     if packed.scales is not None:
         a, a_dir = _scaled(a, a_dir, packed, packed_dir, tile, units)
     d, d_dir = rounded(a, NET), rounded(a_dir, NET)
@@ -221,7 +224,7 @@ def down_through_sine(
 @triton.jit
 def _errors(y: tl.tensor, targets: tl.tensor, tile: Tile, columns: tl.tensor, NET: tl.constexpr) -> tl.tensor:
     if targets is not None:
-        y -= _read(targets + tile.position * NET.channels, tile, columns, NET.channels, NET)
+        y -= read(targets + tile.position * NET.channels, tile, columns, NET.channels, NET)
     return tl.where(_inside(tile, columns, NET.channels, NET), y, 0.0)
 
 
@@ -247,7 +250,7 @@ def start_backward(
     """From the outputs to their adjoints."""
     a_dir = tl.zeros_like(y)
     if objective.targets is None:
-        a = _read(objective.cotangent + tile.position * NET.channels, tile, columns, NET.channels, NET)
+        a = read(objective.cotangent + tile.position * NET.channels, tile, columns, NET.channels, NET)
         if objective.cotangent_grad is not None:
             write(objective.cotangent_grad, y_dir, tile, columns, NET.channels, NET)
     else:
@@ -277,7 +280,7 @@ def enter_head(
     NET: tl.constexpr,
 ) -> tuple[tl.tensor, tl.tensor]:
     """The outputs' adjoints as factors, summed for the head's bias and kept for its weights."""
-    _add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, NET.depth * NET.padded_width + columns, NET)
+    add_up_rows(sums.offsets, a_dir if NET.order == 2 else a, tile, NET.depth * NET.padded_width + columns, NET)
     row, at = tile.number * NET.tile, places(columns, NET.padded_channels, NET)
     d, d_dir = rounded(a, NET), rounded(a_dir, NET)
     keep(io.output_adjoints, row, at, d, NET.padded_channels)

@@ -36,6 +36,12 @@ def layer_tilings(order: int, precision: str) -> list[Tiling]:
     inner = 64 if precision == "bf16" else 32
     if order == CURVATURE:
         return [Tiling(128, 128, inner // 2, 8, 3), Tiling(128, 64, inner, 4, 3)]
-    # The wider block asks a quarter less of the L2 cache, which bounds Hopper, but leaves few registers for cosines.
+    # The wider block asks a quarter less of the L2 cache, which bounds Hopper, but leaves few registers for slopes.
     square, wide = Tiling(128, 128, inner, 8, 3), Tiling(128, 256, inner, 8, 3)
     return [wide, square] if order == FORWARD else [square, wide]
+
+
+def jet_tilings(precision: str) -> list[Tiling]:
+    """Small blocks, since a program holds two of them for each axis."""
+    inner = {"bf16": 64, "tf32": 32, "fp32": 16}[precision]
+    return [Tiling(64, 64, inner, 8, 2), Tiling(64, 32, inner, 4, 2)]

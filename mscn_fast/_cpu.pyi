@@ -7,6 +7,7 @@ _Floats = NDArray[np.float32]
 _Slots = Sequence[_Floats | None]
 
 def builds() -> dict[str, bool]: ...
+def is_amd() -> bool: ...
 def run(
     build: str,
     order: int,

@@ -62,7 +62,7 @@ def _dram_bytes(launch: Launch, problem: Problem) -> float:
     buffers = {leaf for leaf in tree_leaves(launch.arguments) if isinstance(leaf, Buffer)}
     total = sum(x.nbytes * (share if x.source != WORKSPACE and problem.points in x.shape else 1) for x in buffers)
     if "stage" in launch.arguments and (streams := launch.arguments.get("streams")):
-        total += sum(stream.nbytes for stream in (streams.cosines, streams.bends) if stream)
+        total += sum(stream.nbytes for stream in (streams.slopes, streams.bends) if stream)
     return total
 
 

@@ -8,7 +8,19 @@ from unittest import mock
 import triton
 from gpu_cases import Sizes
 
-from mscn_fast.core.operands import COORDS, COTANGENT, CURVATURE, FORWARD, HEAD_BIAS, WEIGHTS, Operands, Request
+from mscn_fast.core.activations import of_layers
+from mscn_fast.core.operands import (
+    COORDS,
+    COTANGENT,
+    CURVATURE,
+    FORWARD,
+    GRADIENT,
+    HEAD_BIAS,
+    WEIGHTS,
+    Operands,
+    Request,
+    jet_entries,
+)
 from mscn_fast.kernels import tuning
 from mscn_fast.kernels.plan import Launch
 from mscn_fast.kernels.problem import Problem
@@ -19,16 +31,18 @@ from mscn_fast.ops.backends.self_check import Shapes
 from report.plan import NETWORKS, Check, Network, Result
 from report.worker import Setting
 
-_PASSES = ("forward", "gradient", "curvature")
 # Signals, points, and how often those points are repeated.
 _AWKWARD, _FULL = [(1, 7, 1), (3, 261, 1)], (32, 509, 33)
 _REHEARSED_AWKWARD, _REHEARSED_FULL = [(1, 7, 1)], (1, 23, 3)
 
 
-def request_and_shapes(network: Network, precision: str, order: int) -> tuple[Request, tuple[Shapes, Shapes]]:
+def _request_and_shapes(
+    network: Network, precision: str, order: int, is_jet: bool
+) -> tuple[Request, tuple[Shapes, Shapes]]:
     """With every direction and every gradient that the pass has, for one signal of one point."""
-    inputs, width, depth, channels, all_own, _ = network
-    own, has_targets = (1,) * all_own, bool(channels) and not all_own
+    inputs, width, depth, channels, all_own = network[:5]
+    own, has_targets = (1,) * all_own, bool(channels) and not all_own and not is_jet
+    outputs = channels * jet_entries(inputs) if is_jet else channels or width
     values = Operands(
         coords=(*own, 1, inputs),
         shifts=(1, depth, width),
@@ -36,7 +50,7 @@ def request_and_shapes(network: Network, precision: str, order: int) -> tuple[Re
         head=(*own, channels, width) if channels else None,
         head_bias=(*own, channels) if channels else None,
         targets=(1, 1, channels) if has_targets else None,
-        cotangent=None if order == FORWARD else (1,) if has_targets else (1, 1, channels or width),
+        cotangent=None if order == FORWARD else (1,) if has_targets else (1, 1, outputs),
         weights=[(*own, width, width if layer else inputs) for layer in range(depth)],
         biases=[(*own, width)] * depth,
     ).flat()
@@ -44,8 +58,14 @@ def request_and_shapes(network: Network, precision: str, order: int) -> tuple[Re
     by_signal = {COORDS: (1, 1, inputs), HEAD_BIAS: (1, channels)}
     directions = tuple(by_signal.get(slot, shape) if slot in moving else None for slot, shape in enumerate(values))
     wanted = [[], moving, sorted([*moving, COTANGENT])][order]
-    request = Request(order, tuple(wanted), 30.0, precision, "triton", False)
-    return request, (values, directions if order == CURVATURE else ())
+    each = of_layers(network.activations or "sine", depth)
+    request = Request(order, tuple(wanted), 30.0, precision, "triton", False, activations=each, is_jet=is_jet)
+    return self_check.mild(request), (values, directions if order == CURVATURE else ())
+
+
+def requests_and_shapes(network: Network, precision: str) -> list[tuple[Request, tuple[Shapes, Shapes]]]:
+    kinds = [(order, False) for order in range(3)] + [(FORWARD, True), (GRADIENT, True)] * network.has_jet
+    return [_request_and_shapes(network, precision, *kind) for kind in kinds]
 
 
 def tilings_of(network: Network, problem: Problem) -> list[Tiling]:
@@ -103,11 +123,11 @@ def _against_mma(setting: Setting, request: Request, shapes: tuple[Shapes, Shape
 def checks(setting: Setting, name: str, precision: str) -> Iterator[Check]:
     network, comparisons = NETWORKS[name], []
     rehearsed = slice(None, None, 2) if precision == "bf16" else slice(1)  # the interpreter is slow
-    for order, pass_name in enumerate(_PASSES):
-        request, shapes = request_and_shapes(network, precision, order)
+    for request, shapes in requests_and_shapes(network, precision):
+        pass_name = self_check.name_of(request)
         tilings = tilings_of(network, Problem.of(request, *shapes))
         cases = [(request, tiling) for tiling in (tilings[rehearsed] if setting.rehearses else tilings)]
-        has_fp16 = precision == "tf32" and not (setting.rehearses and order)
+        has_fp16 = precision == "tf32" and not (setting.rehearses and request.order)
         for own, tiling in cases + [(request._replace(precision="fp16"), tilings[0])] * has_fp16:
             case = f"{name} {own.precision} {pass_name}, tiling {'/'.join(map(str, tiling))}"
             yield case, functools.partial(_against_float64, setting, own, shapes, tiling)

@@ -9,7 +9,7 @@ from typing import Any
 from unittest import mock
 
 from cases import Case, checked, median_seconds, waited
-from gpu_cases import LOSSES, OPERATORS, accelerate_case, operator_case, photo_case
+from gpu_cases import EQUATIONS, LOSSES, OPERATORS, accelerate_case, large_equation_case, operator_case, photo_case
 from modelled import ours
 from modelled.gpus import GPUS
 
@@ -85,12 +85,19 @@ def operators(setting: Setting, width: int, *kinds: str) -> Iterator[Check | str
     return _in_two_rounds(setting, cases)
 
 
-def accelerated(setting: Setting, width: int) -> Iterator[Check | str]:
-    def speeds(seconds: dict[str, float]) -> dict[str, float]:
-        return {f"{name}, ms": 1e3 * each for name, each in seconds.items()}
+def _milliseconds(seconds: dict[str, float]) -> dict[str, float]:
+    return {f"{name}, ms": 1e3 * each for name, each in seconds.items()}
 
-    losses = LOSSES[:1] if setting.rehearses else LOSSES
-    return _in_two_rounds(setting, [(accelerate_case(loss, width, setting.sizes), speeds, None) for loss in losses])
+
+def accelerated(setting: Setting, width: int) -> Iterator[Check | str]:
+    cases = [accelerate_case(loss, width, setting.sizes) for loss in (LOSSES[:1] if setting.rehearses else LOSSES)]
+    return _in_two_rounds(setting, [(case, _milliseconds, None) for case in cases])
+
+
+def equations(setting: Setting, width: int) -> Iterator[Check | str]:
+    chosen = EQUATIONS[1:2] if setting.rehearses else EQUATIONS
+    cases = [large_equation_case(*equation, width, setting.sizes) for equation in chosen]
+    return _in_two_rounds(setting, [(case, _milliseconds, None) for case in cases])
 
 
 def photos(setting: Setting) -> Iterator[Check | str]:

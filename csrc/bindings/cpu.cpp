@@ -192,6 +192,14 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
   if (engine.filter(job) == Outcome::kOutOfMemory) throw std::bad_alloc();
 }
 
+bool is_amd() {
+#if defined(__x86_64__)
+  return __builtin_cpu_is("amd");
+#else
+  return false;
+#endif
+}
+
 py::dict builds() {
   py::dict found;
   for (auto engine = runnable_engines(); *engine; ++engine) found[(*engine)->name] = (*engine)->rounds_to_bf16;
@@ -202,6 +210,7 @@ py::dict builds() {
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("builds", builds, "The builds that this CPU runs, fastest first, and whether each rounds to bf16.");
+  module.def("is_amd", is_amd, "Whether AMD made this CPU.");
   module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature. Returns whether it kept.");
   module.def("kept_sizes", kept_sizes, "How many floats hold all the angles, and all the adjoints, worth keeping.");
   module.def("filter", filter, "The codec's border filter.");

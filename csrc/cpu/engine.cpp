@@ -138,6 +138,9 @@ class Job {
   // A signal that an earlier thread began comes last, so that its sums are still in this thread's
   // memory when the threads have finished.
   void run_share(int thread) const {
+    bool saturates = false;
+    for (int l = 0; l < p_.depth; ++l) saturates |= p_.layers[l].is_hidden && !is_sine(p_.layers[l]);
+    const WithoutSubnormals flushing(saturates);
     ThreadMemory memory = memory_[thread];
     const int64_t begin = boundary(thread), end = boundary(thread + 1), each = tiling_.count;
     for (int l = 0; l < p_.depth; ++l) clear_weight_sum(p_.layers[l], memory.layers[l].weight_sum);

@@ -7,6 +7,24 @@
 namespace mscn::cpu {
 namespace {
 
+// Where an activation saturates, products end in subnormal numbers, which x86 works on many times more slowly. While
+// this lasts, the thread takes them as zero.
+class WithoutSubnormals {
+#if defined(__x86_64__)
+ public:
+  explicit WithoutSubnormals(bool applies) : before_(__builtin_ia32_stmxcsr()) {
+    if (applies) __builtin_ia32_ldmxcsr(before_ | 0x8040);
+  }
+  ~WithoutSubnormals() { __builtin_ia32_ldmxcsr(before_); }
+
+ private:
+  const unsigned before_;
+#else
+ public:
+  explicit WithoutSubnormals(bool) {}
+#endif
+};
+
 struct Derivatives {
   Vector f, f1, f2, f3;
 };
@@ -33,8 +51,7 @@ struct Decay {
   Vector power, rest;
 
   MSCN_INLINE explicit Decay(Vector x) {
-    // Below this it is zero, which keeps the products that follow clear of the slow subnormal numbers.
-    constexpr float kLeast = -60, kRounder = 12582912.f + 127;
+    constexpr float kLeast = -87, kRounder = 12582912.f + 127;  // below the first it is subnormal, and counts as zero
     const Vector bounded = at_least(x, kLeast), shifted = bounded * 1.44269504f + kRounder, n = shifted - kRounder;
     const Vector r = bounded - n * 0.693359375f + n * 2.12194440e-4f;
     const Vector tail = (((r * 1.3933643e-3f + 8.3691485e-3f) * r + 4.1666465e-2f) * r + 0.16666505f) * r + 0.5f;
@@ -111,7 +128,7 @@ MSCN_INLINE Derivatives derivatives(Vector u, float p) {
     const Vector slope = u > 0 ? splat(1) : splat(p);
     return {u * slope, slope, Vector{}, Vector{}};
   } else if constexpr (kFunction == Function::kGaussian) {
-    const Vector x = within(u, 8 / __builtin_sqrtf(p)), value = Decay(-p * x * x).value();
+    const Vector x = within(u, 10 / __builtin_sqrtf(p)), value = Decay(-p * x * x).value();
     return composed({value, value, value, value}, -2 * p * x, splat(-2 * p), Vector{});
   } else {
     const Vector period = p * (magnitude(u) + 1.f);
@@ -126,20 +143,29 @@ struct Destinations {
   float *f, *f1, *f2, *f3;
 };
 
+// An exponential and a division are one long chain of dependent operations, so several vectors go at once.
 template <Function kFunction>
-void evaluate_run(const float* inputs, int count, float parameter, const Destinations to) {
-  for (int n = 0; n < count; n += kLanes) {
-    const Derivatives d = derivatives<kFunction>(load(inputs + n), parameter);
-    store(to.f + n, d.f);
+MSCN_INTERLEAVED void evaluate_run(const float* inputs, int count, float parameter, const Destinations to) {
+  constexpr bool kIsLong = kFunction >= Function::kTanh && kFunction <= Function::kGelu;
+  constexpr int kCount = kIsLong && kLanes >= 8 ? kLanes / 4 : 1;
+  for (int n = 0; n < count; n += kCount * kLanes) {
+    const auto each = [&](auto use) __attribute__((always_inline)) {
+#pragma GCC unroll 4
+      for (int i = 0; i < kCount; ++i) use(i, smaller(n + i * kLanes, count - kLanes));  // the last may be done twice
+    };
+    Derivatives d[kCount];
+    each([&](int i, int at)
+             __attribute__((always_inline)) { d[i] = derivatives<kFunction>(load(inputs + at), parameter); });
+    each([&](int i, int at) { store(to.f + at, d[i].f); });
     if (!to.f1) continue;
-    store(to.f1 + n, d.f1);
+    each([&](int i, int at) { store(to.f1 + at, d[i].f1); });
     if (!to.f2) continue;
-    store(to.f2 + n, d.f2);
-    if (to.f3) store(to.f3 + n, d.f3);
+    each([&](int i, int at) { store(to.f2 + at, d[i].f2); });
+    if (to.f3) each([&](int i, int at) { store(to.f3 + at, d[i].f3); });
   }
 }
 
-// Whole vectors, so `count` may be rounded up.
+// `count` is a multiple of kLanes.
 template <int kFrom = 0>
 void evaluate(Activation activation, const float* inputs, int count, const Destinations& to) {
   if (int(activation.function) == kFrom) return evaluate_run<Function(kFrom)>(inputs, count, activation.parameter, to);

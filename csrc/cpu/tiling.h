@@ -2,7 +2,6 @@
 // the threads, so every pass over the same values finds what another has kept.
 #pragma once
 
-#include <cstdlib>
 #include "cpu/engine.h"
 #include "cpu/matmul.h"
 
@@ -35,7 +34,7 @@ struct JetSizes {
   int axes, channels, pairs, entries;
   bool by_output;
   int seconds, streams;
-  int rows = 24;  // points at a time. Kept tangents are laid out by it, so it is the same in both passes
+  static constexpr int rows = 24;  // points at a time. Kept tangents are laid out by it, so both passes share it
 
   explicit JetSizes(const Problem& p)
       : axes(p.layers[0].inputs),
@@ -46,9 +45,7 @@ struct JetSizes {
         seconds(!by_output                 ? pairs
                 : p.pass == Pass::kForward ? 0
                                            : channels),
-        streams(1 + axes + seconds) {
-    if (const char* e = getenv("JR")) rows = atoi(e);
-  }
+        streams(1 + axes + seconds) {}
 
   int stacked_rows() const { return rows * larger(streams, by_output ? channels : 0); }
 };

@@ -50,6 +50,10 @@ Activations = tuple[Activation, ...]  # of each hidden layer; empty where all ar
 ActivationLike = str | tuple[str, float]
 
 
+def are_piecewise_linear(activations: Activations) -> bool:
+    return bool(activations) and all(activation.name in ("relu", "leaky-relu") for activation in activations)
+
+
 def is_usable(activation: Activation) -> bool:
     """A parameter's third power must be an ordinary fp32 number."""
     size = abs(activation.parameter)

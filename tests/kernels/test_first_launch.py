@@ -58,6 +58,7 @@ def test_every_kernel_launches(scenario, arch):
     "name",
     [
         "parameters_reach_the_driver",
+        "every_activation_compiles",
         "little_shared_memory",
         "a_product_that_ptxas_gets_wrong_is_refused",
         "report_stages",

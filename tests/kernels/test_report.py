@@ -97,8 +97,7 @@ def test_the_report_is_whole_after_each_row_and_messages_stay_text(tmp_path):
 def test_the_reports_networks_launch_every_kernel():
     launched = set()
     for network in NETWORKS.values():
-        for order in range(3):
-            request, shapes = passes.request_and_shapes(network, "bf16", order)
+        for request, shapes in passes.requests_and_shapes(network, "bf16"):
             problem = Problem.of(request, *shapes)
             for tiling in passes.tilings_of(network, problem):
                 launched |= {launch.kernel.fn.__name__ for launch in passes.launches_of(problem, tiling)}

@@ -3,15 +3,20 @@
 import pytest
 import torch
 from problems import (
+    JET_SHAPES,
     OPERATORS,
     TOLERANCE,
     Shape,
+    assert_activation_keeps_its_error,
+    assert_jet_matches_autograd,
     assert_matches_reference,
     call,
     derivatives,
     make_inputs,
     relative_error,
 )
+
+from mscn_fast.core.activations import FUNCTIONS
 
 triton = pytest.importorskip("triton", reason="Triton is not installed")
 from mscn_fast.kernels import problem, schedule  # noqa: E402
@@ -94,6 +99,32 @@ def test_chunks_and_repeatable_sums(path, deterministic, own, chunk_bytes, monke
         tensors = [x.to(DEVICE) for x in make_inputs("siren_mse", shape._replace(points=50_000))]
         first, second = (derivatives("siren_mse", tensors, backend="triton") for _ in range(2))
         assert all(torch.equal(first[name], second[name]) for name in first)
+
+
+@pytest.mark.parametrize("shape", JET_SHAPES, ids=str)
+def test_a_jet_and_its_gradient(shape):
+    assert_jet_matches_autograd(shape, "triton", "fp32", DEVICE)
+
+
+@pytest.mark.parametrize("precision", ["fp32", "tf32", "bf16"])
+@pytest.mark.parametrize("own", [False, True])
+@pytest.mark.slow
+def test_a_jet_in_many_blocks_and_chunks(precision, own, monkeypatch):
+    monkeypatch.setattr(problem.Problem, "tilings", lambda self: [Tiling(64, 16, 16, 4, 2)])
+    monkeypatch.setattr(schedule, "CHUNK_BYTES", 1)
+    shape = Shape(2, 70, 2, 20, 3, 19 if own else 2, own, own)
+    assert_jet_matches_autograd(shape, "triton", precision, DEVICE, activation=["sine", ("softplus", 2.0), "tanh"])
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_an_activation_keeps_its_stated_error(name):
+    assert_activation_keeps_its_error(name, "triton", DEVICE, count=201)
+
+
+@pytest.mark.parametrize("operator", ["siren", "siren_mse"])
+def test_each_layer_has_its_own_activation(path, operator):
+    each = [("gaussian", 0.5), "silu", "sine", ("leaky-relu", 0.2), ("gaussian", 2.0)]
+    assert_matches_reference(operator, Shape(2, 9, 2, 20, 5, 2, scaled=True), "triton", "fp32", DEVICE, activation=each)
 
 
 def test_sine_keeps_its_stated_error():

@@ -50,9 +50,10 @@ static int run_filter() {
 
 int main(int count, char**) {
   if (count > 1) return run_filter();
-  enum { kOrder, kBf16, kThreads, kSignals, kPoints, kPoolsShifts, kFilled };
+  enum { kOrder, kBf16, kThreads, kSignals, kPoints, kPoolsShifts, kIsJet, kFilled };
   const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
   const float omega0 = read_array<float>()[0];
+  const auto activations = read_array<float>();  // a number and a parameter for each layer
   const int slots = int(strides.size());
   std::vector<std::vector<float>> arrays(3 * slots + 4);  // values, directions, gradients, the result, what is kept
   for (auto& array : arrays) array = read_array<float>();
@@ -67,6 +68,9 @@ int main(int count, char**) {
     *kept = {at(index), int64_t(arrays[index].size()), bool(settings[kFilled + store++])};
   }
   problem.pools_shifts = settings[kPoolsShifts];
+  problem.is_jet = settings[kIsJet];
+  for (size_t i = 0; i < activations.size(); i += 2)
+    problem.activations.push_back({Function(int(activations[i])), activations[i + 1]});
   const Outcome outcome = problem.as_problem(pass, omega0, settings[kBf16], int(settings[kThreads]), tested_engine.run);
   if (outcome == Outcome::kOutOfMemory) return 3;
   arrays.push_back({float(outcome == Outcome::kDone)});

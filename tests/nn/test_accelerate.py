@@ -186,10 +186,15 @@ def test_a_latent_for_every_point_runs_plainly(engine_calls):
     assert not engine_calls
 
 
-def test_a_wide_network_fuses_whatever_the_memory_budget(monkeypatch):
+def test_a_wide_network_fuses_where_that_is_faster(monkeypatch):
     monkeypatch.setattr("mscn_fast.ops.backends.budget._pool", None)
+    monkeypatch.setattr("mscn_fast.ops.backends.cpu.IS_AMD", False)
+    narrow, wide, points = SirenNet(2, 256, 1, 2), SirenNet(2, 512, 1, 2), torch.rand(2048, 2)
     mf.ops.set_memory_budget(0)
-    assert mf.explain(SirenNet(2, 256, 1, 2), torch.rand(2048, 2)).startswith("Fused")
+    assert mf.explain(narrow, points).startswith("Fused")
+    assert "only with mf.ops.set_memory_budget(12) or more" in mf.explain(wide, points)
+    mf.ops.set_memory_budget(12)
+    assert mf.explain(wide, points).startswith("Fused")
 
 
 def test_film_makes_no_copy_of_the_weights(monkeypatch):

@@ -22,7 +22,7 @@ import mscn_fast as mf
 from mscn_fast.core import internals
 from mscn_fast.nn.dropin import deferred
 
-X = torch.rand(2048, 2, generator=torch.Generator().manual_seed(0)) * 2 - 1  # enough for `auto` to fuse
+X = torch.rand(4096, 2, generator=torch.Generator().manual_seed(0)) * 2 - 1  # enough for `auto` to fuse
 
 
 class Around(nn.Module):
@@ -292,7 +292,7 @@ def test_restore(engine_calls):
     parametrize.register_parametrization(model, "scale", nn.Identity())
     assert mf.restore(model) is model
     parametrize.remove_parametrizations(model, "scale")
-    assert type(model) is SirenNet and model(X).shape == (2048, 1) and not engine_calls
+    assert type(model) is SirenNet and model(X).shape == (4096, 1) and not engine_calls
     assert repr(mf.accelerate(chain())) == repr(chain())
 
 

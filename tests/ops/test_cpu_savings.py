@@ -70,7 +70,7 @@ def test_later_passes_read_what_was_kept(calls):
     *rest, shifts = make_inputs("siren", WIDE)
     outputs = call("siren", [*rest, shifts.requires_grad_()], backend="cpu")
     (gradient,) = torch.autograd.grad(outputs.sum(), shifts, create_graph=True)
-    angles, adjoints = gradient.grad_fn.saved_tensors[-2:]
+    angles, adjoints = gradient.grad_fn.saved_tensors[-4:-2]
     before = torch.autograd.grad(gradient.sum(), shifts, retain_graph=True)[0]
     assert [call[:3] for call in calls] == [(0, False, False), (1, True, False), (2, True, True)]
     for kept in (angles, adjoints):

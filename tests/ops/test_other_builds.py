@@ -6,12 +6,23 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from problems import OPERATORS, TOLERANCE, Shape, assert_matches_reference, relative_error, shared_start
+from problems import (
+    JET_SHAPES,
+    OPERATORS,
+    TOLERANCE,
+    Shape,
+    assert_activation_keeps_its_error,
+    assert_jet_matches_autograd,
+    assert_matches_reference,
+    relative_error,
+    shared_start,
+)
 from skimage import data
 from toolchain import SANITIZE_MEMORY, build, need
 
 import mscn_fast as mf
 from mscn_fast import _cpu
+from mscn_fast.core.activations import FUNCTIONS
 from mscn_fast.core.operands import Operands, unflatten
 
 SOURCES = ["tests/native/engine_pipe.cpp", "csrc/cpu/engine.cpp"]
@@ -40,7 +51,9 @@ def ask(command, arrays):
 def piped(command, monkeypatch, poisoned_outputs):
     calls = []
 
-    def run(build, order, values, directions, gradients, result, omega0, bf16, threads, kept, pools_shifts):
+    def run(
+        build, order, values, directions, gradients, result, omega0, bf16, threads, kept, pools_shifts, each, is_jet
+    ):
         stores, filled = zip(*kept, strict=True)
         operands = unflatten(values)
         matrices = [*operands.weights, *([] if operands.head is None else [operands.head])]
@@ -48,12 +61,16 @@ def piped(command, monkeypatch, poisoned_outputs):
         depth = len(operands.weights)
         shared_axes = Operands(2, 0, 0, 2, 1, 0, 0, [2] * depth, [1] * depth).flat()
         strides = [0 if x is None or x.ndim == axes else x[0].size for x, axes in zip(values, shared_axes, strict=True)]
-        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2], pools_shifts, *filled]
+        settings = [order, bf16, 2, len(operands.shifts), operands.coords.shape[-2], pools_shifts, is_jet, *filled]
         arrays = [
             np.empty(0, np.float32) if array is None else array
             for array in (*values, *directions, *gradients, result, *stores)
         ]
-        head = [*(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)), np.float32([omega0])]
+        head = [
+            *(np.array(numbers, np.int64) for numbers in (settings, sizes, strides)),
+            np.float32([omega0]),
+            np.float32(each),
+        ]
         answer = ask(command, head + arrays)
         for array in arrays[2 * len(values) :]:
             array.flat[:], answer = answer[: array.size], answer[array.size :]
@@ -80,6 +97,21 @@ def test_values_and_two_derivatives(piped, operator, shape, precision):
     calls = piped()
     assert_matches_reference(operator, shape, "cpu", precision)
     assert 2 in calls
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+@pytest.mark.parametrize("shape", JET_SHAPES, ids=str)
+def test_a_jet_and_its_gradient(piped, shape, precision):
+    calls = piped()
+    assert_jet_matches_autograd(shape, "cpu", precision, activation=["tanh", "sine", "silu"][: shape.depth])
+    assert calls == [0, 1]
+
+
+def test_every_activation_keeps_its_error(piped):
+    calls = piped()
+    for name in FUNCTIONS:
+        assert_activation_keeps_its_error(name, "cpu", count=201)
+    assert len(calls) == 2 * len(FUNCTIONS)
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])

@@ -8,14 +8,14 @@ from mscn_fast.ops.backends import self_check
 from mscn_fast.ops.network import formulas
 
 pytest.importorskip("triton", reason="Triton is not installed")
-from report.passes import request_and_shapes
+from report.passes import requests_and_shapes
 from report.plan import Network
 
 CPU = torch.device("cpu")
 
 
 def verdict(order, all_own, harm=lambda outputs: None, precision="fp32"):
-    request, shapes = request_and_shapes(Network(2, 5, 2, 3, all_own), precision, order)
+    request, shapes = requests_and_shapes(Network(2, 5, 2, 3, all_own), precision)[order]
 
     def plan_for(values, directions):
         def run(tensors):

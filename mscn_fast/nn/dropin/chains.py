@@ -221,7 +221,7 @@ def _run_chain(x: Tensor, steps: Sequence[Call], chain: _Chain, ending: str, fus
     fusion.report.note(f"Fused on {route.backend}: {what}. It ends at {ending}.", fused=True)
     fusion.report.calls_paid_for += chains.calls_paid_for(tensors, sizes)
     with torch.autocast(x.device.type, enabled=False):
-        outputs = chains.run(route, *_operands(x, steps, chain), each, fusion.report.on_formulas)
+        outputs = chains.run(route, *_operands(x, steps, chain), each, fusion.report.on_no_gain)
     last = steps[-1]
     if last.result.axis != -1 or last.result.strides:
         return _laid_out(outputs, last.result)

@@ -22,14 +22,15 @@ from mscn_fast.nn.dropin.entrances import patch
 from mscn_fast.nn.dropin.modes import Scope
 from mscn_fast.nn.dropin.recorder import Recorder, finish_all
 from mscn_fast.nn.dropin.report import Report
-from mscn_fast.nn.dropin.resting import Rests, is_better_in_parts, outline
+from mscn_fast.nn.dropin.resting import Rests, is_better_in_parts, key_of
 
 _MARK = "_mscn_accelerated"  # on each subclass: its base, its `Acceleration`, and whether it is the outermost module's
 
 
 class _Thread(threading.local):
     scope: Scope | None = None  # of the outermost method that is running
-    report: Report | None = None  # and its report, if it is watched
+    report: Report | None = None  # and its report
+    is_resting = False
 
 
 _thread = _Thread()
@@ -65,15 +66,11 @@ def acceleration_of(module: object) -> Acceleration | None:
     return mark and mark[1]
 
 
-def record(
-    recorder: Recorder | None, function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]
-) -> Any:
+def record(recorder: Recorder, function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
     """Calls a function as the outermost method. Those that it calls in turn only pass their calls on."""
     outer = _thread.scope, _thread.report
-    _thread.scope, _thread.report = Scope.current(), None if recorder is None else recorder.report
+    _thread.scope, _thread.report = Scope.current(), recorder.report
     try:
-        if recorder is None:
-            return function(*arguments, **keywords)
         with patch.needed(finish_all):
             with recorder:
                 result = function(*arguments, **keywords)
@@ -92,36 +89,53 @@ def _as_part(method: Callable[..., Any], arguments: Sequence[Any], keywords: dic
     return result
 
 
+def _observed(
+    method: Callable[..., Any],
+    acceleration: Acceleration,
+    begin_rest: Callable[..., None] | None,
+    arguments: Sequence[Any],
+    keywords: dict[str, Any],
+) -> tuple[Any, Report]:
+    def on_no_gain() -> None:
+        if begin_rest:
+            acceleration.has_outrun_kernels = True
+            begin_rest()
+
+    recorder = Recorder(acceleration.backend, acceleration.precision, on_no_gain)
+    result, report = record(recorder, method, arguments, keywords), recorder.report
+    if (outer := _thread.report) is not None:  # of a caller outside this checkpoint or transform
+        outer.had_chance |= report.had_chance
+        outer.parts_fused |= report.parts_fused or report.fused > 0
+    if begin_rest and (not report.fused or is_better_in_parts(report)):
+        begin_rest(hands_down=report.parts_fused or report.fused > 0)
+    return result, report
+
+
 def _watched(method: Callable[..., Any], acceleration: Acceleration, is_outermost: bool) -> Callable[..., Any]:
+    chooses = acceleration.backend in ("auto", "reference")
+
     @functools.wraps(method)
     def watched(*arguments: Any, **keywords: Any) -> Any:
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if torch.compiler.is_compiling() or internals.is_tracing():
             return method(*arguments, **keywords)
-        scope = Scope.current()
-        if scope == _thread.scope or scope.dispatch_modes:
-            return _as_part(method, arguments, keywords)
         # A checkpoint must do the same when it runs again, so there no call may depend on those before it.
-        may_rest, key, rest = (
-            scope.saved_tensor_hooks is None and acceleration.backend in ("auto", "reference"),
-            None,
-            None,
-        )
+        may_rest, key, rest = chooses and internals.saved_tensor_hooks() is None, None, None
+        if may_rest and _thread.is_resting:
+            return method(*arguments, **keywords)
+        if _thread.scope is not None and _thread.scope == Scope.current():
+            return _as_part(method, arguments, keywords)
         if may_rest:
-            modes = arguments[0].training, torch.is_grad_enabled(), scope
-            key = method, id(arguments[0]), modes, outline([*arguments[1:], *keywords.values()])
+            key = key_of(method, arguments, keywords)
             if (rest := acceleration.rests.take_turn(key)) and rest.remaining >= 0:
-                return method(*arguments, **keywords) if rest.hands_down else record(None, method, arguments, keywords)
-
-        def on_formulas() -> None:
-            acceleration.has_outrun_kernels = True
-            acceleration.rests.begin(key, rest)
-
-        recorder = Recorder(acceleration.backend, acceleration.precision, on_formulas if may_rest else None)
-        result, report = record(recorder, method, arguments, keywords), recorder.report
-        if _thread.report is not None:  # of a caller outside this checkpoint or transform
-            _thread.report.had_chance |= report.had_chance
-        if may_rest and (not report.fused or is_better_in_parts(report)):
-            acceleration.rests.begin(key, rest, hands_down=report.fused > 0)
+                _thread.is_resting = not rest.hands_down
+                try:
+                    return method(*arguments, **keywords)
+                finally:
+                    _thread.is_resting = False
+        if internals.dispatch_mode_count():
+            return method(*arguments, **keywords)
+        begin_rest = functools.partial(acceleration.rests.begin, key, rest) if may_rest else None
+        result, report = _observed(method, acceleration, begin_rest, arguments, keywords)
         if report.had_chance or any(isinstance(argument, torch.fx.Proxy) for argument in arguments):
             acceleration.may_warn = False
         elif acceleration.may_warn and is_outermost and (method.__name__ == "forward" or report.linear_maps > 1):

@@ -42,9 +42,9 @@ def _without_repeats(tensor: Tensor) -> Tensor:
 
 
 class Recorder(TorchFunctionMode):
-    def __init__(self, backend: str, precision: str | None, on_formulas: Callable[[], None] | None = None) -> None:
+    def __init__(self, backend: str, precision: str | None, on_no_gain: Callable[[], None] | None = None) -> None:
         super().__init__()
-        self.report, self.scope = Report(on_formulas), Scope.current()
+        self.report, self.scope = Report(on_no_gain), Scope.current()
         self._fusion = Fusion(backend, precision, self.report)
         self._trees: list[weakref.ref[Tree]] = []
         self._last_start: tuple[Any, int, weakref.ref[Tree], Node] | None = None  # a tensor, its version, and its place

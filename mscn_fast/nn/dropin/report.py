@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 
 class Report:
-    def __init__(self, on_formulas: Callable[[], None] | None = None) -> None:
-        self.on_formulas = on_formulas  # is called if a fused chain's derivative later runs in plain PyTorch
+    def __init__(self, on_no_gain: Callable[[], None] | None = None) -> None:
+        self.on_no_gain = on_no_gain  # is called if a fused chain's derivative is later slower than without fusing
         self.lines: list[str] = []
         self.fused = 0  # chains
+        self.parts_fused = False  # something fused in a call that had a recorder of its own
         self.calls = self.linear_maps = 0
         self.calls_paid_for = 0.0  # the torch calls that could be watched in the time that fusing saved
         self.largest_part = (

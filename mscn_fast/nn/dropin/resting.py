@@ -1,11 +1,13 @@
 """Watching a call costs time. Where that did not pay, the next calls like it run unwatched."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from mscn_fast.core import internals
 from mscn_fast.nn.dropin.report import Report
 
 _FIRST_REST, _LONGEST_REST = 64, 4096  # calls
@@ -20,17 +22,18 @@ class Rest:
     hands_down: bool  # the methods that it calls are watched each by itself
 
 
-def outline(values: Iterable[Any], depth: int = 2) -> tuple[Any, ...]:
-    """What in a call's arguments may decide whether anything fuses."""
+def _outline(value: Any, depth: int = 2) -> Any:
+    if isinstance(value, Tensor):
+        return value.numel().bit_length(), value.ndim, value.dtype, value.is_cpu, value.requires_grad
+    if depth and isinstance(value, dict | tuple | list):
+        return tuple([_outline(each, depth - 1) for each in (value.values() if isinstance(value, dict) else value)])
+    return value if type(value) in (bool, str) else type(value)
 
-    def of(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.numel().bit_length(), value.ndim, value.dtype, value.is_cpu, value.requires_grad
-        if depth and isinstance(value, dict | tuple | list):
-            return outline(value.values() if isinstance(value, dict) else value, depth - 1)
-        return value if type(value) in (bool, str) else type(value)
 
-    return tuple(map(of, values))
+def key_of(method: object, arguments: Sequence[Any], keywords: dict[str, Any]) -> Hashable:
+    """What in a call may decide whether anything fuses."""
+    modes = arguments[0].training, torch.is_grad_enabled(), internals.transform_depth(), internals.dual_level()
+    return method, id(arguments[0]), modes, *map(_outline, arguments[1:]), *map(_outline, keywords.values())
 
 
 def is_better_in_parts(report: Report) -> bool:

@@ -49,6 +49,10 @@ class _Pool:
             self._loans.insert(gap, (starts[gap], starts[gap] + size, weakref.ref(array)))
         return torch.from_numpy(array)
 
+    def floats_left(self) -> int:
+        with self._lock:
+            return self._floats - sum(end - start for start, end, borrower in self._loans if borrower() is not None)
+
     def unlock(self) -> None:
         self._lock = threading.Lock()
 
@@ -103,6 +107,10 @@ def set_memory_budget(megabytes: float) -> None:
     """
     global _pool
     _pool = _Pool(_checked(megabytes))
+
+
+def floats_left() -> int:
+    return _current_pool().floats_left()
 
 
 def borrow(floats: int) -> Tensor | None:

@@ -14,6 +14,7 @@ from mscn_fast.ops.backends import budget
 
 BUILD_VARIABLE = "MSCN_CPU_ISA"
 BUILDS: dict[str, bool] = _cpu.builds()  # fastest first; True where bf16 requests are rounded to bf16
+IS_AMD: bool = _cpu.is_amd()
 
 
 def build() -> str:

@@ -116,8 +116,9 @@ class Runner:
 
     def _kernels(self, tiling: Any) -> Any:
         """What calls that launch the same machine code have in common."""
-        request = self._request
-        return self._device, request.order, request.wanted, request.precision, self._small(tiling), tiling
+        request = self_check.mild(self._request)
+        kind = request.order, request.is_jet, request.activations, request.wanted, request.precision
+        return self._device, kind, self._small(tiling), tiling
 
     def _check(self, tiling: Any, may_wait: bool) -> None:
         kernels = self._kernels(tiling)
@@ -139,7 +140,7 @@ class Runner:
         from mscn_fast.kernels import tuning
         from mscn_fast.kernels.problem import Problem
 
-        request, device, small = self._request, self._device, self._small(tiling)
+        request, device, small = self_check.mild(self._request), self._device, self._small(tiling)
         problem, rows = Problem.of(request, *self._shapes), self_check.SIGNALS * unflatten(small[0]).coords[-2]
 
         def plan_for(*shapes: self_check.Shapes) -> Callable[[list[Tensor]], None]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from mscn_fast.core.activations import Activation
 from mscn_fast.core.operands import (
     COORDS,
     COTANGENT,
@@ -30,7 +31,6 @@ TOLERANCE = {"fp32": 1e-4, "tf32": 5e-3, "fp16": 5e-3, "bf16": 3e-2}  # RMS erro
 SIGNALS = 3
 _MARGIN_ROWS = 128  # a tile's
 _DRAWS = 3  # a sum of few numbers can cancel by chance, but a wrong kernel is wrong on every draw
-_PASSES = ("forward", "gradient", "curvature")
 
 
 class Verdict(NamedTuple):
@@ -41,6 +41,15 @@ class Verdict(NamedTuple):
 def relative_error(actual: Tensor, expected: Tensor) -> float:
     expected = expected.detach().cpu().double()
     return float((actual.detach().cpu().double() - expected).norm() / expected.norm().clamp_min(1e-300))
+
+
+def name_of(request: Request) -> str:
+    return "jet's " * request.is_jet + ("forward", "gradient", "curvature")[request.order]
+
+
+def mild(request: Request) -> Request:
+    """A request for the same kernels, whose activations are not so steep that rounding looks like a fault."""
+    return request._replace(activations=tuple(Activation(name, p and 0.75) for name, p in request.activations))
 
 
 def resized(values: Sequence[Any], directions: Sequence[Any], signals: int, points: int) -> tuple[Shapes, Shapes]:
@@ -61,16 +70,25 @@ def resized(values: Sequence[Any], directions: Sequence[Any], signals: int, poin
     return each(values), each(directions)
 
 
-def _random_slots(shapes: Shapes, omega0: float, generator: torch.Generator) -> list[Any]:
-    """The layers' gain is below 1, so that depth does not amplify rounding. Angles reach about 30 radians."""
-    per_radian, matrices = 1 / (abs(omega0) or 1), range(COTANGENT + 1, len(shapes) - len(unflatten(shapes).biases))
+def _random_slots(shapes: Shapes, request: Request, generator: torch.Generator) -> list[Any]:
+    """The layers' gain is below 1, so that depth does not amplify rounding. Angles reach about 30 radians.
+
+    Other activations get inputs from about 1 to 2 in size, where none has a kink or is saturated.
+    """
+    are_sines = not request.activations
+    per_radian, matrices = (
+        1 / (abs(request.omega0) or 1),
+        range(COTANGENT + 1, len(shapes) - len(unflatten(shapes).biases)),
+    )
 
     def draw(slot: int, shape: tuple[int, ...]) -> Tensor:
         unit = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu") * 2 - 1
         if slot == HEAD or slot in matrices:
-            return unit * math.sqrt(4 / shape[-1]) * (1 if slot == HEAD else per_radian)
+            return (
+                unit * math.sqrt(4 / shape[-1]) * (1 if slot == HEAD else per_radian if are_sines else per_radian / 4)
+            )
         if slot == SHIFTS or slot >= matrices.stop:
-            return unit * 15 * per_radian
+            return (15 * unit if are_sines else unit + unit.sign() if slot == SHIFTS else unit / 8) * per_radian
         if slot == SCALES:
             return 0.8 + 0.4 * unit
         return unit + 0.5 * (slot in (TARGETS, COTANGENT))
@@ -153,9 +171,9 @@ def check(
     large = resized(*small, operands.shifts[0], operands.coords[-2] * repeats)
     run = plan_for(*large)
     for _ in range(_DRAWS):
-        drawn = [_random_slots(shapes, request.omega0, generator) if shapes else [] for shapes in small]
+        drawn = [_random_slots(shapes, request, generator) if shapes else [] for shapes in small]
         inputs = [[x if x is None else x.to(device) for x in group] for group in drawn]
         error, fault = _try_once(request, inputs, large, device, run)
         if not error > TOLERANCE[request.precision]:  # any other fault is no matter of chance
             break
-    return Verdict(error, fault and f"the {_PASSES[request.order]} pass in {request.precision} {fault}")
+    return Verdict(error, fault and f"the {name_of(request)} pass in {request.precision} {fault}")

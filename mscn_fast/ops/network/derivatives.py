@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mscn_fast.core import internals
+from mscn_fast.core.activations import are_piecewise_linear
 from mscn_fast.core.operands import (
     COORDS,
     COTANGENT,
@@ -39,7 +40,7 @@ def _save(
 ) -> None:
     ctx.request, ctx.build, ctx.count = request, kept.build, len(slots)
     ctx.takes_token = token is not None and request.order == GRADIENT
-    ctx.speculation = ctx.joint = ctx.jet = ctx.on_formulas = None
+    ctx.speculation = ctx.joint = ctx.jet = ctx.on_no_gain = None
     ctx.save_for_backward(*slots, *kept[1:], token)  # so that autograd drops them when it is done
     ctx.set_materialize_grads(False)
 
@@ -71,7 +72,7 @@ def _results(ctx: Any, work: PendingPass, cotangents: Sequence[Any], token: Tens
         is_gradient = request.order == GRADIENT and not request.is_jet
         results = apply(request, slots, kept, token if is_gradient and COORDS in request.wanted else None)
         if is_gradient and internals.is_node_of(node := cast(Any, results[0].grad_fn), SirenPass):
-            node.joint, node.jet, node.on_formulas = ctx.joint, ctx.jet, ctx.on_formulas
+            node.joint, node.jet, node.on_no_gain = ctx.joint, ctx.jet, ctx.on_no_gain
     return dict(zip(request.wanted, results, strict=True))
 
 
@@ -85,6 +86,8 @@ def _through_jet(ctx: Any, work: PendingPass, token: Tensor) -> tuple[dict[int, 
         return None
     factors = token, values[COTANGENT], directions[COORDS]
     if wanted <= {COORDS, COTANGENT}:
+        if ctx.on_no_gain is not None and are_piecewise_linear(work.request.activations):
+            ctx.on_no_gain()  # plain PyTorch has nothing to do for their Hessian
         ctx.jet.compute(work.request, values, work.kept)
         return ctx.jet.along(*factors, wanted), None
     return None if is_recorded else (ctx.jet.along(*factors, wanted & {COTANGENT}), nested.by_token(*factors))

@@ -27,8 +27,8 @@ def by_formulas(ctx: Any, request: Request, slots: Sequence[Any]) -> list[Tensor
     """A Hessian asks for one curvature an axis. They share one graph of the lower passes, as autograd's do."""
     values, directions = split(request, slots)
     shared = None
-    if ctx.on_formulas is not None:
-        ctx.on_formulas()
+    if ctx.on_no_gain is not None:
+        ctx.on_no_gain()
     if request.order == CURVATURE and torch.is_grad_enabled():
         shared = ctx.formulas = getattr(ctx, "formulas", None) or formulas.at(request, values)
     results = formulas.evaluate(request, values, directions, shared)

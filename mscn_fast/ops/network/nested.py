@@ -28,10 +28,9 @@ def token_for(slots: Sequence[Any], outputs: Tensor) -> Tensor | None:
 
 def as_cotangent(by_token: Tensor, by_outputs: Tensor | None) -> Tensor:
     """For the jet's gradient pass."""
-    total = by_token.permute(2, 3, 1, 0)
     if by_outputs is not None:
-        total = torch.cat([total[..., :1] + by_outputs.unsqueeze(-1), total[..., 1:]], -1)
-    return total.reshape(*total.shape[:2], -1)
+        by_token = torch.cat([by_token[:1] + by_outputs.permute(2, 0, 1), by_token[1:]])
+    return by_token.permute(2, 3, 1, 0).contiguous().flatten(2)
 
 
 def _points_last(tensor: Tensor) -> Tensor:

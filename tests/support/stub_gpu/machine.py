@@ -51,6 +51,7 @@ def _with_results(plan_for):
         plan, gradients = plan_for(problem, tiling, device), problem.gradients.flat()
         wanted = tuple(slot for slot, buffer in enumerate(gradients) if buffer)
         request = Request(problem.order, wanted, problem.omega0, problem.precision, "triton", False)
+        request = request._replace(activations=problem.activations, is_jet=problem.is_jet)
 
         def run(given):
             plan(given)

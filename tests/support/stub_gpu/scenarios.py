@@ -13,12 +13,21 @@ import pytest
 import torch
 import triton
 import triton.language as tl
-from problems import Shape, assert_matches_reference, call, derivatives, make_inputs, relative_error
+from problems import (
+    Shape,
+    assert_jet_matches_autograd,
+    assert_matches_reference,
+    call,
+    derivatives,
+    make_inputs,
+    relative_error,
+)
 from tiny import thumbnails, tiny
 from torch.utils._pytree import tree_leaves
 
 import mscn_fast as mf
 from mscn_fast import kernels
+from mscn_fast.core.activations import FUNCTIONS, Activation
 from mscn_fast.core.operands import SHIFTS, WEIGHTS, Operands, Request
 from mscn_fast.kernels import plan, schedule, tuning
 from mscn_fast.kernels.problem import Problem
@@ -55,6 +64,8 @@ def every_kernel(arch):
     with driver.kernel_names() as names:
         for operator, shape, precision in cases:
             assert_matches_reference(operator, shape, "triton", precision, "cuda")
+        shape, each = Shape(2, 70, 2, 40, 2, 3 if arch == "80" else 1), ["tanh", ("softplus", 2.0)]
+        assert_jet_matches_autograd(shape, "triton", "fp32" if arch == "80" else "bf16", "cuda", activation=each)
     modules = [importlib.import_module(f"{kernels.__name__}.{x.name}") for x in pkgutil.iter_modules(kernels.__path__)]
     assert set(names) == {name for module in modules for name in vars(module) if name.endswith("_kernel")}
     for kernel in kernels.sums.weight_products_kernel.device_caches[0][0].values():
@@ -63,6 +74,13 @@ def every_kernel(arch):
     if arch == "90":
         for kernel in (getattr(kernels.network, f"{name}_kernel") for name in ("forward", "gradient", "curvature")):
             assert all("wgmma.mma_async" in x.asm["ptx"] for x in kernel.device_caches[0][0].values())
+
+
+def every_activation_compiles():
+    start()
+    assert_matches_reference(
+        "siren", SMALL._replace(depth=len(FUNCTIONS)), "triton", "fp32", "cuda", activation=list(FUNCTIONS)
+    )
 
 
 def little_shared_memory():
@@ -172,8 +190,9 @@ def parameters_reach_the_driver():
     driver, schedule.CHUNK_BYTES = start(computes=False), 60_000
     coords, targets, *layers, shifts = on_gpu("siren_mse", SMALL._replace(points=300))
     values = Operands(coords, shifts, None, layers[2], layers[5], targets, None, layers[:2], layers[3:5]).flat()
+    each = Activation("gaussian", 3.0), Activation("softplus", 5.0)
     problem = Problem.of(
-        Request(1, (SHIFTS, WEIGHTS, WEIGHTS + 1), 30.0, "fp32", "triton", False),
+        Request(1, (SHIFTS, WEIGHTS, WEIGHTS + 1), 30.0, "fp32", "triton", False, activations=each),
         [(x is not None and x.shape) or None for x in values],
         (),
     )
