@@ -40,7 +40,7 @@ function(add_engine_build name)
   target_link_libraries(_cpu PRIVATE engine_${name})
 endfunction()
 
-add_engine_build(portable -DMSCN_EMULATE_BF16)
+add_engine_build(portable -DMSCN_EMULATE_BF16 -O2)  # `auto` never takes it, so it should build soon
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   set(avx512 -mavx2 -mfma -mavx512f -mavx512bw -mavx512dq -mavx512vl)
   add_engine_build(avx2 -mavx2 -mfma)

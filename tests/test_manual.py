@@ -66,6 +66,13 @@ def test_classifier_example(monkeypatch):
     assert run_example(monkeypatch, "classify_codes.py")["accuracy"] > 0.9
 
 
+@pytest.mark.slow
+def test_pde_example(monkeypatch, tmp_path, engine_calls):
+    plain, fused = run_example(monkeypatch, "solve_pde.py", "60")["errors"].values()
+    assert plain < 0.1 and fused == pytest.approx(plain, rel=0.02)
+    assert len(engine_calls) > 4 * 60 and (tmp_path / "pde.png").exists()
+
+
 def test_climate_example(monkeypatch):
     assert all(0.09 < error <= 0.1 for error in run_example(monkeypatch, "climate_archive.py")["errors"])
 

@@ -110,6 +110,14 @@ def test_what_autograd_knows_of_a_tensor():
     assert internals.reshape_as_no_view(expanded + 1, (6,))._base is None
 
 
+def test_views_and_changes_in_place():
+    row = (whole := torch.ones(2, 3)).T[0]
+    assert internals.viewed_by(whole) is whole and internals.viewed_by(row) is whole
+    before = internals.version_of(whole)
+    row.add_(1)
+    assert internals.version_of(whole) > before
+
+
 def test_a_tensor_without_memory():
     hollow = internals.without_memory(Hollow, (2, 3), torch.half, X.device)
     with internals.without_subclass_functions():

@@ -6,7 +6,7 @@ import pickle
 import pytest
 import torch
 from foreign_models import ModulatedSiren, Sine, coin_meta_step
-from problems import relative_error
+from problems import relative_error, slope
 from siren_pytorch import SirenNet, SirenWrapper
 from torch import nn
 
@@ -104,7 +104,7 @@ def test_second_derivatives_by_coordinates_are_unchanged(engine_calls, make):
 def test_siren_pytorch_modulator(engine_calls):
     wrapper, latent = SirenWrapper(SirenNet(2, 24, 3, 3), 9, 8, latent_dim=5), torch.randn(5)
     assert_same_training(wrapper, lambda module: module(latent=latent).square().mean(), engine_calls)
-    assert [order for order, *_ in engine_calls] == [0] * 4 + [1] * 4  # the modulator's three layers, and the network
+    assert [order for order, *_ in engine_calls] == [0, 1]
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model))])
@@ -232,3 +232,48 @@ def test_coin_checkpoint_runs_no_code(tmp_path):
     with pytest.raises(mf.ModelError):
         mf.nn.load_coinpp(tmp_path / "model.pt")
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_batched_jacobian_by_the_weights(engine_calls):
+    model, x = stack(), torch.rand(20_000, 2, requires_grad=True)
+    expected, actual = (
+        torch.autograd.grad(each(x)[:4, 0], each[2].weight, torch.eye(4), is_grads_batched=True)[0]
+        for each in (model, mf.accelerate(copy.deepcopy(model)))
+    )
+    assert engine_calls and relative_error(actual, expected) < 1e-4
+
+
+def test_accelerated_models_stack_into_an_ensemble():
+    models, x = [stack() for _ in range(3)], torch.rand(50, 2)
+    expected = torch.stack([model(x) for model in models])
+    state = torch.func.stack_module_state([mf.accelerate(model, backend="cpu") for model in models])
+    assert (
+        relative_error(torch.vmap(lambda *own: torch.func.functional_call(models[0], own, x))(*state), expected) < 1e-4
+    )
+
+
+def test_many_small_calls_before_a_network_are_soon_left_unwatched(engine_calls):
+    class Encoded(Wrapper):
+        def forward(self, coords):
+            watched.append(torch.overrides.has_torch_function((coords,)))
+            for _ in range(300):
+                coords = coords.roll(1, 1)
+            return self.net(coords)
+
+    watched, model, x = [], mf.accelerate(Encoded()), torch.rand(20_000, 2)
+    for _ in range(3):
+        engine_calls.clear()
+        model(x)
+        assert len(engine_calls) == 1
+    assert watched == [True, False, False]
+
+
+def test_a_derivative_that_the_kernels_lack_ends_the_fusing(engine_calls):
+    model, x, fused = mf.accelerate(stack()), torch.rand(20_000, 2, requires_grad=True), []
+    for _ in range(2):
+        engine_calls.clear()
+        y = model(x)
+        for _ in range(4):
+            y = slope(y, x)
+        fused.append(bool(engine_calls))
+    assert fused == [True, False]

@@ -90,6 +90,12 @@ LINEAR_MAPS = {
     "bmm": lambda m, h, i: torch.bmm(by_signal(h).expand(SIGNALS, -1, -1), m.own_weights[i]),
     "baddbmm": lambda m, h, i: torch.baddbmm(m.own[i][:, None], by_signal(h).expand(SIGNALS, -1, -1), m.own_weights[i]),
     "through another width": lambda m, h, i: m.widen(m.narrow(h).sin()),
+    "weight on the left": lambda m, h, i: (m.linears[i].weight @ h.mT + m.vectors[i][:, None]).mT,
+    "own weight on the left": lambda m, h, i: (m.own_weights[i] @ by_signal(h).transpose(-1, -2)).permute(0, 2, 1),
+    "einsum": lambda m, h, i: torch.einsum("...i,oi->...o", h, m.linears[i].weight),
+    "convolution": lambda m, h, i: (
+        functional.conv1d(h.reshape(-1, POINTS, WIDTH).mT, m.linears[i].weight[..., None], m.vectors[i]).mT
+    ),
 }
 FUSABLE = {
     "times a number": lambda m, h, i: 1.5 * h,
@@ -112,8 +118,7 @@ FUSABLE = {
     "dropout, off": lambda m, h, i: functional.dropout(h, 0.5, training=False),
 }
 BREAKING = {
-    "relu in place": lambda m, h, i: functional.relu(h, inplace=True),
-    "tanh": lambda m, h, i: h.tanh(),
+    "elu": lambda m, h, i: functional.elu(h),
     "dropout": lambda m, h, i: functional.dropout(h, 0.3),
     "skip": lambda m, h, i: h + m.kept[-1] if m.kept and m.kept[-1].shape == h.shape else h,
     "twice": lambda m, h, i: m.linears[0](h).sin() * m.linears[1](h).sin(),
@@ -132,7 +137,17 @@ BREAKING = {
     **{f.__name__: f for f in (spoil_afterwards, spoil_unseen, through_a_view, under_a_view, keep, hook, with_slope)},
 }
 SINES = {"sin": lambda m, h, i: torch.sin(h), "sin in place": lambda m, h, i: h.sin_()}
-STEPS = LINEAR_MAPS | FUSABLE | BREAKING | SINES
+OTHERS = {
+    "relu in place": lambda m, h, i: functional.relu(h, inplace=True),
+    "tanh": lambda m, h, i: h.tanh(),
+    "softplus": lambda m, h, i: functional.softplus(h, 2 + i),
+    "gaussian": lambda m, h, i: torch.exp(-0.5 * h**2),
+    "gaussian, kept square": lambda m, h, i: (-keep(m, h * h, i)).exp(),
+    "silu written out": lambda m, h, i: h * h.sigmoid(),
+    "finer": lambda m, h, i: torch.sin(0.5 * (h.detach().abs() + 1) * h),
+    "waves": lambda m, h, i: torch.cat([(z := m.narrow(h)).sin(), (2 * z).cos()], -1) @ m.points,
+}
+STEPS = LINEAR_MAPS | FUSABLE | BREAKING | SINES | OTHERS
 
 
 class Program(nn.Module):
@@ -160,7 +175,7 @@ def steps_from(*tables):
 
 
 between = st.lists(steps_from(FUSABLE, FUSABLE, BREAKING), max_size=2)
-layers = st.tuples(steps_from(LINEAR_MAPS), between, steps_from(SINES), between).map(
+layers = st.tuples(steps_from(LINEAR_MAPS), between, steps_from(SINES, SINES, SINES, OTHERS), between).map(
     lambda x: [x[0], *x[1], x[2], *x[3]]
 )
 heads = st.tuples(steps_from(LINEAR_MAPS), between).map(lambda x: [x[0], *x[1]])
@@ -208,6 +223,7 @@ def check(program, shared, chosen):
 
 
 VIEWED_HEAD = [([("module", 0), ("sin", 0), ("module", 1), ("keep", 0), ("under_a_view", 0), ("sin", 0)], True)]
+HOOKED_TANH = [([("module", 0), ("sin", 0), ("module", 1), ("tanh", 0), ("hook", 0)], True)]
 
 
 def test_any_forward(monkeypatch, fresh_plans):
@@ -216,6 +232,6 @@ def test_any_forward(monkeypatch, fresh_plans):
     monkeypatch.setattr("mscn_fast.ops.network.chains._why_plain_is_faster", lambda *arguments: None)
     cases = given(st.lists(blocks, min_size=1, max_size=4), st.booleans(), st.none() | st.integers(0, 20))
     settings(max_examples=int(os.environ.get("MSCN_TEST_PROGRAMS", 300)))(
-        cases(example(VIEWED_HEAD, False, None)(check))
+        cases(example(VIEWED_HEAD, False, None)(example(HOOKED_TANH, False, None)(check)))
     )()
     assert orders == {0, 1, 2}

@@ -265,6 +265,15 @@ def test_autocast(engine_calls):
     assert [bf16 for *_, bf16 in engine_calls] == [True]
 
 
+def test_fp16_autocast_on_the_cpu_is_no_less_exact(engine_calls):
+    model, inputs = ModulatedSiren(64, 3, w0=3.0), (X[None], torch.zeros(1, 8))
+    exact = model.modulated_forward(*inputs)
+    with torch.autocast("cpu", torch.float16):
+        plain, fast = (each.modulated_forward(*inputs) for each in (model, mf.accelerate(copy.deepcopy(model))))
+    assert fast.dtype == plain.dtype and relative_error(fast, exact) <= relative_error(plain, exact)
+    assert [bf16 for *_, bf16 in engine_calls] == [False]
+
+
 def test_ddp(tmp_path, engine_calls):
     def use(model):
         wrapped = nn.parallel.DistributedDataParallel(model)

@@ -20,6 +20,8 @@ from mscn_fast.nn.dropin.steps import Call, Kind, Layout, Shape, strides_for, wi
 from mscn_fast.ops.network import chains
 
 _FEWEST_UNITS = 16
+# Torch differentiates these through their result, so a second derivative passes that tensor and its hooks.
+_BY_THEIR_RESULT = ("tanh", "sigmoid", "relu", "leaky-relu", "gaussian")
 
 
 class Fusion(NamedTuple):
@@ -89,7 +91,8 @@ def _longest_chain(shape: Shape, steps: Sequence[Call], fewest_points: int) -> _
         chain = longer
         # A few outputs that are squashed gain nothing, and as a last linear map they keep fp32 and have a jet.
         is_squashing = best is not None and step.activation != SINE and step.result.width < _FEWEST_UNITS
-        if (step.kind is Kind.ACTIVATION and not is_squashing) or (step.kind is Kind.LINEAR and best is not None):
+        may_end = step.activation is not None and step.activation.name not in _BY_THEIR_RESULT and not is_squashing
+        if may_end or (step.kind is Kind.LINEAR and chain.length > 1):
             best = chain
     return best
 
