@@ -1,4 +1,4 @@
-"""Lets Pillow open and save `.mscn` files. Torch is imported only when pixels are needed."""
+"""Lets Pillow open and save `.mscn` files. Torch is imported only to save one."""
 
 import warnings
 from typing import IO, Any
@@ -20,6 +20,7 @@ _OPTIONS = (
     "max_error",
     "metadata",
     "max_pixels",
+    "tune",
 )
 _INFO = {"icc_profile": "icc", "exif": "exif", "xmp": "xmp"}  # Pillow's names, and those of the side data
 _NO_IMAGE = "this .mscn file holds no single image; use mscn_fast.decode"
@@ -67,7 +68,22 @@ class MscnImageFile(ImageFile.ImageFile):
             self.palette = ImagePalette.raw("RGB", b"".join(colours[at : at + 3] for at in range(0, len(colours), 4)))
             self.info |= {"transparency": colours[3::4]} if min(colours[3::4], default=255) < 255 else {}
         self.info |= {name: b"Exif\0\0" * (key == "exif") + side[key] for name, key in _INFO.items() if key in side}
-        self.tile = [ImageFile._Tile("mscn", (0, 0, *self._size), 0, (self,))]
+        self._may_draft = container.header.uses_network and "no data" not in side
+        self._plan(1.0)
+
+    def _plan(self, scale: float) -> None:
+        self._size = max(1, round(self.width * scale)), max(1, round(self.height * scale))
+        self.tile = [ImageFile._Tile("mscn", (0, 0, *self._size), 0, (self, scale))]
+
+    def draft(self, mode: str | None, size: tuple[int, int] | None) -> tuple[str, tuple[int, int, float, float]] | None:
+        """Before the pixels are loaded: decodes at a quarter or an eighth, if that is no smaller than `size`."""
+        if not (self.tile and self._may_draft and size):
+            return None
+        if (room := min(self.width / max(1, size[0]), self.height / max(1, size[1]))) < 4:
+            return None
+        self._may_draft = False
+        self._plan(1 / 8 if room >= 8 else 1 / 4)
+        return self.mode, (0, 0, *self.size)
 
 
 class _Decoder(ImageFile.PyDecoder):
@@ -75,12 +91,13 @@ class _Decoder(ImageFile.PyDecoder):
 
     def decode(self, buffer: Any) -> tuple[int, int]:
         from mscn_fast.codec.decoder.files import DecodedSignal, decode_files
-        from mscn_fast.core.devices import pick_device
+        from mscn_fast.core.devices import HOST
         from mscn_fast.signals.images.writing import to_pillow
 
         assert self.fd is not None
         try:
-            [decoded] = decode_files([Container(self.fd.read())], self.args[0].model, 1.0, pick_device(None))
+            image, scale = self.args
+            [decoded] = decode_files([Container(self.fd.read())], image.model, scale, HOST)
             assert isinstance(decoded, DecodedSignal)
             pixels = decoded.signal.values[0] if self.mode == "P" else decoded.to_memory()
         except MscnError as error:

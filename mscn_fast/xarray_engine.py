@@ -64,10 +64,10 @@ def _variable(file: _File, variable: Variable) -> xarray.Variable:
 
 def _single_signal(container: Container, model: Any) -> xarray.Dataset:
     from mscn_fast.codec.decoder.files import DecodedSignal, decode_files
-    from mscn_fast.core.devices import pick_device
+    from mscn_fast.core.devices import HOST
     from mscn_fast.signals.fields.modality import SphereFields
 
-    [decoded] = decode_files([container], model, 1.0, pick_device(None))
+    [decoded] = decode_files([container], model, 1.0, HOST)
     if isinstance(decoded, DecodedSignal) and isinstance(decoded.modality, SphereFields):
         return decoded.modality.to_xarray(decoded.signal)
     return xarray.DataArray(decoded.to_memory()).to_dataset(name="values")

@@ -73,6 +73,14 @@ def test_pde_example(monkeypatch, tmp_path, engine_calls):
     assert len(engine_calls) > 4 * 60 and (tmp_path / "pde.png").exists()
 
 
+def test_shards_example(monkeypatch):
+    found = run_example(monkeypatch, "read_shards.py")
+    read = {int(label): own for pixels, labels in found["batches"] for own, label in zip(pixels, labels, strict=True)}
+    assert all(
+        np.abs(read[label].numpy() - photo.astype(float)).mean() < 5 for label, photo in enumerate(found["photos"])
+    )
+
+
 def test_climate_example(monkeypatch):
     assert all(0.09 < error <= 0.1 for error in run_example(monkeypatch, "climate_archive.py")["errors"])
 

@@ -121,7 +121,7 @@ struct Arguments {
   }
 
   static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes,
-                     py::handle values) {
+                     py::handle values, py::handle tilts, py::handle levels) {
     const int64_t items = Memory::extent(modes, "modes", 3, 0);
     const int64_t rows = Memory::extent(modes, "modes", 3, 1), columns = Memory::extent(modes, "modes", 3, 2);
     require(rows <= 1 << 12 && columns <= 1 << 12, "a grid has at most 4096 rows and columns");
@@ -131,7 +131,9 @@ struct Arguments {
             data<const int32_t>(steps, "steps", {items}),
             data<int16_t>(symbols, "symbols", {items, rows, columns, t.codes}),
             data<uint8_t>(modes, "modes", {items, rows, columns}),
-            data<int32_t>(values, "values", {items, rows, columns, t.codes})};
+            data<int32_t>(values, "values", {items, rows, columns, t.codes}),
+            tilts.is_none() ? nullptr : data<const int32_t>(tilts, "tilts", {items}),
+            tilts.is_none() ? nullptr : data<uint8_t>(levels, "levels", {items, rows, columns})};
   }
 
   static Records records(const ContextTables& t, const Shape& patches, py::handle entries, py::handle lengths) {
@@ -141,7 +143,7 @@ struct Arguments {
             data<int32_t>(lengths, "lengths", patches)};
   }
 
-  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, int rounding,
+  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, py::handle wishes, int rounding,
                        int price, int modes, int second_thoughts) {
     require(rounding >= 0 && rounding <= 128 && price >= 0 && price <= 1024, "rounding or price is out of range");
     require(modes >= 1 && second_thoughts >= 0, "modes or second_thoughts is out of range");
@@ -150,7 +152,8 @@ struct Arguments {
             rounding,
             price,
             modes,
-            second_thoughts};
+            second_thoughts,
+            g.tilts ? data<const int16_t>(wishes, "wishes", {g.items, g.rows, g.columns}) : nullptr};
   }
 };
 
@@ -194,20 +197,20 @@ void define_twins(py::module_& module) {
     int64_t* out = A::template data<int64_t>(totals, "totals", {in.items});
     Device(where).estimate_static(table, in.values, in.items, in.codes, out);
   });
-  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
-                                    handle targets, handle scales, int rounding, int price, int tried,
+  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
+                                    handle targets, handle scales, handle wishes, int rounding, int price, int tried,
                                     int second_thoughts, handle entries, handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
-    const Grids grids = A::grids(tables, steps, symbols, modes, values);
-    const Search search = A::search(tables, grids, targets, scales, rounding, price, tried, second_thoughts);
+    const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
+    const Search search = A::search(tables, grids, targets, scales, wishes, rounding, price, tried, second_thoughts);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
     const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
     Device(where).quantise_context(tables, grids, search, records, out);
   });
-  module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+  module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
                                   handle entries, handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
-    const Grids grids = A::grids(tables, steps, symbols, modes, values);
+    const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
     const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
     Device(where).replay_context(tables, grids, records, out);
@@ -237,10 +240,10 @@ void define_twins(py::module_& module) {
     }
     Device(where).write_context(tables, records, writing);
   });
-  module.def("read_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+  module.def("read_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
                                 handle bytes, int fewest_lanes, handle lane_counts, handle lanes, Where where) {
     const ContextTables tables = A::context_tables(named);
-    const Grids grids = A::grids(tables, steps, symbols, modes, values);
+    const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
     const int64_t count = Memory::extent(bytes, "bytes", 1, 0), most_lanes = Memory::extent(lanes, "lanes", 3, 1);
     require(fewest_lanes >= 1 && fewest_lanes <= most_lanes && most_lanes <= kMostLanes, "there must be 1 to 16 lanes");
     const Reading reading{

@@ -9,6 +9,10 @@
 #include "bindings/arrays.h"
 #include "cpu/operands.h"
 
+#if defined(_OPENMP)
+#include <omp.h>
+#endif
+
 namespace mscn::bindings {
 namespace {
 
@@ -192,6 +196,14 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
   if (engine.filter(job) == Outcome::kOutOfMemory) throw std::bad_alloc();
 }
 
+int most_threads() {
+#if defined(_OPENMP)
+  return omp_get_max_threads();
+#else
+  return 1;
+#endif
+}
+
 bool is_amd() {
 #if defined(__x86_64__)
   return __builtin_cpu_is("amd");
@@ -210,6 +222,7 @@ py::dict builds() {
 
 PYBIND11_MODULE(_cpu, module) {
   module.def("builds", builds, "The builds that this CPU runs, fastest first, and whether each rounds to bf16.");
+  module.def("most_threads", most_threads, "How many OpenMP would use.");
   module.def("is_amd", is_amd, "Whether AMD made this CPU.");
   module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature. Returns whether it kept.");
   module.def("kept_sizes", kept_sizes, "How many floats hold all the angles, and all the adjoints, worth keeping.");

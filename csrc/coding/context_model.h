@@ -9,7 +9,7 @@ namespace mscn::coding {
 
 // 32-bit words of working memory for one patch.
 MSCN_SHARED int scratch_words(const ContextTables& t) {
-  return predictor_words(t) + 6 * t.codes + (t.codes + 1) / 2 + kFilters * kSpan + 2 * kFeatures + 4 * kHidden +
+  return predictor_words(t) + 8 * t.codes + (t.codes + 1) / 2 + kFilters * kSpan + 2 * kFeatures + 4 * kHidden +
          kLogits + 2 * kMostModes + 2 * kProbes;
 }
 
@@ -26,6 +26,8 @@ class PatchModel {
     sums_ = scratch.words(kFilters * kSpan);
     sources_ = scratch.words(4 * t.codes);
     residual = scratch.words(t.codes);
+    sizes = scratch.words(t.codes);
+    shares_ = scratch.words(t.codes);
     trial = scratch.words(t.codes);
     doubts = scratch.halves(t.codes);
     features_ = scratch.words(kFeatures);
@@ -36,11 +38,12 @@ class PatchModel {
     offsets_ = scratch.words(kFeatures);
     patch_bias_ = scratch.words(kHidden);
     advice_ = scratch.words(kHidden + kMostModes);
+    step_ = grids.steps[item] >> 3;
+    tilt_ = grids.tilts ? clamped(grids.tilts[item], 0, kLargestTilt) : 0;
     sides_ = (row > 0) + (column > 0);
     team.each(1, [&](int) {
-      const int centres[] = {8, 8, 8, 8, 8, 8, 2, 0, 3, 0, 3, 3, 4, 17, sides_ - 2};
+      const int centres[] = {8, 8, 8, 8, 8, 8, 2, 0, 3, 0, 3, 3, 4, 0, sides_ - 2};
       for (int i = 0; i + 1 < kFeatures; ++i) offsets_[i] = -256 * centres[i];
-      offsets_[13] += grids.steps[item] >> 3;
     });
     // At a border, the neighbour that exists stands in for those that do not.
     const int64_t left = column ? index - 1 : index - grids.columns, up = row ? index - grids.columns : index - 1;
@@ -65,10 +68,42 @@ class PatchModel {
     return logit_step(int32_t(logit));
   }
 
+  MSCN_SHARED bool has_levels() const { return tilt_; }
+  MSCN_SHARED int level() const { return has_levels() ? least<int>(grids_.levels[index], kLevels - 1) : kPlainLevel; }
+  MSCN_SHARED int level_on_the_left() const { return levels_[0]; }
+  MSCN_SHARED int nonzeros_beside() const { return counts_[0] + counts_[1]; }
+
+  // Whether the level is another than the left one's; whether it is higher; and whether it is further off yet.
+  MSCN_SHARED int change_decision() const {
+    return 254 + 14 * least(bit_length(nonzeros_beside()), 7) + 50 * (levels_[0] != levels_[1]);
+  }
+  MSCN_SHARED int rise_decision() const { return 384 + 80 * clamped(levels_[1] - levels_[0], -1, 1); }
+  MSCN_SHARED int onward_decision(int level, int way) const { return (levels_[1] - level) * way > 0 ? 404 : 314; }
+
+  // Comes before `begin`.
+  MSCN_SHARED void use_level(int level) {
+    const int exponent = kExponentsALevel * (level - kPlainLevel);
+    team.each(1, [&](int) {
+      offsets_[13] = step_ + 16 * exponent - 17 * 256;
+      if (grids_.levels) grids_.levels[index] = uint8_t(level);
+    });
+    if (!has_levels()) return team.each(t.codes, [one = sizes, other = shares_](int k) { one[k] = other[k] = 4096; });
+    const auto fill = [&](auto place_of) {
+      team.each(t.codes, [=, one = sizes, other = shares_, tilt = tilt_, bright = t.plane.size](int k) {
+        const int place = place_of(k), is_colour = place >= bright, rank = is_colour ? (place - bright) >> 1 : place;
+        const int slope = ((log2_q8(4 + rank) - 512) * 58 >> 12) + 3 * is_colour - 6 * (rank > 0);
+        const int own = exponent + ((slope * tilt + 8) >> 4);
+        one[k] = power_q12(own), other[k] = power_q12(-own);
+      });
+    };
+    if (!t.has_colour()) return fill([](int k) { return k; });
+    fill([order = t.colour.order](int k) { return order[k] & (kMostCodes - 1); });
+  }
+
   // Starts, or starts again, at position 0.
   MSCN_SHARED void begin(int mode) {
     predictor.predict(mode);
-    const int64_t total = team.sum(t.codes - 8, [own = predictor.prediction](int k) { return magnitude(own[k + 8]); });
+    const int64_t total = team.sum(t.codes - 8, [&](int k) { return predicted_size(k + 8); });
     team.each(1, [&](int) { offsets_[15] = log2_q8(uint32_t(total) + 16) - 6 * 256; });
     team.each(kHidden, [out = patch_bias_, advice = advice_, own = t.mode_bias + mode * kHidden](int o) {
       out[o] = int32_t(uint32_t(own[o]) + uint32_t(advice[o]));
@@ -82,7 +117,7 @@ class PatchModel {
     int32_t* const x = features_;
     team.each(1, [&](int) {
       for (int f = 0; f < kFilters; ++f) x[f] = sums_[f * kSpan + k % kSpan] + 16;
-      x[6] = magnitude(predictor.prediction[k]) + 1, x[7] = 1 + k - end_, x[8] = 1 + count_, x[9] = 1 + latest_;
+      x[6] = predicted_size(k) + 1, x[7] = 1 + k - end_, x[8] = 1 + count_, x[9] = 1 + latest_;
       for (int side = 0; side < 2; ++side) x[10 + side] = 1 + ends_[side] - least(k, ends_[side]);
       x[12] = 1 + counts_[0] + counts_[1], x[13] = x[14] = x[15] = 1;
     });
@@ -118,12 +153,13 @@ class PatchModel {
   }
 
   // Stores the patch's values, for the decoder and for later patches. The prediction must be its mode's.
-  MSCN_SHARED void finish() { predictor.dequantise(symbols(), grids_.values + index * t.codes); }
+  MSCN_SHARED void finish() { predictor.dequantise(symbols(), sizes, grids_.values + index * t.codes); }
 
   Team team;
   const ContextTables& t;
   const int64_t index;
   Predictor<Team> predictor;
+  int32_t * sizes;  // each position's step, in 4096ths of the grid's
   int32_t *residual, *trial, *mode_scores;  // the encoder's, as are the doubts
   int16_t* doubts;
 
@@ -131,6 +167,7 @@ class PatchModel {
   MSCN_SHARED static int logit_step(int32_t logit) {
     return clamped((logit >> 3) + kLogitSteps / 2, 0, kLogitSteps - 1);
   }
+  MSCN_SHARED int32_t predicted_size(int k) const { return magnitude(predictor.prediction[k]) * (shares_[k] >> 4) >> 8; }
   MSCN_SHARED static int32_t activated(uint32_t sum) { return clamped(int32_t(sum) >> 10, 0, 32767); }
 
   MSCN_SHARED const uint8_t* weights(int filter, int source, int target) const {
@@ -170,6 +207,7 @@ class PatchModel {
     }
     for (int neighbour = 0; neighbour < 2; ++neighbour)
       mode_rows_[neighbour] = neighbour * t.modes + grids_.modes[around[neighbour]] % t.modes;
+    for (int side = 0; side < 2 && has_levels(); ++side) levels_[side] = least<int>(grids_.levels[around[side]], kLevels - 1);
     mode_rows_[2] = 2 * t.modes + least(bit_length(counts_[0] + counts_[1]), kActivityClasses - 1);
   }
 
@@ -190,7 +228,8 @@ class PatchModel {
 
   const Grids& grids_;
   int32_t *sums_, *sources_, *features_, *offsets_, *hidden1_, *hidden2_, *logits_, *patch_bias_, *advice_;
-  int sides_;
+  int32_t* shares_;  // about the inverses of `sizes`
+  int sides_, step_, tilt_, levels_[2] = {kPlainLevel, kPlainLevel};
   int count_ = 0, end_ = 0, latest_ = 0;  // non-zero symbols so far, the position after the last, and its size
   int counts_[3] = {}, ends_[2] = {}, mode_rows_[3] = {};
 };

@@ -55,4 +55,10 @@ MSCN_SHARED int32_t log2_q8(uint32_t x) {
   return (bits >> 15) - 127 * 256 + (fraction * (256 - fraction) * 89 >> 16);
 }
 
+// 4096 * 2^(x / 16) within 0.4%, for x from -96 to 96.
+MSCN_SHARED int32_t power_q12(int x) {
+  const int fraction = x & 15;
+  return (4096 + (fraction * (336 + 11 * fraction) >> 1)) << (6 + (x >> 4)) >> 6;
+}
+
 }  // namespace mscn::coding

@@ -96,13 +96,14 @@ class Predictor {
     return total;
   }
 
-  // `prediction` must be that of the symbols' mode.
-  MSCN_SHARED void dequantise(const int16_t* symbols, int32_t* values) {
+  // `prediction` must be that of the symbols' mode. `sizes` are those of each position's step, of 4096.
+  MSCN_SHARED void dequantise(const int16_t* symbols, const int32_t* sizes, int32_t* values) {
     const int32_t* const predicted = prediction;
-    if (!t_.has_colour()) return team_.each(t_.codes, [=](int k) { values[k] = 16 * symbols[k] + predicted[k]; });
+    const auto value = [=](int k) { return rounded_shift(times(symbols[k], sizes[k]), 8) + predicted[k]; };
+    if (!t_.has_colour()) return team_.each(t_.codes, [=](int k) { values[k] = value(k); });
     int32_t* const coded = in_planes_;
     team_.each(t_.codes, [=, order = t_.colour.order, last = t_.codes - 1](int k) {
-      coded[clamped<int>(order[k], 0, last)] = 16 * symbols[k] + predicted[k];
+      coded[clamped<int>(order[k], 0, last)] = value(k);
     });
     for_each_plane([&](const Plane& plane, int first) {
       team_.wide_products(plane.turn, coded + first, plane.size, inputs_, values + first);

@@ -1,5 +1,5 @@
 // The encoder's choices for one patch: its prediction mode, each symbol, and where to stop,
-// by the least squared error + price * bits. All in integers, so CPU and GPU choose alike.
+// by the least squared error + price * bits. All in integers or exactly rounded, so CPU and GPU choose alike.
 #pragma once
 
 #include "coding/streams.h"
@@ -13,6 +13,8 @@ struct Search {
   int price;             // squared steps a bit, of 256; 0 turns rate-distortion optimisation off
   int modes;             // how many of the likeliest modes get a full trial
   int second_thoughts;   // how many of the closest decisions are tried the other way
+  // [items][rows][columns], for grids with tilts: the exponent of the step that would suit each patch.
+  const int16_t* wishes = nullptr;
 };
 
 template <class Model>
@@ -25,6 +27,7 @@ class PatchSearch {
 
   // Stores the best symbols, mode, values and decisions, and returns their cost.
   MSCN_SHARED int64_t run() {
+    choose_level();
     const int modes = m_.has_mode() ? m_.t.modes : 1;
     rank_modes(modes);
     m_.team.each(m_.t.codes, [doubts = m_.doubts](int k) { doubts[k] = kSure; });
@@ -51,11 +54,28 @@ class PatchSearch {
     int end = 0, length = 0, closing = 0;  // the entries up to the decision that ends the patch, and that one
   };
 
-  MSCN_SHARED int64_t priced(int64_t cost) const { return cost * s_.price >> 8; }
+  MSCN_SHARED int64_t priced(int64_t cost) const { return cost * price_ >> 12; }
   MSCN_SHARED static int64_t squared(int64_t x) { return x * x; }
 
   MSCN_SHARED int nearest_level(int k) const {
     return least((magnitude(m_.residual[k]) + s_.rounding) >> 8, kLargestSymbol);
+  }
+
+  // The price on bits follows the wish closely. So the level need do so only where that saves more bits than it takes.
+  MSCN_SHARED void choose_level() {
+    price_ = 16 * s_.price;
+    if (m_.has_levels()) {
+      const int wish = kExponentsALevel * kPlainLevel + clamped<int>(s_.wishes[m_.index], -48, 48);
+      int64_t lowest = INT64_MAX;
+      for (int level = 0; level < kLevels; ++level) {
+        BitCounter counter{m_.t};
+        code_level(m_, counter, level);
+        const int64_t waste = 100 * (4 + m_.nonzeros_beside()) * squared(wish - kExponentsALevel * level);
+        if (counter.cost + waste < lowest) lowest = counter.cost + waste, level_ = level;
+      }
+      price_ = s_.price * power_q12(clamped(2 * (wish - kExponentsALevel * level_), -32, 32)) >> 8;
+    }
+    m_.use_level(level_);
   }
 
   MSCN_SHARED bool keep_if_better(int mode, bool notes_doubts = false) {
@@ -112,9 +132,10 @@ class PatchSearch {
   MSCN_SHARED int32_t guess_bits(int mode, int shift) {
     BitCounter counter{m_.t};
     code_mode(m_, counter, mode);
-    const int64_t logs = m_.predictor.misfit(mode, shift, [](int32_t left) {
+    const int knee = 102 * power_q12(kExponentsALevel * (level_ - kPlainLevel)) >> 12;
+    const int64_t logs = m_.predictor.misfit(mode, shift, [floor = uint32_t(knee * knee)](int32_t left) {
       const uint32_t size = least(magnitude(left), 65000);
-      return log2_q8(size * size + 102 * 102);
+      return log2_q8(size * size + floor);
     });
     return int32_t(logs * 3 / 2 + (counter.cost >> 8));
   }
@@ -148,10 +169,16 @@ class PatchSearch {
     m_.team.each(codes, [=, wanted = m_.predictor.wanted, prediction = m_.predictor.prediction](int k) {
       residual[k] = wanted[k] - 16 * prediction[k];
     });
+    if (m_.has_levels()) {  // from here on, errors count in each position's own steps
+      m_.team.each(codes, [=, sizes = m_.sizes](int k) {
+        residual[k] = int32_t(clamped(float(residual[k]) * 4096.f / float(sizes[k]), -1e7f, 1e7f));
+      });
+    }
     int64_t error = m_.team.sum(codes, [=](int k) { return squared(residual[k]); });
     int last = codes;
     while (last && magnitude(m_.residual[last - 1]) + s_.rounding < 256) --last;
     Recorder spent(m_, records_, free_half_);
+    code_level(m_, spent, level_);
     code_mode(m_, spent, mode);
     Outcome best;
     const auto offer = [&](int64_t cost, int end, int closing) {
@@ -181,7 +208,7 @@ class PatchSearch {
   const Search& s_;
   const Records& records_;
   Outcome best_;
-  int best_mode_ = 0, free_half_ = 0;
+  int best_mode_ = 0, free_half_ = 0, level_ = kPlainLevel, price_ = 0;
 };
 
 }  // namespace mscn::coding

@@ -13,7 +13,7 @@ constexpr int kBytesALane = 2048;  // a lane costs about 5
 // An entry is value << 10 | decision; or for raw bits 1 << 15 | 1 << bits | value.
 constexpr uint16_t kRawEntry = 1 << 15;
 
-MSCN_SHARED int record_capacity(const ContextTables& t) { return (kDecisions + 1) * t.codes + 8; }
+MSCN_SHARED int record_capacity(const ContextTables& t) { return (kDecisions + 1) * t.codes + 24; }
 
 // Each patch's decisions. It has two interleaved halves, so that a trial can be noted while the best one is kept.
 struct Records {
@@ -142,6 +142,7 @@ MSCN_SHARED void read_patch(Model& model, const Grids& grids, const Reading& rea
   model.team.each(model.t.codes, [symbols = model.symbols()](int k) { symbols[k] = 0; });
   if (had_failed) {
     model.team.each(1, [&](int) { model.mode() = 0; });
+    model.use_level(kPlainLevel);
     model.predictor.predict(0);
     model.finish();
     return;

@@ -30,6 +30,19 @@ MSCN_SHARED int code_mode(const Model& model, Coder& coder, int mode) {
   return node - model.t.modes;
 }
 
+// As steps away from the left patch's.
+template <class Model, class Coder>
+MSCN_SHARED int code_level(const Model& model, Coder& coder, int wanted) {
+  if (!model.has_levels()) return kPlainLevel;
+  int level = model.level_on_the_left();
+  if (!coder.bit(model.change_decision(), wanted != level)) return level;
+  const int way = coder.bit(model.rise_decision(), wanted > level) ? 1 : -1;
+  for (level += way; level > 0 && level < kLevels - 1; level += way) {
+    if (!coder.bit(model.onward_decision(level, way), wanted != level)) break;
+  }
+  return clamped(level, 0, kLevels - 1);
+}
+
 // One symbol at the position that the model last looked at.
 template <class Model, class Coder>
 MSCN_SHARED int code_symbol(const Model& model, Coder& coder, int symbol) {
@@ -48,6 +61,7 @@ MSCN_SHARED void code_patch(Model& model, Coder& coder) {
   int16_t* symbols = model.symbols();
   int end = Coder::kReads ? 0 : model.t.codes;
   while (end && !symbols[end - 1]) --end;
+  model.use_level(code_level(model, coder, Coder::kReads ? 0 : model.level()));
   const int mode = code_mode(model, coder, Coder::kReads ? 0 : model.mode());
   if (Coder::kReads && model.team.is_first()) model.mode() = uint8_t(mode);
   model.begin(mode);

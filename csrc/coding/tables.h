@@ -12,6 +12,8 @@ constexpr int kActivityClasses = 8, kLogitSteps = 768;
 constexpr int kLargestSymbol = 1027 + 4095;
 constexpr int kMostCodes = 1024, kMostModes = 64;
 constexpr int kProbes = 64;
+// A patch's level is its step size in half octaves. Exponents are in sixteenths of an octave.
+constexpr int kLevels = 13, kPlainLevel = 6, kExponentsALevel = 8, kLargestTilt = 24;
 constexpr int kSpan = 64;  // positions whose sums are at hand
 
 MSCN_SHARED int bucket_start(int bucket) { return bucket < 4 ? bucket + 1 : 3 + (1 << (bucket - 3)); }
@@ -62,6 +64,9 @@ struct Grids {
   int16_t* symbols;      // [items][rows][columns][codes]
   uint8_t* modes;        // [items][rows][columns]
   int32_t* values;       // like symbols: the dequantised code, in sixteenths of a step
+  // Both may be null. Only an item with a tilt has levels, and steps that grow with the frequency.
+  const int32_t* tilts = nullptr;  // [items]
+  uint8_t* levels = nullptr;       // like modes
 };
 
 // Hands out a patch's working memory.

@@ -26,7 +26,7 @@ from mscn_fast.cli.startup import load_torch
 from mscn_fast.cli.tally import Tally
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.core.files import Inputs, is_stream, refuse_existing
-from mscn_fast.errors import ConfigError, is_out_of_memory
+from mscn_fast.errors import ConfigError, is_out_of_memory, warn
 
 if TYPE_CHECKING:
     from concurrent.futures import Future
@@ -45,6 +45,8 @@ class _Encoding:
         for name, error, units in errors:
             reached = f"largest error {error:.6g} {units}".strip() if error else "exact"
             parts.append(f"{name}: {reached}" if name else reached)
+        if job.source is not STDIN and job.source.is_file() and size > (before := job.source.stat().st_size):
+            warn(f"its {size:,} bytes are more than the original's {before:,}")
         self._tally.done(f"{job.source} -> {job.target}: {', '.join(parts)}", size)
 
     def _write(self, job: Job, encoded: "Encoded", loaded: "Loaded") -> None:
@@ -114,12 +116,16 @@ def encode(
     max_error: Annotated[
         list[float] | None, Option(metavar="E", help="No value is off by more, in its own units. 0 is lossless.")
     ] = None,
+    tune: options.Tune = None,
     model: options.Model = None,
     effort: options.Effort = DEFAULT_EFFORT,
     quantiser: options.Quantiser = None,
     variables: options.Variables = None,
     resolution: Annotated[int | None, Option(metavar="N", help="Sample a mesh at N points a side.")] = None,
     metadata: Annotated[bool, Option("--metadata", help="Keep an image's EXIF and XMP.")] = False,
+    keep_suffix: Annotated[
+        bool, Option("--keep-suffix", help="Name the file photo.jpg.mscn, for `decode --format original`.")
+    ] = False,
     max_pixels: options.MaxPixels = None,
     device: options.Device = "cpu",
     force: options.Force = False,
@@ -134,7 +140,7 @@ def encode(
     if len(set(max_error or ())) > 1:
         raise ConfigError("give --max-error once; it holds for every --variable")
     reading = tuple(variables or ()), resolution, metadata, max_pixels
-    wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser, bound, *reading)
+    wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser, bound, *reading, tune)
     check_streams(inputs, output, force, skip_existing)
     load_torch()
     from mscn_fast.codec.encoder.files import FileEncoder
@@ -142,7 +148,7 @@ def encode(
     from mscn_fast.training.run.distributed import World
 
     encoder, tally = FileEncoder(model, wanted, claim_device(device)), Tally(quiet)
-    jobs = encoded_paths(plan_jobs(inputs, output, encoder.find, tally), tally)
+    jobs = encoded_paths(plan_jobs(inputs, output, encoder.find, tally), tally, keep_suffix)
     world, in_use = World.of_torchrun(), inputs_of(jobs, model)
     jobs = jobs[world.rank :: world.size]
     tally.start(len(jobs), any(is_stdout(job.target) for job in jobs[:1]))

@@ -25,12 +25,14 @@ if TYPE_CHECKING:
 _HEADINGS = {
     "psnr": "PSNR",
     "ms_ssim": "MS-SSIM",
+    "ssimulacra2": "SSIMULACRA2",
     "iou": "IoU",
     "rmse": "RMSE",
     "encode_seconds": "encode s",
     "decode_seconds": "decode s",
 }
 _NUMBERS, _CURVES, _EXAMPLES, _BOUNDS = "results.json", "rate_distortion.png", "examples.png", "bounds.png"
+_LOOKS = "ssimulacra2", "ms_ssim"
 Plots = dict[str, Callable[[Path], None]]  # by file name
 
 
@@ -70,6 +72,12 @@ def _show(results: dict[str, Any]) -> None:
         )
         perceptual = f"; {found['by_ms_ssim']:+.1f}% by MS-SSIM" if found and found["by_ms_ssim"] is not None else ""
         say(f"BD-rate against {name}: {figure}{perceptual}")
+    if rows := [
+        [name, *("{percent:+.1f}% ({worst:+.1f}%)".format(**found[key]) if key in found else "-" for key in _LOOKS)]
+        for name, found in results["looks"].items()
+    ]:
+        say("tuned for looks, the mean of each photo's own BD-rate, and the worst:")
+        show_table(["against", *(f"by {_HEADINGS[key]}" for key in _LOOKS)], rows)
 
 
 def _write(results: dict[str, Any], plots: Plots, output: Path, force: bool) -> None:

@@ -32,3 +32,4 @@ Output = Annotated[
         help="A file, a folder for several, or - for standard output. By default beside the input.",
     ),
 ]
+Tune = Annotated[str | None, Option(metavar="FOR", help="looks or psnr. Photos get looks, except with --psnr.")]

@@ -93,7 +93,7 @@ def plan_jobs(inputs: Sequence[str], output: str | None, find: Callable[[Path], 
     return list(dict.fromkeys(jobs))
 
 
-def encoded_paths(jobs: Sequence[Job], tally: Tally) -> list[Job]:
+def encoded_paths(jobs: Sequence[Job], tally: Tally, keeps_suffix: bool = False) -> list[Job]:
     """photo.png -> photo.mscn; but a.png beside a.jpg -> a.png.mscn and a.jpg.mscn."""
 
     def short(job: Job) -> Path:
@@ -104,7 +104,7 @@ def encoded_paths(jobs: Sequence[Job], tally: Tally) -> list[Job]:
     for job in jobs:
         if job.named:
             target = job.target
-        elif uses[str(short(job)).casefold()] == 1:
+        elif uses[str(short(job)).casefold()] == 1 and not keeps_suffix:
             target = short(job)
         else:
             target = Path(f"{job.target}.mscn")
@@ -120,4 +120,4 @@ def decoded_path(job: Job, suffix: str) -> Path:
     if job.named:
         return job.target
     stem = job.target.with_suffix("")
-    return stem if stem.suffix.lower() == suffix else Path(f"{stem}{suffix}")
+    return stem if stem.suffix.lower() == suffix.lower() else Path(f"{stem}{suffix}")

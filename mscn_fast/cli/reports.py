@@ -40,7 +40,8 @@ def _archive_facts(archive: "Archive", size: int) -> dict[str, Any]:
 def _setting_facts(header: container.Header) -> dict[str, Any]:
     if not header.uses_network:
         return {"modality": header.modality, "max_error": header.max_error}
-    return {"bits" if header.quantiser == "uniform" else "step_index": header.setting, "detail": header.detail}
+    setting = {"bits" if header.quantiser == "uniform" else "step_index": header.setting}
+    return setting | {"detail": header.detail, "tune": "looks" if header.tilt else "psnr"}
 
 
 def _file_facts(data: Content) -> dict[str, Any]:

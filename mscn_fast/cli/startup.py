@@ -1,8 +1,9 @@
 """Importing torch is most of a short command's time."""
 
 import gc
-import importlib
 import sys
+
+from mscn_fast.core import lazy
 
 
 def load_torch() -> None:
@@ -11,7 +12,7 @@ def load_torch() -> None:
         return
     gc.disable()
     try:
-        importlib.import_module("torch")
+        lazy.load()
         gc.freeze()
     finally:
         gc.enable()

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import torch
 
-from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.levels import to_unit_on
 from mscn_fast.codec.quantisers.detail import find_leftover
+from mscn_fast.codec.quantisers.looks import contrast_of
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.codec.tiles import TileBatch, cut_patches, patch_counts, tile_batches
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once
 from mscn_fast.errors import InputError
@@ -33,9 +35,17 @@ def _merged(tasks: list[Task]) -> list[Task]:
 
 
 def adapt_signals(
-    space: CodeSpace, modality: Modality, signals: Sequence[Signal], steps: int = 0, finest_step: float = 0.0
+    space: CodeSpace,
+    modality: Modality,
+    signals: Sequence[Signal],
+    steps: int = 0,
+    finest_step: float = 0.0,
+    tunes: bool = False,
 ) -> Iterator[tuple[TileBatch, Codes]]:
-    """With a `finest_step`, patches also get the detail that their codes leave over, and `steps` must be given."""
+    """With a `finest_step`, patches also get the detail that their codes leave over, and `steps` must be given.
+
+    If it `tunes`, they also get their contrast.
+    """
     learner, patch = space.learner, modality.config.patch
     limit = points_at_once(learner.device)
     parts = (
@@ -55,7 +65,8 @@ def adapt_signals(
             shape = tiles.item_count, tiles.tile.rows, tiles.tile.columns
             end = start + math.prod(shape)
             own = codes.select(slice(start, end)).shaped(*shape)
-            yield tiles, own._replace(leftover=leftover and leftover.part(start * size, end * size))
+            contrast = contrast_of(tasks[0].targets[start:end], shape) if tunes else None
+            yield tiles, own._replace(leftover=leftover and leftover.part(start * size, end * size), contrast=contrast)
             start = end
 
 

@@ -1,27 +1,35 @@
 """encode, decode, and their batched forms."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable, Iterator
-from typing import IO, Any
-
-import torch
+from typing import IO, TYPE_CHECKING, Any
 
 from mscn_fast.codec.decoder.files import Decoded, decode_files
-from mscn_fast.codec.encoder.files import FileEncoder
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.codec.formats.opening import MscnFileLike, open_coded
-from mscn_fast.codec.model import ModelLike
-from mscn_fast.core.devices import pick_device
+from mscn_fast.core import lazy
+from mscn_fast.core.devices import decoding_device, pick_device
 from mscn_fast.core.files import Inputs, StrPath, atomic, copied_to
 from mscn_fast.netcdf.from_xarray import file_behind
 from mscn_fast.signals.signal import Array
 
-Device = str | torch.device | None
+if TYPE_CHECKING:
+    import torch
+
+    from mscn_fast.codec.encoder.files import FileEncoder
+    from mscn_fast.codec.model import ModelLike
+
+    Device = str | torch.device | None
 
 
 def _encoder(
     model: ModelLike = None, device: Device = None, variable: str | Iterable[str] | None = (), **options: Any
 ) -> FileEncoder:
+    lazy.load()
+    from mscn_fast.codec.encoder.files import FileEncoder
+
     variables = (variable,) if isinstance(variable, str) else tuple(variable or ())
     return FileEncoder(model, EncodeOptions(variables=variables, **options), pick_device(device))
 
@@ -42,13 +50,14 @@ def encode_batch(
     resolution: int | None = None,
     metadata: bool = False,
     max_pixels: int | None = None,
+    tune: str | None = None,
 ) -> list[bytes]:
     """Compresses many signals, faster than one at a time, and returns their files in order.
 
     Args:
         images: What `encode` takes, for each. Sizes may differ. A generator is read only as far as it is needed.
         quality, bpp, psnr, model, effort, device, quantiser, bits: As for `encode`.
-        max_error, variable, resolution, metadata, max_pixels: Likewise.
+        max_error, variable, resolution, metadata, max_pixels, tune: Likewise.
 
     Raises:
         TypeError: `images` is a single path.
@@ -58,7 +67,7 @@ def encode_batch(
         raise TypeError("encode_batch takes a sequence of images; use encode for one")
     options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
     reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
-    return list(_encoder(model, device, variable, quantiser=quantiser, **options, **reading).encode(images))
+    return list(_encoder(model, device, variable, quantiser=quantiser, tune=tune, **options, **reading).encode(images))
 
 
 def encode(
@@ -77,6 +86,7 @@ def encode(
     resolution: int | None = None,
     metadata: bool = False,
     max_pixels: int | None = None,
+    tune: str | None = None,
 ) -> bytes:
     """Compresses one signal to the bytes of a `.mscn` file.
 
@@ -99,6 +109,8 @@ def encode(
         resolution: The points along each axis at which a mesh is sampled.
         metadata: Whether to keep an image's EXIF and XMP.
         max_pixels: Refuses a signal with more pixels or points.
+        tune: "looks" spends the bytes where the eye sees errors, and "psnr" where they lower the squared error most.
+            By default photos get the first, unless `psnr` is given.
 
     Raises:
         InputError: The signal cannot be read, or does not suit the model.
@@ -107,7 +119,7 @@ def encode(
     """
     options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
     reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
-    [data] = _encoder(model, device, variable, quantiser=quantiser, **options, **reading).encode([image])
+    [data] = _encoder(model, device, variable, quantiser=quantiser, tune=tune, **options, **reading).encode([image])
     return data
 
 
@@ -137,7 +149,7 @@ def encode_to_file(source: Any, path: StrPath | IO[bytes], *, force: bool = Fals
 def _decoded(
     files: Iterable[MscnFileLike], model: ModelLike, scale: float, device: Device, max_pixels: int | None
 ) -> Iterator[Decoded]:
-    return decode_files((open_coded(file, max_pixels, scale) for file in files), model, scale, pick_device(device))
+    return decode_files((open_coded(file, max_pixels, scale) for file in files), model, scale, decoding_device(device))
 
 
 def decode_batch(
@@ -178,7 +190,7 @@ def decode(
     Args:
         data: The file's bytes, its path, or a binary file.
         model: The model that wrote it, as a `Model` or a path. A bundled one is found without this.
-        scale: The result's size, as a multiple of the original's.
+        scale: The result's size, as a multiple of the original's. Up to 0.25, a picture takes less time.
         device: "cpu", "cuda" or "cuda:N".
         max_pixels: Refuses, before any work, a file that decodes to more pixels or points.
 

@@ -1,13 +1,12 @@
-"""Which of an adapted signal's numbers go into a file."""
+"""The numbers that a file holds of a signal. A decoder on the CPU has NumPy's arrays in the place of tensors."""
 
 import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.core.arrays import Either, as_type, beside
+from mscn_fast.core.lazy import Tensor, torch
+from mscn_fast.ops.coding.products import affine
 from mscn_fast.signals.signal import Array
 
 
@@ -37,6 +36,7 @@ class Codes(NamedTuple):
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
     leftover: Leftover | None = None  # the encoder's
     detail: Detail | None = None  # the decoder's
+    contrast: Tensor | None = None  # [B, rows, columns]: the encoder's, where it tunes for looks
 
     def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
         return Codes(self.numbers[chosen], None if self.pattern is None else self.pattern[chosen])
@@ -50,7 +50,9 @@ class Codes(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         patterns = [part.pattern for part in parts if part.pattern is not None]
-        return Codes(torch.cat([part.numbers for part in parts]), torch.cat(patterns) if patterns else None)
+        contrasts = [part.contrast for part in parts if part.contrast is not None]
+        pattern, contrast = (torch.cat(each) if each else None for each in (patterns, contrasts))
+        return Codes(torch.cat([part.numbers for part in parts]), pattern, contrast=contrast)
 
 
 class Quantised(NamedTuple):
@@ -63,8 +65,8 @@ class Quantised(NamedTuple):
 class Basis:
     """code = mean + synthesis @ coefficients. Equal errors in the coefficients are equal errors in the signal."""
 
-    def __init__(self, tables: Mapping[str, Tensor], size: int, device: torch.device) -> None:
-        self.mean, self.synthesis = (tables[name].to(device, torch.float32) for name in ("mean", "synthesis"))
+    def __init__(self, tables: Mapping[str, Tensor], size: int, like: Either) -> None:
+        self.mean, self.synthesis = (as_type(beside(tables[name], like), "float32") for name in ("mean", "synthesis"))
         if self.mean.shape != (size,) or self.synthesis.shape != (size, size):
             raise ValueError("a basis does not match the code's size")
 
@@ -75,42 +77,8 @@ class Basis:
     def analyse(self, code: Tensor) -> Tensor:
         return (code - self.mean) @ self._analysis.T
 
-    def synthesise(self, coefficients: Tensor, unit: float = 1.0) -> Tensor:
+    def synthesise(self, coefficients: Either, unit: float = 1.0) -> Either:
         """From [B, K] multiples of `unit`."""
+        if not isinstance(coefficients, Tensor):
+            return affine(coefficients * unit, beside(self.synthesis, coefficients), beside(self.mean, coefficients))
         return torch.addmm(self.mean, coefficients, self.synthesis.T, alpha=unit)
-
-
-class CodeSpace:
-    """A file holds the latents, or else the code at the open gates; in a `basis`, if the model has one."""
-
-    def __init__(self, learner: Learner, basis: Mapping[str, Tensor] | None = None) -> None:
-        self.learner, self.slots, self.has_patterns = learner, learner.slots, learner.config.has_patterns
-        self._gate, self._open = learner.slot_gates(), None
-        self.size = learner.open_gates() if self.has_patterns else learner.code_size
-        if self._gate is not None and learner.latent_map is None and not self.has_patterns:
-            self._open = self._gate.nonzero().flatten()
-            self.size = len(self._open)
-        if not self.size:
-            raise ValueError("every gate is shut")
-        self.basis = Basis(basis, self.size, learner.device) if basis else None
-
-    def pack(self, adapted: Adapted) -> Codes:
-        """As [B, K], and [B, slots] for patterns."""
-        code, gate = adapted
-        if self.has_patterns:
-            assert gate is not None
-            return Codes(code[gate > 0].view(len(code), self.size), gate > 0)
-        numbers = code if self._open is None else code[:, self._open]
-        return Codes(numbers if self.basis is None else self.basis.analyse(numbers))
-
-    def unpack(self, codes: Codes) -> Adapted:
-        numbers = codes.numbers.flatten(0, -2).to(self.learner.device)
-        numbers = numbers if self.basis is None else self.basis.synthesise(numbers)
-        if codes.pattern is None and self._open is None:
-            return Adapted(numbers, self._gate)
-        code = numbers.new_zeros(len(numbers), self.slots)
-        if codes.pattern is not None:
-            pattern = codes.pattern.flatten(0, -2).to(code.device)
-            return Adapted(code.masked_scatter_(pattern, numbers), pattern.float())
-        code[:, self._open] = numbers
-        return Adapted(code, self._gate)

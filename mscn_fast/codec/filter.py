@@ -57,7 +57,6 @@ class BorderFilter(nn.Module):
         self.coarse = nn.ModuleList(block(2 * width) for _ in range(config.coding.filter_blocks))
         self.up = _Convolution(2 * width, 4 * width, 1, generator, 0.5)
         self.exit = _Convolution(width, 4 * channels, 3, generator, 0.01)
-        self.halo = math.ceil((12 + 8 * config.coding.filter_blocks) / self.patch)  # patches that an output depends on
 
     @staticmethod
     def _residual(x: Tensor, block: nn.Module) -> Tensor:
@@ -70,25 +69,17 @@ class BorderFilter(nn.Module):
         kernel = self.entry.kernel()
         return kernel - kernel.mean((2, 3), keepdim=True)
 
-    def _hints(self, steps: Tensor, activity: Tensor) -> Tensor:
-        by_step = (steps.view(-1, 1, 1, 1).log2() + 3) / 2 * self.hints[0]
-        return by_step + ((activity[..., None] + 1.0).log2() / 2 - 2) * self.hints[1]
-
     @functools.cached_property
-    def _engine_weights(self) -> filtering.Weights:
-        layers = [module for module in self.modules() if isinstance(module, _Convolution)]
-        kernels = [self._entry_kernel(), *(layer.kernel() for layer in layers[1:])]
-        return (
-            [kernel.permute(2, 3, 1, 0).contiguous().numpy(force=True) for kernel in kernels],
-            [layer.bias.numpy(force=True) for layer in layers],
-            self.place.numpy(force=True),
+    def _in_engine(self) -> filtering.EngineFilter:
+        return filtering.EngineFilter(
+            {name: x.numpy(force=True) for name, x in self.state_dict().items()}, len(self.coarse)
         )
 
     def fused(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
         """`forward` once the weights are final. On the CPU it runs in the engine, and has no gradient."""
         if not pixels.is_cpu:
             return self.forward(pixels, steps, activity)
-        return filtering.filtered(self._engine_weights, self._hints(steps, activity), steps, pixels)
+        return torch.from_numpy(self._in_engine(*(x.numpy(force=True) for x in (pixels, steps, activity))))
 
     def forward(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
         """pixels [B, H, W, C] of whole patches, step sizes [B], and non-zero symbols a patch [B, rows, columns]."""
@@ -96,7 +87,7 @@ class BorderFilter(nn.Module):
         steps = steps.view(batch, 1, 1, 1)
         padded = functional.pad(((pixels - 0.5) / steps).permute(0, 3, 1, 2), (2, 2, 2, 2), "replicate")
         x = convolve(padded, self._entry_kernel(), self.entry.bias, stride=2, padding=0)
-        hints = self._hints(steps, activity)
+        hints = filtering.hints_for(self.hints, steps, activity)
         cells = x.permute(0, 2, 3, 1).reshape(batch, rows, self.patch // 2, columns, self.patch // 2, -1)
         cells = (cells + hints[:, :, None, :, None]).add_(self.place[:, None])
         x = self._residual(cells.flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2).relu_(), self.fine)

@@ -1,14 +1,14 @@
-"""8-bit pictures cross to a GPU and back as bytes, and become floats only there."""
+"""8-bit pictures cross to a GPU as bytes, and become floats only there."""
 
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.arrays import upload
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.signals import Modality
 from mscn_fast.signals.images.modality import Images
-from mscn_fast.signals.signal import Array, upload
+from mscn_fast.signals.signal import Array
 
 
 def has_levels(modality: Modality, dtype: np.dtype[Any]) -> bool:
@@ -16,15 +16,10 @@ def has_levels(modality: Modality, dtype: np.dtype[Any]) -> bool:
     return type(modality) is Images and dtype == np.uint8
 
 
-def to_unit_on(modality: Modality, parts: list[Array], device: torch.device) -> Tensor:
+def to_unit_on(modality: Modality, parts: list[Array], device: "torch.device") -> Tensor:
     """`modality.to_unit` of each part, joined along the first axis, in one transfer."""
     if not all(has_levels(modality, part.dtype) and part.shape[1:] == parts[0].shape[1:] for part in parts):
         return upload(torch.cat([modality.to_unit(part) for part in parts]), device)
     joined = np.concatenate(parts) if parts[1:] else np.require(parts[0], requirements=["C", "W"])
     unit = upload(torch.from_numpy(joined), device).float().div_(255)
     return unit.expand(*unit.shape[:-1], modality.config.channels)
-
-
-def to_levels(unit: Tensor, channels: int) -> Tensor:
-    """`Images.from_unit`, still as floats, and in place."""
-    return (unit.mean(-1, keepdim=True) if channels == 1 else unit).mul_(255).clamp_(0, 255).round_()

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from mscn_fast.bounded.prior import Prior
 from mscn_fast.codec.adaptation import codes_of
-from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.decoder.decoders import Decoder, from_arrays
+from mscn_fast.codec.decoder.patch_network import can_serve
 from mscn_fast.codec.filter import BorderFilter
 from mscn_fast.codec.forking import watch_this_thread
 from mscn_fast.codec.formats import model_file
@@ -22,6 +24,7 @@ from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers import Coder
 from mscn_fast.codec.quantisers.context import ContextCoder
 from mscn_fast.codec.quantisers.uniform import UniformCoder
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.config import Config
 from mscn_fast.core.files import StrPath, write_bytes
 from mscn_fast.errors import ConfigError, InputError, ModelError, reraised
@@ -89,9 +92,19 @@ class Model:
         self._copies = {self.device: self}
 
     def _part(self, name: str) -> dict[str, Tensor]:
-        return {
-            key.removeprefix(f"{name}."): tensor for key, tensor in self.tensors.items() if key.startswith(f"{name}.")
-        }
+        return model_file.part_of(self.tensors, name)
+
+    def _outputs(self, codes: Codes, coords: Tensor | None = None) -> Tensor:
+        return self.learner.outputs(self.space.unpack(codes), self.patch_coords if coords is None else coords)
+
+    @functools.cached_property
+    def decoder(self) -> Decoder:
+        """What the library's own decoding needs of it."""
+        if self.device.type == "cpu" and can_serve(self.config):
+            return from_arrays(self.config, self.identity, _arrays(self.tensors))
+        facts = self.config, self.identity, self.modality, self.device, torch.empty(0, device=self.device)
+        fused, working = self.filter and self.filter.fused, functools.partial(full_precision, self.device)
+        return Decoder(*facts, self.coders, self.space.size, self.space.slots, self._outputs, fused, working)
 
     @functools.cached_property
     def patch_coords(self) -> Tensor:
@@ -196,12 +209,3 @@ def load_model(model: ModelLike = None) -> Model:
     if isinstance(model, Model):
         return model
     return _load(*model_file.stamped(model_file.DEFAULT_MODEL if model is None else model))
-
-
-def model_for(identity: bytes, model: ModelLike) -> Model:
-    """The model that wrote a file: the given one if it matches, or else a bundled one."""
-    bundled = model_file.bundled_identities().get(identity)
-    loaded = None if model is None and bundled is None else load_model(bundled if model is None else model)
-    if loaded is None or loaded.identity != identity:
-        raise model_file.wrong_model(identity, loaded.identity if loaded else None)
-    return loaded

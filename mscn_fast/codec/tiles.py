@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
+from mscn_fast.core.arrays import Either
 from mscn_fast.signals.signal import Array
 
 TILE = 64  # the most patches along a tile's side
@@ -86,7 +86,7 @@ def cut_patches(values: Array, tile: Tile, patch: int) -> Array:
     return cells.reshape(-1, patch * patch, values.shape[-1])
 
 
-def join_patches(patches: Tensor, rows: int, columns: int, patch: int) -> Tensor:
+def join_patches(patches: Either, rows: int, columns: int, patch: int) -> Either:
     """[B * rows * columns, patch * patch, C] -> [B, H, W, C]."""
-    cells = patches.reshape(-1, rows, columns, patch, patch, patches.shape[-1]).transpose(2, 3)
-    return cells.flatten(3, 4).flatten(1, 2)
+    cells = patches.reshape(-1, rows, columns, patch, patch, patches.shape[-1]).swapaxes(2, 3)
+    return cells.reshape(-1, rows * patch, columns * patch, patches.shape[-1])

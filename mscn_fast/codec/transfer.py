@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import torch
-from torch import Tensor
+from mscn_fast.core.lazy import Tensor, torch
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -17,7 +16,7 @@ _CPU_POINTS = 1 << 20
 _GPU_BYTES_A_POINT = 1024  # the filter's activations are the most of it
 
 
-def points_at_once(device: torch.device) -> int:
+def points_at_once(device: "torch.device") -> int:
     """How many pixels or grid points go into one batch: on a GPU, what half of its free memory holds."""
     if device.type != "cuda":
         return _CPU_POINTS
@@ -61,7 +60,7 @@ def download(*tensors: Tensor) -> Callable[[], list[Tensor]]:
     return wait
 
 
-def _workers(count: int, device: torch.device) -> ThreadPoolExecutor:
+def _workers(count: int, device: "torch.device") -> ThreadPoolExecutor:
     """A new thread starts on GPU 0, and would open a context there. These queue their work behind the caller's."""
     if device.type != "cuda":
         return ThreadPoolExecutor(count)
@@ -74,7 +73,7 @@ def _workers(count: int, device: torch.device) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(count, initializer=enter)
 
 
-def prefetched(items: Iterable[T], overlap: bool, device: torch.device) -> Iterator[T]:
+def prefetched(items: Iterable[T], overlap: bool, device: "torch.device") -> Iterator[T]:
     """With `overlap`, another thread makes the next item while the caller works on this one."""
     if not overlap:
         yield from items
@@ -91,7 +90,7 @@ def prefetched(items: Iterable[T], overlap: bool, device: torch.device) -> Itera
             yield made.pop()
 
 
-def results_in_order(jobs: Iterable[Callable[[], U]], overlap: bool, device: torch.device) -> Iterator[U]:
+def results_in_order(jobs: Iterable[Callable[[], U]], overlap: bool, device: "torch.device") -> Iterator[U]:
     """The jobs' results in order. With `overlap`, threads run them while the next jobs are being made."""
     if not overlap:
         yield from (job() for job in jobs)

@@ -1,16 +1,27 @@
 """From a device's name to a device that exists."""
 
 import os
+from typing import Any, NamedTuple
 
-import torch
-
+from mscn_fast.core.lazy import torch
 from mscn_fast.errors import ConfigError
 
 
-def pick_device(name: str | torch.device | None) -> torch.device:
+class _Host(NamedTuple):
+    type: str = "cpu"
+
+
+HOST: Any = _Host()  # stands for torch's CPU device, without torch
+
+
+def decoding_device(name: "str | torch.device | None") -> "torch.device":
+    return HOST if name in (None, "", "cpu", HOST) else pick_device(name)
+
+
+def pick_device(name: "str | torch.device | None") -> "torch.device":
     """The CPU by default; "cuda" is this process's own GPU."""
     try:
-        device = torch.device(name or "cpu")
+        device = torch.device("cpu" if not name or name is HOST else name)
     except RuntimeError:
         device = None
     if device is None or device.type not in ("cpu", "cuda"):
@@ -27,7 +38,7 @@ def pick_device(name: str | torch.device | None) -> torch.device:
     return torch.device("cuda", index)
 
 
-def claim_device(name: str | None) -> torch.device:
+def claim_device(name: str | None) -> "torch.device":
     """`pick_device` for a command: the GPU becomes the process's current one, so that no other gets a context."""
     device = pick_device(name)
     if device.type == "cuda":

@@ -18,6 +18,7 @@ class ClassicalCodec(NamedTuple):
     feature: str
     settings: tuple[float, ...]  # from small files to large
     options: Callable[[float], dict[str, Any]]
+    is_for_looks: bool = False
 
     def encode(self, pixels: Array, setting: float) -> bytes:
         buffer = io.BytesIO()
@@ -51,13 +52,13 @@ def _avif(name: str, settings: tuple[float, ...], **options: Any) -> ClassicalCo
 
 
 # At its defaults AVIF is tuned for looks. We are timed against that one, and judged by PSNR against the others.
-AVIF_DEFAULTS = _avif("AVIF, defaults", (2, 12, 25, 38, 50, 65, 82))
+AVIF_DEFAULTS = _avif("AVIF, defaults", (2, 12, 25, 38, 50, 65, 82))._replace(is_for_looks=True)
 AVIF = _avif("AVIF", (2, 12, 22, 32, 44, 58, 76), advanced={"tune": "psnr"})
 # Seconds a photo, so only at the qualities that reach to the top of the BD-rate's range.
 SLOW_AVIF = _avif("AVIF, speed 4", AVIF.settings[:5], advanced={"tune": "psnr"}, speed=4)
 # It too is tuned for looks, and has no setting for PSNR. Its feature is a plugin's module.
 JPEG_XL = ClassicalCodec(
-    "JPEG XL", "JXL", "pillow_jxl", (0, 8, 20, 40, 62, 78, 90), lambda q: {"quality": int(q), "effort": 7}
+    "JPEG XL", "JXL", "pillow_jxl", (0, 8, 20, 40, 62, 78, 90), lambda q: {"quality": int(q), "effort": 7}, True
 )
 
 

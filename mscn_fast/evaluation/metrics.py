@@ -1,9 +1,12 @@
-"""MS-SSIM and the Bjøntegaard-delta rate."""
+"""MS-SSIM, SSIMULACRA2 and the Bjøntegaard-delta rate."""
 
+import importlib.util
+import io
 from collections.abc import Sequence
 
 import numpy as np
 import torch
+from PIL import Image
 
 from mscn_fast.signals.signal import Array
 
@@ -21,6 +24,16 @@ def ms_ssim(original: Array, decoded: Array) -> float | None:
         return None
     x, y = (torch.from_numpy(image.astype(np.float32))[None].permute(0, 3, 1, 2) for image in (original, decoded))
     return float(pytorch_msssim.ms_ssim(x, y, data_range=255))
+
+
+def ssimulacra2(original: Array, decoded: Array) -> float | None:
+    """Likewise. It takes about three seconds a megapixel, and is None without the `rivals` extra."""
+    if min(original.shape[:2]) < _SMALLEST_SIDE or importlib.util.find_spec("ssimulacra2") is None:
+        return None
+    files = io.BytesIO(), io.BytesIO()
+    for image, file in zip((original, decoded), files, strict=True):
+        Image.fromarray(image).save(file, "BMP")
+    return float(importlib.import_module("ssimulacra2.ssimulacra2").compute_ssimulacra2(*files))
 
 
 def _frontier(curve: Curve) -> Array:

@@ -70,7 +70,7 @@ def plot_bounds(results: Mapping[str, Any], title: str, path: Path) -> None:
     save_figure(figure, path)
 
 
-def _at_rate(codec: ClassicalCodec, pixels: Array, bpp: float) -> bytes:
+def at_rate(codec: ClassicalCodec, pixels: Array, bpp: float) -> bytes:
     """The smallest file of at least this rate: a tie goes to the rival."""
     if isinstance(codec.settings[0], float):
         return codec.encode(pixels, bpp)
@@ -95,7 +95,7 @@ def _versions(encoder: Encoder, item: Signal, rivals: Sequence[ClassicalCodec]) 
     if not is_photo:
         return {"original": model.modality.picture(item), f"{OURS}\n{len(data)} bytes": model.modality.picture(decoded)}
     pixels = as_rgb(item)
-    files = {codec.name: _at_rate(codec, pixels, 8 * len(data) / pixels[..., 0].size) for codec in rivals}
+    files = {codec.name: at_rate(codec, pixels, 8 * len(data) / pixels[..., 0].size) for codec in rivals}
     versions = {"original": pixels}
     for name, file in ({OURS: data} | files).items():
         result = as_rgb(decoded) if name == OURS else ClassicalCodec.decode(file)

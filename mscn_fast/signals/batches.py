@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import InputError
 from mscn_fast.signals.signal import Array, Task
 

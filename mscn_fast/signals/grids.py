@@ -2,9 +2,7 @@
 
 import functools
 
-import torch
-from torch import Tensor
-
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.signals.signal import Field
 
 _POINTS_AT_ONCE = 1 << 18

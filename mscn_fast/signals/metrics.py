@@ -3,8 +3,7 @@
 import math
 from collections.abc import Callable
 
-from torch import Tensor
-
+from mscn_fast.core.lazy import Tensor
 from mscn_fast.signals.signal import Array
 
 _POINTS_AT_ONCE = 1 << 18

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.core.files import files_at, naming
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.spooling import is_file_object, spooled
 from mscn_fast.errors import InputError, warn
 from mscn_fast.signals import batches, grids, metrics, previews

@@ -1,9 +1,8 @@
 """8-bit RGB views of signals, for reports."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.signals.signal import Array
 
 

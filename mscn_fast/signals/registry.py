@@ -1,30 +1,33 @@
 """Modalities by name, and telling a modality from data."""
 
 import os
-from importlib.metadata import entry_points
+import pkgutil
 from pathlib import Path
 from typing import Any
 
 from mscn_fast.config import SignalConfig
 from mscn_fast.errors import ConfigError, InputError
-from mscn_fast.signals.arrays.any_array import AnyArray
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_array, read_array
 from mscn_fast.signals.arrays.kinds import array_preset
-from mscn_fast.signals.arrays.measured_arrays import MeasuredArrays
-from mscn_fast.signals.arrays.rasters import Rasters
-from mscn_fast.signals.fields.modality import SphereFields
-from mscn_fast.signals.images.modality import Images
 from mscn_fast.signals.modality import Modality
-from mscn_fast.signals.scenes.modality import Scenes
-from mscn_fast.signals.shapes.meshes import Meshes
-from mscn_fast.signals.shapes.sdf import DistanceFunctions
-from mscn_fast.signals.shapes.voxels import Voxels
 from mscn_fast.signals.signal import Signal
 
-_KNOWN: dict[str, type[Modality]] = {
-    kind.name: kind
-    for kind in (Scenes, Images, SphereFields, Voxels, DistanceFunctions, MeasuredArrays, AnyArray, Meshes, Rasters)
+# Each is imported when it is first needed, so that opening a picture takes little time.
+_KNOWN: dict[str, type[Modality] | str] = {
+    "scene": "scenes.modality:Scenes",
+    "image": "images.modality:Images",
+    "field": "fields.modality:SphereFields",
+    "voxels": "shapes.voxels:Voxels",
+    "sdf": "shapes.sdf:DistanceFunctions",
+    "grid": "arrays.measured_arrays:MeasuredArrays",
+    "array": "arrays.any_array:AnyArray",
+    "mesh": "shapes.meshes:Meshes",
+    "raster": "arrays.rasters:Rasters",
 }
+
+
+def _kind(name: str) -> type[Modality]:
+    return pkgutil.resolve_name(f"{__package__}.{kind}") if isinstance(kind := _KNOWN[name], str) else kind
 
 
 def register(kind: type[Modality]) -> type[Modality]:
@@ -37,6 +40,8 @@ def register(kind: type[Modality]) -> type[Modality]:
 
 
 def _load_plugins() -> None:
+    from importlib.metadata import entry_points
+
     for entry in entry_points(group="mscn_fast.modalities"):
         register(entry.load())
 
@@ -47,14 +52,14 @@ def modality_for(config: SignalConfig) -> Modality:
         _load_plugins()
     if config.modality not in _KNOWN:
         raise ConfigError(f"unknown modality {config.modality!r}; known ones are {', '.join(_KNOWN)}")
-    return _KNOWN[config.modality](config)
+    return _kind(config.modality)(config)
 
 
 def known_kinds(with_plugins: bool = True) -> list[type[Modality]]:
     """Looking for plug-ins takes milliseconds."""
     if with_plugins:
         _load_plugins()
-    return list(_KNOWN.values())
+    return list(map(_kind, _KNOWN))
 
 
 def detect(path: Path) -> str:
@@ -88,6 +93,6 @@ def detect_in_memory(source: Any) -> str:
     if isinstance(source, str | os.PathLike):
         return detect(Path(source))
     if hasattr(source, "coords"):
-        return SphereFields.preset
+        return _kind("field").preset
     array = as_array(source)
-    return Images.preset if array.ndim == 3 and min(array.shape) in (3, 4) else array_preset(array.squeeze())
+    return _kind("image").preset if array.ndim == 3 and min(array.shape) in (3, 4) else array_preset(array.squeeze())

@@ -5,23 +5,16 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
+
+from mscn_fast.core.arrays import upload
+from mscn_fast.core.lazy import Tensor, torch
 
 Array = NDArray[Any]
 SideData = dict[str, bytes]
 # Side data that is never stored: a warning for those who expect the whole file back, and a palette's indices.
 LEFT_OUT, INDICES = "left out", "indices"
 Field = Callable[[Tensor], Tensor]  # coordinates [N, D] -> outputs [B, N, C]
-
-
-def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """The copy to a GPU does not wait."""
-    if device.type == "cuda" and tensor.is_cpu:
-        with torch.cuda.device(device):  # memory is pinned through the current device's context
-            tensor = tensor.contiguous().pin_memory()
-    return tensor.to(device, non_blocking=device.type == "cuda")
 
 
 @dataclass(frozen=True)
@@ -69,7 +62,7 @@ class Task(NamedTuple):
     targets: Tensor  # [B, M, C]
     readout: Callable[[Tensor], Tensor] | None = None
 
-    def to(self, device: torch.device) -> "Task":
+    def to(self, device: "torch.device") -> "Task":
         """The same task on this `device`. The copy to a GPU does not wait."""
         return Task(upload(self.coords, device), upload(self.targets, device), self.readout)
 

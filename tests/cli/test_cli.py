@@ -159,6 +159,7 @@ def test_eval(mscn, tmp_path):
     results = json.JSONDecoder().raw_decode(printed)[0]  # other packages' warnings may follow
     assert list(results["curves"]) == [
         "mscn_fast",
+        "mscn_fast, looks",
         "JPEG",
         "WebP",
         "JPEG 2000",
@@ -167,9 +168,43 @@ def test_eval(mscn, tmp_path):
         "AVIF, defaults",
         "JPEG XL",
     ]
-    file, point = mf.encode("kodak/a.png", 50), results["curves"]["mscn_fast"][1]
+    file, point = mf.encode("kodak/a.png", 50, tune="psnr"), results["curves"]["mscn_fast"][1]
     assert point["bpp"] == 8 * len(file) / (192 * 200) and 0.9 < point["ms_ssim"] < 1
     assert point["psnr"] == pytest.approx(psnr(PHOTO[:192, 100:300], mf.decode(file)))
     assert results["bd_rate"]["JPEG"]["percent"] < -30 and results["bd_rate"]["JPEG"]["by_ms_ssim"] < -30
+    point = results["curves"]["mscn_fast, looks"][1]
+    assert point["bytes"] == len(mf.encode("kodak/a.png", 50)) and 50 < point["ssimulacra2"] < 90
+    assert all(results["looks"]["JPEG XL"][score]["percent"] < -20 for score in ("ssimulacra2", "ms_ssim"))
     assert tree(tmp_path / "report") == ["examples.png", "rate_distortion.png", "results.json"]
     assert "PSNR" in mscn("eval", "kodak", "--no-classical", "--quality", 50)
+
+
+def test_a_data_set_comes_back_under_its_own_names(mscn, tmp_path):
+    (tmp_path / "in/sub").mkdir(parents=True)
+    names = {"a.JPEG": "JPEG", "b.png": "PNG", "sub/v1.2.jpg": "JPEG", "sub/v1.2.webp": "WEBP"}
+    for name in names:
+        FACE.save(tmp_path / "in" / name)
+    mscn("encode", "in", "-o", "out", "--keep-suffix")
+    mscn("decode", "out", "-o", "back", "--format", "original")
+    assert {name: Image.open(f"back/{name}").format for name in tree(tmp_path / "back")} == names
+
+
+def test_decoding_to_a_named_format(mscn, tmp_path):
+    for name in ("v1.2", "b"):
+        mf.encode_to_file(FACE, f"{name}.mscn")
+    mscn("decode", ".", "-o", "back", "--format", "jpg")
+    assert {name: Image.open(f"back/{name}").format for name in tree(tmp_path / "back")} == dict.fromkeys(
+        ["b.jpg", "v1.2.jpg"], "JPEG"
+    )
+    assert "--keep-suffix" in mscn("decode", "v1.2.mscn", "--format", "original", status=1)
+    assert "xyz" in mscn("decode", "b.mscn", "--format", "xyz", status=1)
+    assert "--format" in mscn("decode", "b.mscn", "--format", "../x", status=2)
+    assert "does not go with" in mscn("decode", "b.mscn", "--format", "jpg", "-o", "b.png", status=1)
+
+
+def test_a_file_that_grows_gets_a_warning(mscn):
+    Image.fromarray(PHOTO).save("small.jpg", quality=10)
+    assert "more than the original's" not in mscn("encode", "small.jpg", "-q", 20)
+    printed = mscn("encode", "small.jpg", "-q", 90, "--tune", "psnr", "--force", "--quiet")
+    assert "small.jpg" in printed and "more than the original's" in printed
+    assert json.loads(mscn("info", "small.mscn", "--json"))["tune"] == "psnr"

@@ -17,6 +17,7 @@ from tiny import PHOTO, psnr, weather
 
 import mscn_fast as mf
 from mscn_fast.cli import app, decoding, tally
+from mscn_fast.core.devices import HOST
 
 FACE = Image.fromarray(PHOTO[80:128, 190:254])
 
@@ -79,7 +80,8 @@ def test_starting_up_is_no_part_of_the_time_left(mscn, tmp_path, monkeypatch):
     clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
     monkeypatch.setattr(tally, "time", clock)
     monkeypatch.setattr(decoding, "load_torch", lambda: setattr(clock, "now", 100.0))
-    assert "left" not in mscn("decode", "x.mscn") and clock.now == 100
+    monkeypatch.setattr("mscn_fast.core.devices.claim_device", lambda name: HOST)
+    assert "left" not in mscn("decode", "x.mscn", "--device", "cuda") and clock.now == 100
 
 
 def test_errors_name_the_users_path(mscn, tmp_path):

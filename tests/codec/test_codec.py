@@ -18,7 +18,7 @@ from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.formats import model_file
 from mscn_fast.codec.formats.container import Container
-from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.evaluation.classical import JPEG, JPEG_2000
 from mscn_fast.signals import Signal
 from mscn_fast.signals.images import resampling
@@ -173,9 +173,9 @@ def test_no_patch_grid_at_a_quarter_bit(monkeypatch):
         return jumps[:, 15::16].mean() / jumps.mean()
 
     assert gridness(mf.encode(CAT, bpp=0.25)) < 1.15
-    file = mf.encode(CAT, bpp=0.25, model="photos-v1")
+    file = mf.encode(CAT, bpp=0.25, model="photos-v1", tune="psnr")
     assert gridness(file) < 1.15
-    monkeypatch.setattr(mf.load_model("photos-v1"), "filter", None)
+    monkeypatch.setattr("mscn_fast.ops.coding.filtering.EngineFilter.__call__", lambda self, pixels, *hints: pixels)
     assert gridness(file) > 1.3
 
 

@@ -12,7 +12,8 @@ import mscn_fast as mf
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.formats.container import Container
-from mscn_fast.codec.quantisers.context import SEARCHES, quantise_grids, step_setting, step_size, with_costs
+from mscn_fast.codec.quantisers.context import SEARCHES, quantise_grids, with_costs
+from mscn_fast.codec.quantisers.steps import step_setting, step_size
 from mscn_fast.codec.quantisers.uniform import frequencies_of
 from mscn_fast.ops.coding import operators as coding
 from mscn_fast.signals import Signal
@@ -26,9 +27,7 @@ def written(tables, record, costs, lanes=1):
 
 
 def read_back(tables, streams, setting, rows, columns):
-    return coding.read_context(
-        tables, [coding.Stored(streams, [setting] * len(streams), rows, columns)], torch.device("cpu")
-    )[0]
+    return coding.read_context(tables, [coding.Stored(streams, [setting] * len(streams), rows, columns)])[0]
 
 
 @pytest.fixture(scope="module", params=["photos-v1", "photos-v2"])
@@ -102,7 +101,7 @@ def test_context_streams_round_trip_near_their_estimate(model, whitened, search,
     replayed, replayed_costs = coding.replay_context(tables, *grids[:3], again)
     assert written(tables, again, costs) == [stream]
     for other in (replayed, read_back(tables, [stream], setting, 4, 5)):
-        assert all(torch.equal(a, b) for a, b in zip(other, grids, strict=True))
+        assert all(torch.equal(a, b) for a, b in zip(other[:4], grids[:4], strict=True))
     assert torch.equal(costs, replayed_costs) and abs(len(stream) - costs / 65536 / 8) <= 0.01 * len(stream) + 5
     assert (grids.values / 16 - whitened / step_size(setting)).square().mean() < 0.25 or size == 0.002
 
@@ -118,7 +117,7 @@ def test_threads_and_lanes_change_no_symbol(model, set_threads, shape):
         grids, costs = quantise_grids(tables, whitened, [setting] * shape[0], SEARCHES[1], record)
         found.append(written(tables, record, costs, lanes))
         read = read_back(tables, found[-1], setting, *shape[1:])
-        assert all(torch.equal(a, b) for a, b in zip(read, grids, strict=True))
+        assert all(torch.equal(a, b) for a, b in zip(read[:4], grids[:4], strict=True))
     assert (
         found[0] == found[1] and found[2] == found[3] and len(found[0][0]) < len(found[2][0]) < 1.005 * len(found[0][0])
     )
@@ -182,11 +181,13 @@ def test_the_integer_model_is_the_one_that_was_trained(model, whitened):
     )
 
 
-@pytest.mark.parametrize("options", [EncodeOptions(quality=30), EncodeOptions(bits=4), EncodeOptions(bits=8)])
+@pytest.mark.parametrize(
+    "options", [EncodeOptions(30, tune="psnr"), EncodeOptions(30), EncodeOptions(bits=4), EncodeOptions(bits=8)]
+)
 def test_a_files_payload_is_its_estimate(options):
     encoder, signal = Encoder(mf.load_model(), options), Signal(PHOTO[None, :128, :128])
     [(_, codes)], [data] = encoder.analyse([signal]), encoder.encode([signal])
-    estimate = encoder.coder.estimate(codes, encoder.setting, options.effort).item() / 8
+    estimate = encoder.coder.estimate(codes, Container(data).header.setting, options.effort).item() / 8
     assert abs(len(Container(data).payload) - estimate) <= 0.01 * estimate + 5
 
 

@@ -58,8 +58,10 @@ def test_the_specification_is_enough_to_decode(name):
     for stream, tile in zip(
         Container(data).streams(each * len(symbols))[::each] if symbols else [], symbols, strict=True
     ):
-        stored = coding.Stored([stream], [Container(data).header.setting], *tile.shape[:2])
-        [native] = coding.read_context(mf.load_model(model).coders["context"].tables, [stored], torch.device("cpu"))
+        stored = coding.Stored(
+            [stream], [Container(data).header.setting], *tile.shape[:2], [Container(data).header.tilt]
+        )
+        [native] = coding.read_context(mf.load_model(model).coders["context"].tables, [stored])
         assert np.array_equal(native.symbols[0], tile)
 
 

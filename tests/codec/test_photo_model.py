@@ -68,7 +68,7 @@ def test_thumbnails_of_one_size_are_one_part_wherever_they_stand(searches):
 
 def test_the_highest_efforts_save_bytes():
     def curve(photo, effort):
-        files = [mf.encode(photo, quality, effort=effort) for quality in (25, 38, 51)]
+        files = [mf.encode(photo, quality, effort=effort, tune="psnr") for quality in (25, 38, 51)]
         return [(len(file), psnr(photo, mf.decode(file))) for file in files]
 
     photos = [photo[40:296, 100:420] for photo in UNSEEN]

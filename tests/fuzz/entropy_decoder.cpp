@@ -1,4 +1,4 @@
-// libFuzzer harness for both entropy decoders. The first four bytes choose tables, grid and step size.
+// libFuzzer harness for both entropy decoders. The first four bytes choose tables, grid, tilt and step size.
 #include <cstdlib>
 
 #include "../native/owned_streams.h"
@@ -12,7 +12,8 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   const int rows = 1 + data[1] % 4, columns = 1 + data[1] / 4 % 3, step = data[2] << 8 | data[3];
   const std::string_view stream(reinterpret_cast<const char*>(data) + 4, size - 4);
 
-  OwnedGrids read(1, rows, columns, tables.codes, step), again(1, rows, columns, tables.codes, step);
+  const int tilt = data[1] / 32 * 4;
+  OwnedGrids read(1, rows, columns, tables.codes, step, tilt), again(1, rows, columns, tables.codes, step, tilt);
   const int lanes = rows > 1 && data[1] & 16 ? 2 : 1;
   const int64_t first = stream.size() / lanes;
   OwnedStreams hostile{lanes, {first, int64_t(stream.size()) - first}, {stream.begin(), stream.end()}};

@@ -53,6 +53,7 @@ crop = PHOTO[90:127, 190:243]
 for prefix, bundled in (("", "photos-v1"), ("v2-", "photos-v2")):
     stripes = (np.indices((20, 24, 3)).sum(0) % 3 == 0).astype(np.uint8) * 255
     keep(f"{prefix}photo", crop, bundled)
+    keep(f"{prefix}photo-looks", PHOTO[40:104, 110:206], bundled, quality=60, tune="looks")
     keep(f"{prefix}photo-finest", crop[:20, :30], bundled, quality=100)
     keep(f"{prefix}drawing", stripes, bundled, quantiser="context")
     keep(f"{prefix}photo-uniform", crop[:20, :30], bundled, bits=5)

@@ -53,11 +53,15 @@ static void check_static(const Queue& queue, int items, int codes) {
 }
 
 static void check_context(const Queue& queue, const ContextTables& tables, int items, int rows, int columns,
-                          Search search, int lanes = 1) {
+                          Search search, int lanes = 1, int tilt = 0) {
   const std::vector<float> targets = awkward_values(items * rows * columns * tables.codes, 0.7f), scales(items, 256.f);
   search.targets = targets.data();
   search.scales = scales.data();
-  OwnedGrids theirs(items, rows, columns, tables.codes), ours(items, rows, columns, tables.codes);
+  std::vector<int16_t> wishes(items * rows * columns);
+  for (size_t i = 0; i < wishes.size(); ++i) wishes[i] = int16_t(int(i * 47 % 120) - 60);
+  search.wishes = wishes.data();
+  const auto grids = [&] { return OwnedGrids(items, rows, columns, tables.codes, 34000, tilt); };
+  OwnedGrids theirs = grids(), ours = grids();
   OwnedRecords their_records(tables, theirs), our_records(tables, ours);
   quantise_context(tables, theirs.grids, search, their_records.records, their_records.totals.data(), 1);
   const auto expected = OwnedStreams::written(theirs.grids, their_records, lanes,
@@ -71,7 +75,7 @@ static void check_context(const Queue& queue, const ContextTables& tables, int i
     EXPECT(ours == theirs && our_records.totals == their_records.totals);
     EXPECT(streams.sizes == expected.sizes && streams.bytes == expected.bytes && streams.sizes[lanes - 1] > 0);
   }
-  OwnedGrids read(items, rows, columns, tables.codes);
+  OwnedGrids read = grids();
   const auto reader = [&](const Reading& reading) { queue.read_context(tables, read.grids, reading); };
   EXPECT(expected.read_by(reader) && read == theirs);
   OwnedStreams cut = expected;
@@ -100,9 +104,9 @@ int main(int count, char**) {
     check_context(queue, RandomTables(67, 33, 16, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 0});
     check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 0});
     check_context(queue, RandomTables(2, 2, 1, 2).tables, 2, 5, 2, {nullptr, nullptr, 128, 27, 1, 0}, 2);
-    check_context(queue, RandomTables(10, 5, 3, 4, false, 4).tables, 1, 2, 3, {nullptr, nullptr, 128, 27, 2, 1});
+    check_context(queue, RandomTables(10, 5, 3, 4, false, 4).tables, 1, 2, 3, {nullptr, nullptr, 128, 27, 2, 1}, 1, 16);
     check_context(queue, RandomTables(6, 4, 1, 32, true, 2).tables, 1, 1, 2, {nullptr, nullptr, 88, 0, 1, 0});
-    check_context(queue, RandomTables(2, 2, 1, 2, true).tables, 1, 4, 5, {nullptr, nullptr, 88, 0, 1, 0}, 2);
+    check_context(queue, RandomTables(2, 2, 1, 2, true).tables, 1, 4, 5, {nullptr, nullptr, 88, 0, 1, 0}, 2, 24);
   }
   EXPECT(shim::device == 0);
   try {

@@ -70,19 +70,21 @@ struct RandomTables {
 };
 
 struct OwnedGrids {
-  std::vector<int32_t> steps, values;
+  std::vector<int32_t> steps, values, tilts;
   std::vector<int16_t> symbols;
-  std::vector<uint8_t> modes;
+  std::vector<uint8_t> modes, levels;
   Grids grids;
 
-  OwnedGrids(int items, int rows, int columns, int codes, int step = 34000)
+  OwnedGrids(int items, int rows, int columns, int codes, int step = 34000, int tilt = 0)
       : steps(items, step),
         values(items * rows * columns * codes, -7),
+        tilts(items, tilt),
         symbols(values.size(), -7),
         modes(items * rows * columns, 77),
-        grids{items, rows, columns, steps.data(), symbols.data(), modes.data(), values.data()} {}
+        levels(modes.size(), 77),
+        grids{items, rows, columns, steps.data(), symbols.data(), modes.data(), values.data(), tilts.data(), levels.data()} {}
 
   bool operator==(const OwnedGrids& other) const {
-    return values == other.values && symbols == other.symbols && modes == other.modes;
+    return values == other.values && symbols == other.symbols && modes == other.modes && levels == other.levels;
   }
 };

@@ -118,9 +118,10 @@ def decode(data, model_path):
         assert binascii.crc_hqx(file.data, 0xFFFF) ^ 0xFFFF == int.from_bytes(data[-2:], "big")
         assert file.take(4)[:3] == b"MSC"
     else:
-        assert zlib.crc32(file.data).to_bytes(4, "little") == data[-4:] and file.take(4) == b"MSC\x01"
+        assert zlib.crc32(file.data).to_bytes(4, "little") == data[-4:] and file.take(4) in (b"MSC\x01", b"MSC\x03")
     flags = short & 3 | (short & 4) << 1 | (short & 16) << 2 if short else file.take(1)[0]
     identity, setting = file.take(4), int.from_bytes(file.take(2), "little")
+    tilt = file.take(1)[0] if flags & 128 else 0
     assert description["digest"].startswith(identity.hex())
     if flags >> 3 & 3 < 2:
         dtype, height, channels = np.dtype("uint8"), file.varint(), 1 if flags >> 3 & 3 else 3
@@ -144,14 +145,16 @@ def decode(data, model_path):
     centres = (low + (high - low) * (np.arange(n // block) + 0.5) / (n // block) for n in cell)
     coords = np.stack(np.meshgrid(*centres, indexing="ij"), -1)
     tiles = [(down, across) for down in spans(rows) for across in spans(columns)]
-    streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform or flags >> 6)) - 1)] + [file.data]
+    streams = [file.sized() for _ in range(len(tiles) * (1 + ("pattern" in uniform or bool(flags & 64))) - 1)] + [
+        file.data
+    ]
     picture, activity = np.zeros((rows, cell[0], columns, cell[1], 3)), np.zeros((rows, columns))
     step_size, all_symbols = 2 ** ((setting - 40960) / 2048), []
     for down, across in tiles:
         count = len(down) * len(across)
         patterns = [None] * count
         if flags & 7:
-            symbols, values = read_context(streams.pop(0), context, setting, len(down), len(across))
+            symbols, values = read_context(streams.pop(0), context, setting, len(down), len(across), tilt)
             numbers = from_basis(context, values.reshape(count, -1) * step_size / 16)
             activity[np.ix_(down, across)] = np.count_nonzero(symbols, -1)
             all_symbols.append(symbols)

@@ -101,7 +101,31 @@ def survey(t, summary, rows):
     return wrap(t["advice"] @ relu(t["survey"] @ sizes + t["survey_bias"][rows].sum(0)))
 
 
-def read_patch(rans, t, step, place, columns, symbols, values, modes):
+def power(x):
+    return (4096 + ((x & 15) * (336 + 11 * (x & 15)) >> 1)) << (6 + (x >> 4)) >> 6
+
+
+def read_level(rans, t, left, up, count):
+    def says(index):
+        return 1 - rans.symbol([t["probability"][index], 32768 - t["probability"][index]])
+
+    if not says(254 + 14 * min(count.bit_length(), 7) + 50 * (left != up)):
+        return left
+    way = 1 if says(384 + 80 * np.sign(up - left)) else -1
+    level = left + way
+    while 0 < level < 12 and says(404 if (up - level) * way > 0 else 314):
+        level += way
+    return min(max(level, 0), 12)
+
+
+def exponents(t, level, tilt, size):
+    places, bright = (t["order"], len(t["turn"])) if "order" in t else (np.arange(size), size)
+    ranks = np.where(places >= bright, (places - bright) >> 1, places)
+    slopes = ((np.array([lg(4 + rank) for rank in ranks]) - 512) * 58 >> 12) + 3 * (places >= bright) - 6 * (ranks > 0)
+    return 8 * (level - 6) + ((slopes * tilt + 8) >> 4)
+
+
+def read_patch(rans, t, step, tilt, place, columns, symbols, values, modes, levels):
     def bit(logit):
         ones = t["probability"][np.clip((logit >> 3) + 384, 0, 767)]
         return 1 - rans.symbol([ones, 32768 - ones])
@@ -110,6 +134,7 @@ def read_patch(rans, t, step, place, columns, symbols, values, modes):
     planes = {"": 0, "colour_": len(t["turn"])} if "order" in t else {"": 0}  # and where each begins
     frame, advice = "order" in t and Frame(t, np.zeros((4, size), np.int64)), np.zeros(32 + mode_count, np.int64)
     sides, mode, prediction, near = (row > 0) + (column > 0), 0, np.zeros(size, np.int64), np.zeros((4, size), np.int64)
+    level = read_level(rans, t, 6, 6, 0) if tilt and not sides else 6
     if sides:
         left = (row, column - 1) if column else (row - 1, column)
         up = (row - 1, column) if row else left
@@ -120,6 +145,7 @@ def read_patch(rans, t, step, place, columns, symbols, values, modes):
             (row - 1, column + 1) if row and column + 1 < columns else up,
         ]
         near = np.minimum(np.abs([symbols[at] for at in around]), 255)
+        level = read_level(rans, t, levels[left], levels[up], int(np.count_nonzero(near[:2]))) if tilt else 6
         rows = [
             modes[left],
             mode_count + modes[up],
@@ -146,19 +172,21 @@ def read_patch(rans, t, step, place, columns, symbols, values, modes):
             expand = t[f"{name}expand"][mode]
             prediction[first : first + len(expand)] = rescale(expand @ summary)
         prediction = prediction[t["order"]] if frame else prediction
+    levels[place], own_exponents = level, exponents(t, level, tilt, size)
+    guess = np.abs(prediction) * (power(-own_exponents) >> 4) >> 8
     ends = [np.flatnonzero(side)[-1] + 1 if side.any() else 0 for side in near[:2]]
     own, end = np.zeros(size, np.int64), 0
     for k in range(size):
         sources = [own, own, np.minimum(own, 1), near[0], near[1], near.sum(0)]
         x = [lg(source @ weights[:, k] + 16) - 2048 for source, weights in zip(sources, t["filters"], strict=True)]
         x += [
-            lg(abs(prediction[k]) + 1) - 512,
+            lg(guess[k] + 1) - 512,
             lg(1 + k - end),
             lg(1 + np.count_nonzero(own)) - 768,
             lg(1 + own[end - 1]),
         ]
         x += [lg(1 + max(0, other - k)) - 768 for other in ends] + [lg(1 + np.count_nonzero(near[:2])) - 1024]
-        x += [(step >> 3) - 4352, 256 * (2 - sides), lg(np.abs(prediction[8:]).sum() + 16) - 1536]
+        x += [(step >> 3) + 128 * (level - 6) - 4352, 256 * (2 - sides), lg(guess[8:].sum() + 16) - 1536]
         hidden = relu(x @ t["layer1"] + t["position_bias"][k] + t["mode_bias"][mode] + advice[:32])
         hidden = relu(np.append(hidden, 1) @ t["layer2"])
         logits = wrap(t["layer3"] @ np.append(hidden, 1)) >> 10
@@ -172,24 +200,24 @@ def read_patch(rans, t, step, place, columns, symbols, values, modes):
             extra, negative = divmod(rans.symbol([32768 // choices] * choices), 2)
             symbols[place][k] = (STARTS[bucket] + extra) * (1 - 2 * negative)
             own[k], end = min(STARTS[bucket] + extra, 255), k + 1
-    values[place] = 16 * symbols[place] + prediction
+    values[place] = ((symbols[place] * power(own_exponents) + 128) >> 8) + prediction
     if frame:
         brightness, colour = np.split(values[place][t["order"].argsort()], [planes["colour_"]])
         turned = np.concatenate([t["turn"] @ brightness, t["colour_turn"] @ colour])
         values[place] = frame.leave(wrap(turned + 4096) >> 13)
 
 
-def read_context(stream, tables, step, rows, columns):
+def read_context(stream, tables, step, rows, columns, tilt=0):
     """Symbols and values [rows, columns, K]."""
     t = {name: table.astype(np.int64) for name, table in tables.items() if table.dtype.kind != "f"}
     symbols, values = np.zeros((2, rows, columns, t["filters"].shape[1]), np.int64)
-    modes, lanes = np.zeros((rows, columns), int), [stream]
+    (modes, levels), lanes = np.zeros((2, rows, columns), int), [stream]
     if stream[0] >= 128:
         rest = Bytes(stream[1:])
         lanes = [*map(rest.take, [rest.varint() for _ in range(stream[0] - 129)]), rest.data]
     lanes = list(map(Rans, lanes))
     for place in np.ndindex(rows, columns):
-        read_patch(lanes[place[0] % len(lanes)], t, step, place, columns, symbols, values, modes)
+        read_patch(lanes[place[0] % len(lanes)], t, step, tilt, place, columns, symbols, values, modes, levels)
     for lane in lanes:
         lane.finish()
     return symbols, values

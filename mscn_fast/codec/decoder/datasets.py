@@ -36,12 +36,12 @@ class DecodedDataset:
         self._last: tuple[Any, Array] = None, np.empty(0)
 
     def _network(self, variable: Variable) -> "NetworkSlabs":
+        from mscn_fast.codec.decoder.decoders import decoder_for
         from mscn_fast.codec.decoder.network_slabs import NetworkSlabs
-        from mscn_fast.codec.model import model_for
-        from mscn_fast.core.devices import pick_device
+        from mscn_fast.core.devices import decoding_device
 
         if variable.path not in self._networks:
-            model = model_for(self._archive.index.model, self._model).on(pick_device(self._device))
+            model = decoder_for(self._archive.index.model, self._model, decoding_device(self._device))
             exact = DecodedDataset(self._archive, self._model)
             exact._network = _refuse_network  # type: ignore[method-assign]
             entry = self._archive.entries[variable.path]

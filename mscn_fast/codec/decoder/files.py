@@ -6,25 +6,30 @@ import math
 import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
 from PIL import Image, WebPImagePlugin
 
 from mscn_fast.bounded.arrays import read_array
 from mscn_fast.codec.decoder.datasets import DecodedDataset
+from mscn_fast.codec.decoder.decoders import decoder_for
 from mscn_fast.codec.decoder.pipeline import decode_signals
 from mscn_fast.codec.formats.container import WEBP, Container, why_too_large
 from mscn_fast.codec.formats.opening import Opened
 from mscn_fast.codec.formats.priors import prior_for
 from mscn_fast.codec.formats.side import read_side
-from mscn_fast.codec.model import ModelLike, model_for
 from mscn_fast.config import SignalConfig
+from mscn_fast.core.devices import HOST
 from mscn_fast.errors import ConfigError, FormatError, reraised
 from mscn_fast.signals import Modality, Signal, modality_for
 from mscn_fast.signals.images.modality import in_colours, rescaled
 from mscn_fast.signals.signal import Array
+
+if TYPE_CHECKING:
+    import torch
+
+    from mscn_fast.codec.model import ModelLike
 
 
 class DecodedSignal(NamedTuple):
@@ -58,7 +63,7 @@ def _from_webp(container: Container) -> Signal:
     return Signal(np.ascontiguousarray(pixels[..., : 3 if shape[-1] > 2 else 1]), container.side() | alpha)
 
 
-def _without_network(container: Container, model: ModelLike, scale: float) -> DecodedSignal:
+def _without_network(container: Container, model: "ModelLike", scale: float) -> DecodedSignal:
     header = container.header
     if header.quantiser == WEBP:
         signal = _from_webp(container)
@@ -81,13 +86,13 @@ def _without_network(container: Container, model: ModelLike, scale: float) -> De
     return DecodedSignal(modality, Signal(rescaled(signal.values, grid), side))
 
 
-def suffix_for(opened: Opened, model: ModelLike) -> str:
+def suffix_for(opened: Opened, model: "ModelLike") -> str:
     """That of the decoded file, without decoding it."""
     if not isinstance(opened, Container):
         return DecodedDataset.suffix
     header = opened.header
     modality = (
-        model_for(header.model, model).modality
+        decoder_for(header.model, model, HOST).modality
         if header.uses_network
         else modality_for(SignalConfig(modality=header.modality))
     )
@@ -98,7 +103,9 @@ def _uses_network(opened: Opened) -> bool:
     return isinstance(opened, Container) and opened.header.uses_network
 
 
-def decode_files(files: Iterable[Opened], model: ModelLike, scale: float, device: torch.device) -> Iterator[Decoded]:
+def decode_files(
+    files: Iterable[Opened], model: "ModelLike", scale: float, device: "torch.device"
+) -> Iterator[Decoded]:
     if not 0 < scale < math.inf:
         raise ConfigError(f"the scale must be a positive number, not {scale}")
     for uses_network, run in itertools.groupby(files, _uses_network):

@@ -3,11 +3,10 @@
 import numpy as np
 
 from mscn_fast.bounded.arrays import read_array
+from mscn_fast.codec.decoder.decoders import Decoder
 from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.decoder.synthesis import synthesise
 from mscn_fast.codec.formats.container import Container
-from mscn_fast.codec.model import Model
-from mscn_fast.codec.precision import full_precision
 from mscn_fast.core.wire import Reader
 from mscn_fast.errors import FormatError
 from mscn_fast.netcdf.conventions import Numbers
@@ -21,7 +20,7 @@ from mscn_fast.signals.signal import Array
 class NetworkSlabs:
     """The `source` gives the axes, which are stored exactly."""
 
-    def __init__(self, source: Source, variable: Variable, plane: MapAxes, model: Model) -> None:
+    def __init__(self, source: Source, variable: Variable, plane: MapAxes, model: Decoder) -> None:
         self.source, self.variable, self._model = source, variable, model
         self.numbers, self.plane = Numbers(variable), plane
         self.description = describe(source, variable, self.plane, is_whole=False)
@@ -41,7 +40,7 @@ class NetworkSlabs:
 
     def _signal(self, container: Container, is_apart: Array, description: bytes, scale: float) -> Signal:
         parsed = ParsedFile.open(container, self._model, gap_side(as_items(is_apart, self.plane), description))
-        with full_precision(self._model.device):
+        with self._model.working():
             return synthesise(self._model, parsed, parsed.codes(self._model), scale)
 
     def decode(self, data: bytes | memoryview, shape: tuple[int, ...]) -> Array:

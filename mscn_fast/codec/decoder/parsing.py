@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.decoder.decoders import Decoder
 from mscn_fast.codec.formats.container import Container, Header, why_too_large
 from mscn_fast.codec.formats.side import read_side
-from mscn_fast.codec.model import Model
-from mscn_fast.codec.quantisers.context import step_size
 from mscn_fast.codec.quantisers.detail import as_details, read_details
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.codec.tiles import TileBatch, patch_counts, tile_batches, tiles_of
 from mscn_fast.codec.transfer import batches, points_at_once
 from mscn_fast.core.progress import tracked
@@ -27,45 +27,49 @@ class ParsedFile(NamedTuple):
     parts: list[tuple[TileBatch, list[bytes]]]
 
     @classmethod
-    def open(cls, container: Container, model: Model, side: SideData | None = None) -> "ParsedFile":
+    def open(cls, container: Container, model: Decoder, side: SideData | None = None) -> "ParsedFile":
         """Given `side` data takes the place of the file's own."""
         header, signal = container.header, model.config.signal
-        if header.quantiser not in model.coders:
+        if header.quantiser not in model.readers:
             raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
         if len(header.shape) != signal.dimensions + 2 or header.shape[-1] not in model.modality.channel_counts:
             raise FormatError(f"the file's shape {list(header.shape)} does not suit its model")
         if header.detail and not (header.quantiser == "context" and signal.patch):
             raise FormatError("the file has detail streams, which need the context quantiser and patches")
-        each = model.coders[header.quantiser].streams_a_tile + header.detail
+        if header.tilt and header.quantiser != "context":
+            raise FormatError("the file has a tilt, which needs the context quantiser")
+        each = model.readers[header.quantiser].streams_a_tile + header.detail
         rows, columns = patch_counts(header.shape[1:-1], signal.patch)
-        if reason := why_too_large((header.shape[0], rows * columns, model.space.size)):
+        if reason := why_too_large((header.shape[0], rows * columns, model.size)):
             raise FormatError(f"the file is refused: as codes, {reason}")
         streams = container.streams(header.shape[0] * each * len(tiles_of(header.shape[1:-1], signal.patch)))
         parts, start = [], 0
         limit = points_at_once(model.device)
-        for tiles in tile_batches(0, header.shape, signal.patch, model.space.slots, limit):
+        for tiles in tile_batches(0, header.shape, signal.patch, model.slots, limit):
             parts.append((tiles, streams[start : start + tiles.item_count * each]))
             start += tiles.item_count * each
         return cls(header, read_side(container) if side is None else side, parts)
 
-    def codes(self, model: Model) -> Iterator[tuple[TileBatch, Codes]]:
+    def codes(self, model: Decoder) -> Iterator[tuple[TileBatch, Codes]]:
         """A part at a time, so that a huge file's codes are never all in memory."""
         for part in tracked(self.parts, lambda _: 1, len(self.parts), (0, 0.7)):
             yield from codes_together([self._replace(parts=[part])], model)[0]
 
 
-def codes_together(files: Sequence[ParsedFile], model: Model) -> list[list[tuple[TileBatch, Codes]]]:
+def codes_together(files: Sequence[ParsedFile], model: Decoder) -> list[list[tuple[TileBatch, Codes]]]:
     """Those of each file, from one call of each quantiser."""
     stored = defaultdict[str, list[Stored]](list)
     for header, _, parts in files:
         for tiles, streams in parts:
-            settings = [header.setting] * tiles.item_count
-            stored[header.quantiser].append(Stored(streams[:: 1 + header.detail], settings, *tiles.tile[2:]))
-    read = {name: iter(model.coders[name].read(own)) for name, own in stored.items()}
+            settings, tilts = [header.setting] * tiles.item_count, [header.tilt] * tiles.item_count
+            stored[header.quantiser].append(Stored(streams[:: 1 + header.detail], settings, *tiles.tile[2:], tilts))
+    read = {name: iter(model.readers[name].read(own)) for name, own in stored.items()}
     return with_details(files, [next(read[file.header.quantiser]) for file in files for _ in file.parts], model)
 
 
-def with_details(files: Sequence[ParsedFile], codes: list[Codes], model: Model) -> list[list[tuple[TileBatch, Codes]]]:
+def with_details(
+    files: Sequence[ParsedFile], codes: list[Codes], model: Decoder
+) -> list[list[tuple[TileBatch, Codes]]]:
     """From the codes of all the files' parts in turn."""
     patch, channels = model.config.signal.patch, model.config.signal.channels
     stored = [
@@ -77,12 +81,12 @@ def with_details(files: Sequence[ParsedFile], codes: list[Codes], model: Model) 
         for header, _, parts in files
         for tiles, streams in parts
     ]
-    details = as_details(stored, patch, channels, model.device)
+    details = as_details(stored, patch, channels, model.like)
     whole = (own._replace(detail=detail) for own, detail in zip(codes, details, strict=True))
     return [[(tiles, next(whole)) for tiles, _ in file.parts] for file in files]
 
 
-def stack_alike(files: Sequence[ParsedFile], model: Model) -> list[tuple[ParsedFile, int]]:
+def stack_alike(files: Sequence[ParsedFile], model: Decoder) -> list[tuple[ParsedFile, int]]:
     """Joins neighbouring small files that differ only in their streams. Gives each stack, and its number of files."""
     stacks, limit = [], points_at_once(model.device)
     start = 0

@@ -152,7 +152,9 @@ def write_through_network(source: Source, chosen: list[Variable], encoder: Encod
     if not chosen:
         raise InputError("the file has no variable with numbers, apart from coordinates")
     dataset, bpp = _Dataset(source, chosen, file), encoder.options.bpp
-    coders = [NetworkSlabs(source, variable, plane_of(source.schema, variable), encoder.model) for variable in chosen]
+    coders = [
+        NetworkSlabs(source, variable, plane_of(source.schema, variable), encoder.model.decoder) for variable in chosen
+    ]
     shapes = [slab_shape(each.variable.shape, each.plane.axes, _NETWORK_VALUES) for each in coders]
     dataset.add_the_rest()
     dataset.model, points = encoder.model.identity, sum(variable.size for variable in chosen)

@@ -3,7 +3,7 @@
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
-from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.signals import Task
 

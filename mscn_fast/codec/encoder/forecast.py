@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers.looks import setting_like
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.signals.signal import Array
 
 _LOWEST, _HIGHEST, _BINS = -14, 8, 88  # of the binary logarithm of a number's size
@@ -28,7 +29,9 @@ def _size_counts(numbers: Tensor) -> Tensor:
 
 
 class Forecast:
-    def __init__(self, parts: Sequence[Tensor], points: int, channels: int, finest: int, coarsest: int) -> None:
+    def __init__(
+        self, parts: Sequence[Tensor], points: int, channels: int, finest: int, coarsest: int, is_tuned: bool
+    ) -> None:
         counts = torch.stack(list(map(_size_counts, parts))).sum(0).cpu().numpy() / points
         sizes = 2 ** np.linspace(_LOWEST, _HIGHEST, 2 * _BINS + 1)[1::2]
         self._settings = np.linspace(finest, coarsest, 65)
@@ -36,6 +39,8 @@ class Forecast:
         errors = _ERROR_FACTOR * sizes**2 / (1 + (ratios / _KNEE) ** _SHARPNESS) ** (2 / _SHARPNESS)
         self.log_bpp: Array = np.log(_BITS_AN_OCTAVE * np.log2(ratios / _FREE_BELOW).clip(0) @ counts + 1e-3)
         self.psnr: Array = -10 * np.log10(errors @ counts / channels + 1e-12)
+        if is_tuned:
+            self._settings = np.array([setting_like(setting, finest) for setting in self._settings])
 
     def at(self, curve: Array, setting: int) -> float:
         return float(np.interp(setting, self._settings, curve))

@@ -21,6 +21,7 @@ class EncodeOptions:
     resolution: int | None = None
     metadata: bool = False
     max_pixels: int | None = None
+    tune: str | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in ("quality", "bpp", "psnr", "bits", "max_error") if getattr(self, name) is not None]
@@ -35,6 +36,9 @@ class EncodeOptions:
             f"effort must be a whole number from 0 to {HIGHEST_EFFORT}": self.effort in range(HIGHEST_EFFORT + 1),
             "max_error must be 0 or a positive number": self.max_error is None or 0 <= self.max_error < math.inf,
             "max_error uses no quantiser": self.max_error is None or self.quantiser is None,
+            f"tune must be looks or psnr, not {self.tune!r}": self.tune in (None, "looks", "psnr"),
+            "tune='looks' goes with neither bits nor max_error": self.tune != "looks"
+            or not {"bits", "max_error"} & {*given},
             "resolution must be from 4 to 512": self.resolution is None or self.resolution in range(4, 513),
             "max_pixels must be positive": self.max_pixels is None or self.max_pixels > 0,
         }

@@ -5,6 +5,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from torch import Tensor
+
 from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes, Quantised
 from mscn_fast.codec.decoder.parsing import ParsedFile, with_details
@@ -15,11 +17,13 @@ from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
 from mscn_fast.codec.encoder.rate_control import Trial, meet_target
 from mscn_fast.codec.encoder.stacks import Stacks
 from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, why_too_large
+from mscn_fast.codec.formats.model_file import bundled_identities
 from mscn_fast.codec.formats.side import oldest_version, write_side
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
-from mscn_fast.codec.quantisers.context import step_size
+from mscn_fast.codec.quantisers import looks
 from mscn_fast.codec.quantisers.detail import write_details
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.codec.tiles import TileBatch, patch_counts
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched, results_in_order
 from mscn_fast.core.progress import tracked
@@ -29,6 +33,7 @@ from mscn_fast.signals.metrics import psnr
 
 Parts = Sequence[tuple[TileBatch, Codes]]
 _PATCHES_AT_ONCE = 1 << 12
+_SMALLEST_PHOTO = 128  # pixels a side
 _TRIALS = ((), (), (), (2,), (2, 2))  # by effort, those of the searches that go through the filter first
 
 
@@ -39,6 +44,19 @@ def check_signal(model: Model, signal: Signal) -> None:
         raise InputError(f"the signal cannot be coded: {reason}")
     if signal.values.dtype.name not in DTYPES:
         raise InputError(f"values of type {signal.values.dtype} cannot be coded")
+
+
+def _centred(parts: Parts) -> Parts:
+    """With each item's contrast less its mean over all its tiles."""
+    sums: dict[int, Tensor] = {}
+    counts = {tiles.signal: tiles.items.stop for tiles, _ in sorted(parts, key=lambda part: part[0].items.stop)}
+    for tiles, codes in parts:
+        assert codes.contrast is not None
+        own = sums.setdefault(tiles.signal, codes.contrast.new_zeros(2, counts[tiles.signal], 1, 1))[:, tiles.items]
+        own[0] += codes.contrast.sum((1, 2), keepdim=True)
+        own[1] += tiles.tile.rows * tiles.tile.columns
+    means = {signal: total / count for signal, (total, count) in sums.items()}
+    return [(tiles, x._replace(contrast=x.contrast - means[tiles.signal][tiles.items])) for tiles, x in parts]
 
 
 class Encoder:
@@ -53,28 +71,45 @@ class Encoder:
         quality = DEFAULT_QUALITY if options.quality is None else options.quality
         self.setting = int(options.bits or self.coder.setting_for(quality))
         self._has_detail = self.quantiser == "context" and bool(model.config.signal.patch)
+        if options.tune == "looks" and not (self._has_detail and model.modality.is_picture):
+            raise ConfigError("tune='looks' needs a model for patches of pictures, and the context quantiser")
 
-    def analyse(self, signals: Sequence[Signal], any_setting: bool = True) -> Parts:
-        """The inner loop. Its result is smaller if it need only serve the encoder's own setting."""
+    def tunes(self, signal: Signal) -> bool:
+        """Whether it is coded for looks. By default a photo is, unless a PSNR is asked for."""
+        if self.options.tune is not None:
+            return self.options.tune == "looks"
+        config, is_large = self.model.config, min(signal.grid) >= _SMALLEST_PHOTO
+        is_photo = signal.values.dtype.name == "uint8" and is_large and self.model.modality.is_picture
+        is_for_photos = self._has_detail and (config.colour_pairs or self.model.identity in bundled_identities())
+        return bool(is_photo and is_for_photos) and self.options.psnr is None
+
+    def _tilt(self, tunes: bool, setting: int) -> int:
+        return looks.tilt_at(setting, self.coder.finest) if tunes else 0
+
+    def analyse(self, signals: Sequence[Signal], setting: int | None = None) -> Parts:
+        """The inner loop, for signals that are tuned alike. For one `setting`, its result is smaller."""
         model = self.model
         for signal in signals:
             check_signal(model, signal)
         steps = model.learner.method.steps_for(int(self.options.effort))
-        finest = step_size(self.coder.finest if any_setting else self.setting) * self._has_detail
+        finest = step_size(self.coder.finest if setting is None else setting) * self._has_detail
         with full_precision(model.device):
-            adapted = adapt_signals(model.space, model.modality, signals, steps, finest)
+            adapted = adapt_signals(
+                model.space, model.modality, signals, steps, finest, tunes := self.tunes(signals[0])
+            )
             total = sum(math.prod(signal.values.shape[:-1]) for signal in signals)
-            return [
+            parts = [
                 (tiles, self.coder.analyse(codes)._replace(leftover=codes.leftover))
                 for tiles, codes in tracked(adapted, lambda part: part[0].points, total, (0, 0.5))
             ]
+            return _centred(parts) if tunes else parts
 
     def _details(self, codes: Codes, setting: int) -> list[bytes]:
         signal, (grids, rows, columns, _) = self.model.config.signal, codes.numbers.shape
         assert codes.leftover is not None
-        return write_details(
-            codes.leftover, step_size(setting), grids, rows * columns * signal.patch**2 * signal.channels
-        )
+        size = rows * columns * signal.patch**2 * signal.channels
+        slack = 2 ** (self._tilt(codes.contrast is not None, setting) / looks.FULL_TILT)  # it is the finest detail
+        return write_details(codes.leftover, step_size(setting), grids, size, slack)
 
     def _quantised(self, parts: list[Codes], setting: int, effort: int) -> Quantised:
         aims = parts
@@ -113,7 +148,10 @@ class Encoder:
 
     def file(self, signal: Signal, side: bytes, setting: int, streams: Sequence[bytes]) -> bytes:
         detail, values = self._has_detail and any(streams[1::2]), signal.values
-        header = Header(self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail)
+        tilt = self._tilt(self.tunes(signal), setting)
+        header = Header(
+            self.model.identity, self.quantiser, setting, values.shape, values.dtype.name, detail, tilt=tilt
+        )
         streams = streams[::2] if self._has_detail and not detail else streams
         # A reader that can load the model can read a file of the model's version.
         return pack(header, side, streams, self.model.version, oldest_version(signal.side))
@@ -127,16 +165,17 @@ class Encoder:
             file = self.file(signal, side, setting, self.quantise(parts, setting, effort, decoded)()[0])
             if decoded is None:
                 return Trial(file, 8 * len(file) / math.prod(signal.values.shape[:-1]))
-            parsed = ParsedFile.open(Container(file), model, signal.side)
-            [read] = with_details([parsed], decoded, model)
-            [result] = synthesise_together(model, [(parsed, read)], 1.0)
+            parsed = ParsedFile.open(Container(file), model.decoder, signal.side)
+            [read] = with_details([parsed], decoded, model.decoder)
+            [result] = synthesise_together(model.decoder, [(parsed, read)], 1.0)
         return Trial(file, psnr(model.modality.coding_error(original, result)))
 
     def _search(self, original: Signal, signal: Signal, parts: Parts) -> bytes:
         coder, forecast = self.coder, None
         if self._has_detail and self.model.modality.is_picture:
             numbers, points = [codes.numbers for _, codes in parts], math.prod(signal.values.shape[:-1])
-            forecast = Forecast(numbers, points, self.model.config.signal.channels, coder.finest, coder.coarsest)
+            channels = self.model.config.signal.channels
+            forecast = Forecast(numbers, points, channels, coder.finest, coder.coarsest, self.tunes(signal))
         trial = functools.partial(self._trial, original, signal, self._side(signal), parts)
         return meet_target(self.options, coder, trial, forecast)
 
@@ -147,9 +186,10 @@ class Encoder:
             files = [self._search(originals[owner], signals[owner], list(own)) for owner, own in grouped]
             return functools.partial(list, files)
         stacks = Stacks(self.model.modality, signals)
-        streams = self.quantise(self.analyse(stacks.signals, any_setting=False), self.setting)
+        setting = looks.setting_like(self.setting, self.coder.finest) if self.tunes(signals[0]) else self.setting
+        streams = self.quantise(self.analyse(stacks.signals, setting), setting)
         return lambda: [
-            self.file(signal, self._side(signal), self.setting, own)
+            self.file(signal, self._side(signal), setting, own)
             for signal, own in zip(
                 signals, stacks.shared_out(streams(), self.coder.streams_a_tile + self._has_detail), strict=True
             )
@@ -161,7 +201,9 @@ class Encoder:
         overlap = device.type == "cuda" if overlap is None else overlap
         # On the CPU only small signals gain from sharing a batch.
         limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
-        groups = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
-        groups = prefetched(groups, overlap, device)
+        mixed = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
+        groups = (
+            list(run) for batch in prefetched(mixed, overlap, device) for _, run in itertools.groupby(batch, self.tunes)
+        )
         for files in results_in_order(map(self._job, groups), overlap, device):
             yield from files

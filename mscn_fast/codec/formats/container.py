@@ -32,7 +32,8 @@ DTYPES = (
     "uint64",
 )
 _RGB, _GREY, _ANY = range(3)  # the first two are single 8-bit images
-_HAS_SIDE, _HAS_DETAIL = 1 << 5, 1 << 6
+_HAS_SIDE, _HAS_DETAIL, _HAS_TILT = 1 << 5, 1 << 6, 1 << 7
+_LARGEST_TILT = 24
 _HAS_BOUND, _HAS_MODEL = 1 << 6, 1 << 7  # without a network
 # The short form has its flags in the version's byte.
 _SHORT, _SHORT_GREY, _SHORT_SQUARE, _SHORT_DETAIL = 1 << 5, 1 << 2, 1 << 3, 1 << 4
@@ -51,6 +52,7 @@ class Header:
     detail: bool = False  # each tile's stream is followed by one of detail
     modality: str = ""  # where no network is used, the file names it
     max_error: float = 0.0
+    tilt: int = 0  # with one, step sizes differ from patch to patch, and grow with the frequency
 
     @property
     def uses_network(self) -> bool:
@@ -102,8 +104,9 @@ def _pack_short(header: Header, payload: bytes) -> bytes:
 
 
 def _network_fields(header: Header, version: int, flags: int) -> list[bytes]:
-    flags |= _HAS_DETAIL * header.detail
-    return [bytes([version, flags]), header.model, header.setting.to_bytes(2, "little")]
+    flags |= _HAS_DETAIL * header.detail | _HAS_TILT * bool(header.tilt)
+    version, tilt = (3, bytes([header.tilt])) if header.tilt else (version, b"")
+    return [bytes([version, flags]), header.model, header.setting.to_bytes(2, "little"), tilt]
 
 
 def _other_fields(header: Header, version: int, flags: int) -> list[bytes]:
@@ -120,7 +123,7 @@ def pack(header: Header, packed_side: bytes, streams: Sequence[bytes], newest: i
     count, *grid, channels = header.shape
     payload = b"".join([*map(sized, streams[:-1]), streams[-1]])
     if count == 1 and len(grid) == 2 and header.dtype == "uint8" and channels in (1, 3):
-        may_be_short = newest > 1 and not packed_side and header.uses_network
+        may_be_short = newest > 1 and not packed_side and header.uses_network and not header.tilt
         if may_be_short and len(short := _pack_short(header, payload)) <= _MOST_SHORT_BYTES:
             return short
         form, numbers = _RGB if channels == 3 else _GREY, grid
@@ -153,12 +156,15 @@ def _read_header(reader: Reader, version: int, flags: int) -> Header:
         raise FormatError(f"the file has format version {version}; upgrade mscn_fast, which reads up to {VERSION}")
     quantiser, form = _quantiser(flags & 7, version), flags >> 3 & 3
     uses_network = quantiser not in (BOUNDED, WEBP)
-    if form > _ANY or (uses_network and flags >> 7):
+    if form > _ANY or (uses_network and flags & _HAS_TILT and version < 3):
         raise FormatError("the file uses a feature that this version does not know")
     if uses_network:
         model, setting = reader.take(4), int.from_bytes(reader.take(2), "little")
+        tilt = reader.take(1)[0] if flags & _HAS_TILT else 0
+        if flags & _HAS_TILT and not 1 <= tilt <= _LARGEST_TILT:
+            raise FormatError(f"the file is damaged: it claims a tilt of {tilt}")
         shape, dtype = _read_shape(reader, form, range(1, _MOST_DIMENSIONS + 1))
-        return Header(model, quantiser, setting, shape, dtype, bool(flags & _HAS_DETAIL))
+        return Header(model, quantiser, setting, shape, dtype, bool(flags & _HAS_DETAIL), tilt=tilt)
     model = reader.take(4) if flags & _HAS_MODEL else b""
     max_error = struct.unpack("<d", reader.take(8))[0] if flags & _HAS_BOUND else 0.0
     index, known = reader.number(), len(_MODALITIES)

@@ -29,6 +29,10 @@ def digest_of(config_text: str, arrays: Mapping[str, Any]) -> str:
     return digest.hexdigest()
 
 
+def part_of(named: Mapping[str, Any], name: str) -> dict[str, Any]:
+    return {key.removeprefix(f"{name}."): own for key, own in named.items() if key.startswith(f"{name}.")}
+
+
 class Description(NamedTuple):
     config: Config
     config_text: str  # as hashed

@@ -17,7 +17,7 @@ class ModelPrior(NamedTuple):
 @functools.lru_cache(maxsize=8)
 def _load(path: Path, stamp: tuple[int, ...]) -> ModelPrior:
     description, arrays = model_file.read(path)
-    own = {name.removeprefix("bounded."): array for name, array in arrays.items() if name.startswith("bounded.")}
+    own = model_file.part_of(arrays, "bounded")
     with reraised(ModelError, f"the model {path} is damaged", KeyError, TypeError, ValueError):
         return ModelPrior(description.identity, Prior(own) if own else None)
 

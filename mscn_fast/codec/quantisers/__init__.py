@@ -1,20 +1,25 @@
-"""Codes <-> streams of bytes. Each quantiser is a `Coder`, which the encoder and the decoder share."""
+"""Codes <-> streams of bytes. Each quantiser is a `Coder`, of which the decoder needs only the `Reader`."""
 
 from collections.abc import Sequence
 from typing import Protocol
 
-from torch import Tensor
-
 from mscn_fast.codec.codes import Codes, Quantised
+from mscn_fast.core.lazy import Tensor
 from mscn_fast.ops.coding.operators import Stored
 
 
-class Coder(Protocol):
+class Reader(Protocol):
+    streams_a_tile: int
+
+    def read(self, parts: Sequence[Stored]) -> list[Codes]:
+        """The codes of each part, whose grids share a setting. Raises FormatError for a damaged stream."""
+
+
+class Coder(Reader, Protocol):
     """A *setting* is the integer in a file's header that says how coarsely it is quantised."""
 
     coarsest: int
     finest: int
-    streams_a_tile: int
 
     def setting_for(self, quality: float) -> int:
         """For a quality from 0 to 100."""
@@ -27,6 +32,3 @@ class Coder(Protocol):
 
     def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
         """Queues the device's work on parts, each of which has grids of one size."""
-
-    def read(self, parts: Sequence[Stored]) -> list[Codes]:
-        """The codes of each part, whose grids share a setting. Raises FormatError for a damaged stream."""

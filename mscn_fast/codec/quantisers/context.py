@@ -1,18 +1,21 @@
 """The context quantiser: one step size in a whitened, sparse basis, with prediction and a learned entropy model."""
 
 import functools
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Basis, Codes, CodeSpace, Quantised
+from mscn_fast.codec.codes import Basis, Codes, Quantised
+from mscn_fast.codec.quantisers import looks
+from mscn_fast.codec.quantisers.readers import ContextReader, by_size
+from mscn_fast.codec.quantisers.steps import step_setting, step_size
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.config import Config
 from mscn_fast.ops.coding import operators as coding
 from mscn_fast.ops.coding.cuda_check import coding_device
 from mscn_fast.ops.coding.lanes import MOST_LANES
-from mscn_fast.ops.coding.operators import Decisions, Grids, Search, Stored
+from mscn_fast.ops.coding.operators import Decisions, Grids, Search, Tuning
 
 DEAD_ZONE = Search(rounding=88, price=0)
 _PRICE = 20
@@ -25,16 +28,6 @@ SEARCHES = (
 )
 PLANES = ("", "colour_")  # how the names of their tables begin
 TURN_UNIT = 1 << 13
-_Groups = dict[tuple[int, ...], list[int]]
-_STEPS_AN_OCTAVE, _UNIT_STEP = 2048, 40960
-
-
-def step_size(setting: int) -> float:
-    return float(2 ** ((setting - _UNIT_STEP) / _STEPS_AN_OCTAVE))
-
-
-def step_setting(size: float) -> int:
-    return min(65535, max(0, round(_UNIT_STEP + _STEPS_AN_OCTAVE * math.log2(size))))
 
 
 def _inverse(turn: Tensor) -> Tensor:
@@ -50,7 +43,12 @@ def with_costs(tables: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 
 def quantise_grids(
-    tables: coding.Tables, whitened: Tensor, settings: Sequence[int], search: Search, record: Decisions | None = None
+    tables: coding.Tables,
+    whitened: Tensor,
+    settings: Sequence[int],
+    search: Search,
+    record: Decisions | None = None,
+    tuning: Tuning | None = None,
 ) -> tuple[Grids, Tensor]:
     if len(set(settings)) == 1:  # spares a GPU two transfers
         steps = whitened.new_full((len(settings),), settings[0], dtype=torch.int32)
@@ -58,21 +56,11 @@ def quantise_grids(
     else:
         steps = torch.tensor(settings, dtype=torch.int32, device=whitened.device)
         scales = whitened.new_tensor([256 / step_size(setting) for setting in settings])
-    return coding.quantise_context(tables, whitened, steps, scales, search, record)
+    return coding.quantise_context(tables, whitened, steps, scales, search, record, tuning)
 
 
-def _by_size(sizes: Iterable[tuple[int, ...]]) -> _Groups:
-    """The places of the parts that one call can take together."""
-    places: _Groups = {}
-    for place, size in enumerate(sizes):
-        places.setdefault(size, []).append(place)
-    return places
-
-
-class ContextCoder:
+class ContextCoder(ContextReader):
     """Its setting is the step-size index. A tile is one stream, which only with `has_lanes` may have several."""
-
-    streams_a_tile = 1
 
     def __init__(
         self,
@@ -86,13 +74,10 @@ class ContextCoder:
         self.tables = with_costs({name: table for name, table in tables.items() if not table.is_floating_point()})
         coding.check_context_tables(self.tables)
         # Some codes come in a basis that suits rounding already: the method's own, or that of the colour planes.
-        size, needs_none = space.size, space.learner.method.has_own_basis or config.colour_pairs
-        self.basis = None if needs_none else Basis(tables, size, device)
-        self._network_device = device
-        if tables["filters"].shape[1] != size:
-            raise ValueError("the context tables do not match the code's size")
+        needs_none, like = space.learner.method.has_own_basis or config.colour_pairs, torch.empty(0, device=device)
+        basis = None if needs_none else Basis(tables, space.size, like)
         self.device = coding_device(device, self.tables)
-        self._device_tables = {name: table.to(self.device) for name, table in self.tables.items()}
+        super().__init__({name: table.to(self.device) for name, table in self.tables.items()}, space.size, basis, like)
         self.finest, self._lowest_quality = map(step_setting, config.coding.step_range)
         # A target may ask for less than quality 0.
         self.coarsest = step_setting(4 * config.coding.step_range[1])
@@ -102,32 +87,23 @@ class ContextCoder:
 
     def analyse(self, codes: Codes) -> Codes:
         numbers = codes.numbers if self.basis is None else self.basis.analyse(codes.numbers)
-        return Codes(numbers.to(self.device))
-
-    def synthesise(self, grids: Grids, setting: int) -> Codes:
-        values, unit = grids.values.to(self._network_device, torch.float32).flatten(0, -2), step_size(setting) / 16
-        numbers = values * unit if self.basis is None else self.basis.synthesise(values, unit)
-        return Codes(numbers.view(grids.values.shape), activity=grids.symbols.count_nonzero(-1))
+        return Codes(
+            numbers.to(self.device), contrast=None if codes.contrast is None else codes.contrast.to(self.device)
+        )
 
     def _search(self, codes: Codes, setting: int, effort: int, record: Decisions | None = None) -> tuple[Grids, Tensor]:
         settings = [setting] * len(codes.numbers)
-        return quantise_grids(self._device_tables, codes.numbers, settings, SEARCHES[effort], record)
+        search, tuning = SEARCHES[effort], None
+        if codes.contrast is not None and (tilt := looks.tilt_at(setting, self.finest)):
+            search, tuning = looks.search_for(search), looks.tuning_for(codes.contrast, tilt)
+        return quantise_grids(self._device_tables, codes.numbers, settings, search, record, tuning)
 
     def estimate(self, codes: Codes, setting: int, effort: int) -> Tensor:
         return self._search(codes, setting, effort)[1] / coding.COST_UNIT
 
-    def _shared_out(self, groups: _Groups, joined: list[Grids], counts: list[int], settings: list[int]) -> list[Codes]:
-        """Each group's grids -> each part's codes."""
-        codes = {}
-        for places, grids in zip(groups.values(), joined, strict=True):
-            shares = (table.split([counts[place] for place in places]) for table in grids)
-            for place, *own in zip(places, *shares, strict=True):
-                codes[place] = self.synthesise(Grids(*own), settings[place])
-        return [codes[place] for place in range(len(counts))]
-
     def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
         sizes, counts = [part.numbers.shape[1:3] for part in parts], [len(part.numbers) for part in parts]
-        groups, joined, recorded = _by_size(sizes), [], []
+        groups, joined, recorded = by_size(sizes), [], []
         for (rows, _), places in groups.items():
             codes = Codes.joined([parts[place] for place in places])
             record = Decisions.empty(codes.numbers)
@@ -140,12 +116,3 @@ class ContextCoder:
             return [[next(streams[size])] for size, count in zip(sizes, counts, strict=True) for _ in range(count)]
 
         return Quantised(write, functools.partial(self._shared_out, groups, joined, counts, [setting] * len(parts)))
-
-    def read(self, parts: Sequence[Stored]) -> list[Codes]:
-        groups, stored = _by_size(part[2:] for part in parts), []
-        for (rows, columns), places in groups.items():
-            streams = [stream for place in places for stream in parts[place].streams]
-            stored.append(Stored(streams, [each for place in places for each in parts[place].settings], rows, columns))
-        joined = coding.read_context(self._device_tables, stored, self.device)
-        counts, settings = [len(part.streams) for part in parts], [part.settings[0] for part in parts]
-        return self._shared_out(groups, joined, counts, settings)

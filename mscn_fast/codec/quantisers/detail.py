@@ -5,39 +5,47 @@ coefficients, where they are worth their bits. Photos rarely have any, except at
 """
 
 import functools
+import itertools
 import math
 import zlib
 from collections.abc import Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from mscn_fast.codec.codes import Detail, Leftover
 from mscn_fast.codec.transfer import download
+from mscn_fast.core.arrays import Either, beside
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.wire import inflated
 from mscn_fast.errors import FormatError
-from mscn_fast.signals.signal import upload
+from mscn_fast.signals.signal import Array
 
 THRESHOLD = 1.2  # in steps: below it, a coefficient's dozen bits buy less error than they would elsewhere
 _PRICE = 0.1  # squared steps a bit
 _ENTRY = np.dtype([("gap", "<u4"), ("level", "<i2")])
 
 
-@functools.cache
-def _cosines(length: int, device: torch.device) -> Tensor:
+def _cosines(length: int) -> Array:
     """Orthonormal [frequency, position]."""
+    waves: Array = np.cos(math.pi * np.arange(length)[:, None] * (np.arange(length) + 0.5) / length)
+    return waves / np.linalg.norm(waves, axis=1, keepdims=True)
+
+
+@functools.cache
+def _matrices(patch: int, channels: int, device: "torch.device | None") -> list[Either]:
+    """For a patch's rows, and for its columns and channels together. Without a `device` they are NumPy's."""
+    both = [x.astype(np.float32) for x in (_cosines(patch), np.kron(_cosines(patch), _cosines(channels)))]
+    if device is None:
+        return both
     with torch.inference_mode(False):
-        steps = torch.arange(length, dtype=torch.float64)
-        waves = torch.cos(math.pi * steps[:, None] * (steps + 0.5) / length)
-        return torch.nn.functional.normalize(waves).to(device, torch.float32)
+        return [torch.from_numpy(matrix).to(device) for matrix in both]
 
 
-def _transform(patches: Tensor, patch: int, inverse: bool) -> Tensor:
+def _transform(patches: Either, patch: int, inverse: bool) -> Either:
     """[n, patch * patch, C], along rows, columns and channels."""
-    down, colour = (_cosines(length, patches.device) for length in (patch, patches.shape[-1]))
-    down, across = (matrix.T if inverse else matrix for matrix in (down, torch.kron(down, colour)))
-    return (down @ (patches.reshape(-1, patch, len(across)) @ across.T)).view(patches.shape)
+    matrices = _matrices(patch, patches.shape[-1], patches.device if isinstance(patches, Tensor) else None)
+    down, across = (matrix.T if inverse else matrix for matrix in matrices)
+    return (down @ (patches.reshape(-1, patch, len(across)) @ across.T)).reshape(patches.shape)
 
 
 def find_leftover(residuals: Tensor, patch: int, finest_step: float) -> Leftover:
@@ -49,9 +57,12 @@ def find_leftover(residuals: Tensor, patch: int, finest_step: float) -> Leftover
     return Leftover(*(each.numpy() for each in download(places, coefficients.flatten()[places])()))
 
 
-def write_details(leftover: Leftover, step: float, grids: int, size: int) -> list[bytes]:
-    """A stream for each of the grids, which have `size` values. It is empty if nothing is worth keeping."""
-    kept = np.abs(leftover.values / step) > THRESHOLD
+def write_details(leftover: Leftover, step: float, grids: int, size: int, slack: float = 1.0) -> list[bytes]:
+    """A stream for each of the grids, which have `size` values. It is empty if nothing is worth keeping.
+
+    An error counts as `slack` times smaller than it is.
+    """
+    kept = np.abs(leftover.values / step) > THRESHOLD * slack
     leftover, streams = Leftover(leftover.places[kept], leftover.values[kept]), [b""] * grids
     for grid in np.unique(leftover.places // size).tolist():
         streams[grid] = _write(leftover.part(grid * size, (grid + 1) * size), step)
@@ -84,10 +95,8 @@ def read_details(streams: Sequence[bytes], step: float, size: int) -> Leftover |
     return Leftover(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
-def as_details(
-    stored: Sequence[Leftover | None], patch: int, channels: int, device: torch.device
-) -> list[Detail | None]:
-    """All of them cross to the `device` together."""
+def as_details(stored: Sequence[Leftover | None], patch: int, channels: int, like: Either) -> list[Detail | None]:
+    """All of them cross to the device of `like` together."""
     size, places, coefficients = patch * patch * channels, [], []
     for own in filter(None, stored):
         patches, rows = np.unique(own.places // size, return_inverse=True)
@@ -96,7 +105,8 @@ def as_details(
         coefficients[-1][rows, own.places % size] = own.values
     if not places:
         return [None] * len(stored)
-    chosen, joined = (upload(torch.from_numpy(np.concatenate(each)), device) for each in (places, coefficients))
-    pixels, counts = _transform(joined.view(-1, patch * patch, channels), patch, inverse=True), list(map(len, places))
-    details = map(Detail, chosen.split(counts), pixels.split(counts))
+    chosen, joined = (beside(np.concatenate(each), like) for each in (places, coefficients))
+    pixels = _transform(joined.reshape(-1, patch * patch, channels), patch, inverse=True)
+    spans = itertools.pairwise(itertools.accumulate(map(len, places), initial=0))
+    details = (Detail(chosen[start:end], pixels[start:end]) for start, end in spans)
     return [own and next(details) for own in stored]

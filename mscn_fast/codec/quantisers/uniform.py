@@ -6,14 +6,13 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Codes, CodeSpace, Quantised
+from mscn_fast.codec.codes import Codes, Quantised
+from mscn_fast.codec.quantisers.readers import BITS, UniformReader
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.codec.transfer import download
 from mscn_fast.config import Config
-from mscn_fast.errors import FormatError
 from mscn_fast.ops.coding import operators as coding
 from mscn_fast.ops.coding.cuda_check import coding_device
-
-BITS = range(3, 9)
 
 
 def frequencies_of(counts: Tensor) -> Tensor:
@@ -47,25 +46,15 @@ def fit_uniform_tables(config: Config, codes: Codes, are_in_a_basis: bool = Fals
     return tables
 
 
-class UniformCoder:
-    """Its setting is the number of bits. A tile is one stream, after its pattern's stream if there is one."""
+class UniformCoder(UniformReader):
+    """Its setting is the number of bits."""
 
     coarsest, finest = BITS[0], BITS[-1]
 
     def __init__(self, config: Config, space: CodeSpace, tables: Mapping[str, Tensor], device: torch.device) -> None:
-        self.space, self.tables, self.clip, self._usual = space, tables, config.coding.clip, config.coding.bits
-        self.streams_a_tile = 2 if space.has_patterns else 1
-        expected: dict[str, tuple[int, ...]] = {"mean": (space.size,), "deviation": (space.size,)}
-        expected |= {f"frequencies{bits}": (1, 1 << bits) for bits in BITS}
-        expected |= {"pattern": (space.slots, 2)} if space.has_patterns else {}
-        for name, shape in expected.items():
-            table, counts = tables[name], len(shape) == 2
-            if table.shape != shape or table.dtype != (torch.int32 if counts else torch.float32):
-                raise ValueError(f"the table {name} has the wrong shape or type")
-            if counts and ((table < 1).any() or (table.sum(1) != coding.SLOTS).any()):
-                raise ValueError(f"the table {name} is no distribution")
-        self.device = coding_device(device)
-        self._moments = tables["mean"].to(self.device), tables["deviation"].to(self.device)
+        self.device, self._usual = coding_device(device), config.coding.bits
+        like = torch.empty(0, device=self.device)
+        super().__init__(tables, space.size, space.slots * space.has_patterns, config.coding.clip, like)
 
     def setting_for(self, quality: float) -> int:
         """Quality 50 is the preset's own number of bits."""
@@ -102,22 +91,3 @@ class UniformCoder:
             return [Codes(own.view_as(part.numbers), part.pattern) for own, part in zip(shares, parts, strict=True)]
 
         return Quantised(write, decoded)
-
-    def read(self, parts: Sequence[coding.Stored]) -> list[Codes]:
-        return [self._read(streams, settings[0], rows, columns) for streams, settings, rows, columns in parts]
-
-    def _read(self, streams: Sequence[bytes], setting: int, rows: int, columns: int) -> Codes:
-        if setting not in BITS:
-            raise FormatError(f"the file is damaged: it claims {setting} bits a number")
-
-        def symbols(own: Sequence[bytes], name: str, size: int) -> Tensor:
-            return torch.cat([coding.read_static(stream, self.tables[name], rows * columns, size) for stream in own])
-
-        pattern = None
-        if self.space.has_patterns:
-            pattern, streams = symbols(streams[::2], "pattern", self.space.slots).bool(), streams[1::2]
-            if (pattern.sum(1) != self.space.size).any():
-                raise FormatError("the file is damaged: a pattern opens the wrong number of gates")
-        levels = symbols(streams, f"frequencies{setting}", self.space.size).to(self.device)
-        numbers = coding.dequantise_uniform(levels, *self._moments, self.clip, setting)
-        return Codes(numbers, pattern).shaped(len(streams), rows, columns)

@@ -9,9 +9,8 @@ import weakref
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import ConfigError
 
 BUDGET_VARIABLE = "MSCN_MEMORY_BUDGET_MB"

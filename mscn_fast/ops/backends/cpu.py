@@ -4,10 +4,8 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
-
 from mscn_fast import _cpu
+from mscn_fast.core.lazy import Tensor, is_loaded, torch
 from mscn_fast.core.operands import COORDS, CURVATURE, FORWARD, GRADIENT, Request, split, spread
 from mscn_fast.errors import BackendError
 from mscn_fast.ops.backends import budget
@@ -25,13 +23,33 @@ def build() -> str:
     return name
 
 
-def why_not(device: torch.device, precision: str) -> str | None:
+class _Threads:
+    """OpenMP's threads do not survive a fork, and a child that asked for them would wait for ever."""
+
+    were_used = are_lost = False
+
+    @classmethod
+    def after_fork(cls) -> None:
+        cls.are_lost = cls.were_used
+
+
+os.register_at_fork(after_in_child=_Threads.after_fork)
+
+
+def threads() -> int:
+    """For the codec's native calls: as many as torch uses, or without it as OpenMP would."""
+    count = 1 if _Threads.are_lost else torch.get_num_threads() if is_loaded() else _cpu.most_threads()
+    _Threads.were_used |= count > 1
+    return count
+
+
+def why_not(device: "torch.device", precision: str) -> str | None:
     if device.type != "cpu":
         return f"the tensors are on {device}"
     return None if precision in ("fp32", "bf16") else f"it computes in fp32 or bf16, not {precision}"
 
 
-def is_worthwhile(device: torch.device) -> bool:
+def is_worthwhile(device: "torch.device") -> bool:
     return build() != "portable"
 
 
@@ -60,7 +78,7 @@ _FILLED_BY = {FORWARD: ["angles"], GRADIENT: ["angles", "adjoints"], CURVATURE: 
 class Runner:
     """Fills the outputs of one request, for tensors of one set of shapes."""
 
-    def __init__(self, request: Request, shapes: Sequence[Any], device: torch.device) -> None:
+    def __init__(self, request: Request, shapes: Sequence[Any], device: "torch.device") -> None:
         self._request, self._shapes = request, shapes
         self._is_wanted = [slot in request.wanted for slot in range(len(split(request, shapes)[0]))]
         self._activations = [(each.number, each.parameter) for each in request.activations]

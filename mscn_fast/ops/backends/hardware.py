@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable
 
-import torch
+from mscn_fast.core.lazy import torch
 
 OLDEST_TRITON = (3, 5)
 _OLDEST_GPU = (8, 0)  # for the Triton kernels
@@ -43,13 +43,13 @@ def why_no_triton() -> str | None:
     return None
 
 
-def _architecture(device: torch.device) -> str:
+def _architecture(device: "torch.device") -> str:
     major, minor = torch.cuda.get_device_capability(device)
     return f"{torch.cuda.get_device_name(device)} (sm_{major}{minor})"
 
 
 @functools.cache
-def why_no_triton_on(device: torch.device) -> str | None:
+def why_no_triton_on(device: "torch.device") -> str | None:
     if torch.version.hip:
         return "the kernels are written for NVIDIA GPUs"
     if torch.cuda.get_device_capability(device) < _OLDEST_GPU:
@@ -62,7 +62,7 @@ def why_no_cuda_module() -> str | None:
 
 
 @functools.cache
-def why_no_cuda_module_on(device: torch.device) -> str | None:
+def why_no_cuda_module_on(device: "torch.device") -> str | None:
     """The module may hold no code for this GPU, or need a newer driver than torch does."""
     try:
         with torch.cuda.device(device):
@@ -72,7 +72,7 @@ def why_no_cuda_module_on(device: torch.device) -> str | None:
     return None
 
 
-def gpu_status(reason: str | None, why_not_on: Callable[[torch.device], str | None]) -> tuple[bool, str]:
+def gpu_status(reason: str | None, why_not_on: Callable[["torch.device"], str | None]) -> tuple[bool, str]:
     """Of torch's current GPU, unless there is a `reason` already: whether it serves, and its name or why not."""
     reason = reason or why_no_gpu() or why_not_on(torch.device("cuda", torch.cuda.current_device()))
     return reason is None, reason or torch.cuda.get_device_name(torch.device("cuda", torch.cuda.current_device()))

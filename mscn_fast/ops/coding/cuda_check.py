@@ -35,11 +35,14 @@ def context_results(device: torch.device, tables: coding.Tables, grid: Sequence[
     steps, scales = targets.new_full((items,), 34000, dtype=torch.int32), targets.new_full((items,), 256.0)
     moved = {name: table.to(device) for name, table in tables.items()}
     record = coding.Decisions.empty(targets)
-    grids, costs = coding.quantise_context(moved, targets, steps, scales, coding.Search(128, 20, 3, 3), record)
+    tilts, search = [16 * (item % 2) for item in range(items)], coding.Search(128, 20, 3, 3)
+    tuning = coding.Tuning(steps.new_tensor(tilts), (16 * _random(*grid)).short().to(device))
+    grids, costs = coding.quantise_context(moved, targets, steps, scales, search, record, tuning)
     [streams] = coding.write_context(moved, [(record, costs << 16, 2)])  # as if they were long enough for two lanes
-    [read] = coding.read_context(moved, [coding.Stored(streams, [34000] * items, rows, columns)], device)
+    [read] = coding.read_context(moved, [coding.Stored(streams, [34000] * items, rows, columns, tilts)])
     written = torch.tensor(list(b"".join(streams)), device=_CPU)
-    return [*grids, costs, coding.replay_context(moved, *grids[:3])[1], written, *read]
+    results = [*grids, costs, coding.replay_context(moved, *grids[:3])[1], written, *read]
+    return [result for result in results if result is not None]
 
 
 def are_equal(results: list[Tensor], expected: list[Tensor]) -> bool:

@@ -1,5 +1,6 @@
 """Batched quantisation, statistics and entropy coding, on the tensors' own device.
 
+What a decoder calls also takes NumPy's arrays, and then gives those.
 The CUDA kernels give the same symbols, counts and costs as their CPU twins. Costs are in 1/65536
 of a bit. The paper's quantiser has its streams written and read on the CPU.
 """
@@ -10,20 +11,20 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from mscn_fast import _coding
+from mscn_fast.core.arrays import Either, beside, is_on_gpu, library_of, new_empty
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import BackendError, FormatError
-from mscn_fast.ops.backends import hardware
+from mscn_fast.ops.backends import cpu, hardware
 from mscn_fast.ops.coding import lanes
 
 COST_UNIT = 1 << 16
 SLOTS = 1 << 15
 Tables = Mapping[str, Tensor]
 
-failures: dict[torch.device, str] = {}  # devices whose kernels did not match their CPU twins
+failures: "dict[torch.device, str]" = {}  # devices whose kernels did not match their CPU twins
 
 
 class Search(NamedTuple):
@@ -42,12 +43,22 @@ class Grids(NamedTuple):
     symbols: Tensor  # [B, rows, columns, K] int16
     modes: Tensor  # [B, rows, columns] uint8
     values: Tensor  # like symbols, int32: the dequantised codes, in sixteenths of a step
+    tilts: Tensor | None = None  # [B] int32: 0 for a grid with one step size throughout
+    levels: Tensor | None = None  # like modes: each patch's step size
 
     @classmethod
-    def empty(cls, steps: Tensor, rows: int, columns: int, codes: int) -> "Grids":
+    def empty(cls, steps: Tensor, rows: int, columns: int, codes: int, tilts: Tensor | None = None) -> "Grids":
         shape = (len(steps), rows, columns, codes)
-        symbols, values = (steps.new_empty(shape, dtype=dtype) for dtype in (torch.int16, torch.int32))
-        return cls(steps, symbols, steps.new_empty(shape[:3], dtype=torch.uint8), values)
+        symbols, values = (new_empty(steps, shape, dtype) for dtype in ("int16", "int32"))
+        levels = None if tilts is None else new_empty(steps, shape[:3], "uint8")
+        return cls(steps, symbols, new_empty(steps, shape[:3], "uint8"), values, tilts, levels)
+
+
+class Tuning(NamedTuple):
+    """What gives patches and frequencies step sizes of their own."""
+
+    tilts: Tensor  # [B] int32
+    wishes: Tensor  # [B, rows, columns] int16: the step that would suit each patch, in sixteenths of an octave
 
 
 class Decisions(NamedTuple):
@@ -61,7 +72,8 @@ class Decisions(NamedTuple):
         """For symbols or targets [B, rows, columns, K]."""
         *patches, codes = like.shape
         return cls(
-            like.new_empty((*patches, 16 * codes + 8, 2), dtype=torch.int16), like.new_empty(patches, dtype=torch.int32)
+            like.new_empty((*patches, 16 * codes + 24, 2), dtype=torch.int16),
+            like.new_empty(patches, dtype=torch.int32),
         )
 
 
@@ -72,22 +84,23 @@ class Stored(NamedTuple):
     settings: Sequence[int]  # one a grid
     rows: int
     columns: int
+    tilts: Sequence[int] = ()  # one a grid, or none
 
 
 def _buffers(argument: Any) -> Any:
     if isinstance(argument, Mapping):
         return {name: _buffers(table) for name, table in argument.items()}
     if not isinstance(argument, Tensor):
-        return argument
+        return np.ascontiguousarray(argument) if isinstance(argument, np.ndarray) else argument
     argument = argument.detach().contiguous()
     return argument.numpy() if argument.is_cpu else argument
 
 
-def _call(name: str, device: torch.device, *arguments: Any) -> Any:
+def _call(name: str, like: Either, *arguments: Any) -> Any:
     buffers = [_buffers(argument) for argument in arguments]
-    if device.type == "cpu":
-        return getattr(_coding, name)(*buffers, torch.get_num_threads())
-    if reason := why_not_on(device):
+    if not is_on_gpu(like):
+        return getattr(_coding, name)(*buffers, cpu.threads())
+    if reason := why_not_on(device := like.device):
         raise BackendError(f"coding on {device} needs the CUDA extension: {reason}")
     function = getattr(importlib.import_module("mscn_fast._cuda"), name)
     # Unlike the CUDA runtime, torch leaves a device without opening a context on another.
@@ -95,7 +108,7 @@ def _call(name: str, device: torch.device, *arguments: Any) -> Any:
         return function(*buffers, (device.index, torch.cuda.current_stream(device).cuda_stream))
 
 
-def why_not_on(device: torch.device) -> str | None:
+def why_not_on(device: "torch.device") -> str | None:
     """Why a GPU cannot run these functions."""
     return hardware.why_no_cuda_module() or hardware.why_no_cuda_module_on(device) or failures.get(device)
 
@@ -103,20 +116,20 @@ def why_not_on(device: torch.device) -> str | None:
 def quantise_uniform(values: Tensor, mean: Tensor, deviation: Tensor, clip: float, bits: int) -> Tensor:
     """[items, K] floats -> uint8 levels."""
     symbols = values.new_empty(values.shape, dtype=torch.uint8)
-    _call("quantise_uniform", values.device, values, mean, deviation, clip, bits, symbols)
+    _call("quantise_uniform", values, values, mean, deviation, clip, bits, symbols)
     return symbols
 
 
 def dequantise_uniform(symbols: Tensor, mean: Tensor, deviation: Tensor, clip: float, bits: int) -> Tensor:
-    values = symbols.new_empty(symbols.shape, dtype=torch.float32)
-    _call("dequantise_uniform", symbols.device, symbols, mean, deviation, clip, bits, values)
+    values = new_empty(symbols, symbols.shape, "float32")
+    _call("dequantise_uniform", symbols, symbols, mean, deviation, clip, bits, values)
     return values
 
 
 def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's mean and variance, in float64."""
     sums = values.new_empty((2, values.shape[-1]), dtype=torch.float64)
-    _call("sum_moments", values.device, values, sums)
+    _call("sum_moments", values, values, sums)
     mean, square = sums / len(values)
     return mean, (square - mean.square()).clamp_min(0)
 
@@ -124,7 +137,7 @@ def moments(values: Tensor) -> tuple[Tensor, Tensor]:
 def histogram(symbols: Tensor) -> Tensor:
     """[items, K] uint8 -> [256] counts."""
     counts = symbols.new_empty(256, dtype=torch.int64)
-    _call("histogram", symbols.device, symbols, counts)
+    _call("histogram", symbols, symbols, counts)
     return counts
 
 
@@ -135,7 +148,7 @@ def costs_of(frequencies: Tensor) -> Tensor:
 def estimate_static(symbols: Tensor, frequencies: Tensor) -> Tensor:
     """Each item's cross-entropy under a table [1 or K, levels]."""
     totals = symbols.new_empty(len(symbols), dtype=torch.int64)
-    _call("estimate_static", symbols.device, symbols, costs_of(frequencies.cpu()).to(symbols.device), totals)
+    _call("estimate_static", symbols, symbols, costs_of(frequencies.cpu()).to(symbols.device), totals)
     return totals
 
 
@@ -150,8 +163,8 @@ def _require_whole(whole: bool) -> None:
 
 
 def read_static(stream: bytes, frequencies: Tensor, items: int, codes: int) -> Tensor:
-    symbols = torch.empty((items, codes), dtype=torch.uint8)
-    _require_whole(_coding.read_static(stream, _buffers(frequencies), symbols.numpy()))
+    symbols: Tensor = new_empty(frequencies, (items, codes), "uint8")
+    _require_whole(_coding.read_static(stream, _buffers(frequencies), _buffers(symbols)))
     return symbols
 
 
@@ -160,12 +173,19 @@ def check_context_tables(tables: Tables) -> None:
 
 
 def quantise_context(
-    tables: Tables, targets: Tensor, steps: Tensor, scales: Tensor, search: Search, record: Decisions | None = None
+    tables: Tables,
+    targets: Tensor,
+    steps: Tensor,
+    scales: Tensor,
+    search: Search,
+    record: Decisions | None = None,
+    tuning: Tuning | None = None,
 ) -> tuple[Grids, Tensor]:
     """targets [B, rows, columns, K], and scales [B] = 256 / step size -> the grids and each one's cost."""
-    grids, totals = Grids.empty(steps, *targets.shape[1:]), steps.new_empty(len(steps), dtype=torch.int64)
+    (tilts, wishes), (_, rows, columns, codes) = tuning or (None, None), targets.shape
+    grids, totals = Grids.empty(steps, rows, columns, codes, tilts), steps.new_empty(len(steps), dtype=torch.int64)
     _call(
-        "quantise_context", targets.device, tables, *grids, targets, scales, *search, *(record or (None, None)), totals
+        "quantise_context", targets, tables, *grids, targets, scales, wishes, *search, *(record or (None, None)), totals
     )
     return grids, totals
 
@@ -173,10 +193,10 @@ def quantise_context(
 def replay_context(
     tables: Tables, steps: Tensor, symbols: Tensor, modes: Tensor, record: Decisions | None = None
 ) -> tuple[Grids, Tensor]:
-    """Dequantises symbols, and gives each grid's cost."""
+    """Dequantises the symbols of grids without tilts, and gives each one's cost."""
     grids = Grids(steps, symbols, modes, symbols.new_empty(symbols.shape, dtype=torch.int32))
     totals = steps.new_empty(len(steps), dtype=torch.int64)
-    _call("replay_context", symbols.device, tables, *grids, *(record or (None, None)), totals)
+    _call("replay_context", symbols, tables, *grids, *(record or (None, None)), totals)
     return grids, totals
 
 
@@ -185,42 +205,44 @@ def write_context(tables: Tables, groups: Sequence[tuple[Decisions, Tensor, int]
 
     However many groups there are, it waits for the device twice.
     """
-    device, sizes = groups[0][1].device, [totals.new_empty((len(totals), most)) for _, totals, most in groups]
+    sizes = [totals.new_empty((len(totals), most)) for _, totals, most in groups]
     for (record, totals, _), own in zip(groups, sizes, strict=True):
-        _call("write_context", device, tables, *record, totals, own, None, None)
+        _call("write_context", totals, tables, *record, totals, own, None, None)
     counts, flat = [own.numel() for own in sizes], torch.cat([own.flatten() for own in sizes])
     known = [own.view(like.shape).numpy() for own, like in zip(flat.cpu().split(counts), sizes, strict=True)]
     edges = [0, *itertools.accumulate(int(own.sum()) for own in known)]
     content = flat.new_empty(edges[-1], dtype=torch.uint8)
     for (record, totals, _), own, (start, end) in zip(groups, sizes, itertools.pairwise(edges), strict=True):
         ends = own.flatten().cumsum(0).view_as(own)
-        _call("write_context", device, tables, *record, totals, own, ends, content[start:end])
+        _call("write_context", totals, tables, *record, totals, own, ends, content[start:end])
     written = content.cpu().numpy().tobytes()
     return [lanes.joined(written[start:end], own) for own, start, end in zip(known, edges, edges[1:], strict=False)]
 
 
-def _uploaded(arrays: Sequence[NDArray[Any]], device: torch.device) -> list[Tensor]:
+def _uploaded(arrays: Sequence[NDArray[Any]], like: Either) -> list[Either]:
     """Arrays of integers, in one transfer."""
+    if not is_on_gpu(like):
+        return [beside(array, like) for array in arrays]
     padded = [array.tobytes().ljust(array.nbytes // 8 * 8 + 8, b"\0") for array in arrays]
-    parts = torch.frombuffer(bytearray().join(padded), dtype=torch.uint8).to(device).split(list(map(len, padded)))
+    parts = torch.frombuffer(bytearray().join(padded), dtype=torch.uint8).to(like.device).split(list(map(len, padded)))
     return [
         part.view(getattr(torch, array.dtype.name))[: array.size].view(array.shape)
         for part, array in zip(parts, arrays, strict=True)
     ]
 
 
-def read_context(tables: Tables, groups: Sequence[Stored], device: torch.device) -> list[Grids]:
-    """However many groups there are, it takes one transfer and waits for the device once."""
-    arrays, read, faults = list[NDArray[Any]](), [], []
-    for streams, settings, rows, _ in groups:
-        content = np.frombuffer(b"".join([*streams, b"\0"]), np.uint8)
-        arrays += [np.array(settings, np.int32), content, *lanes.found(streams, rows)]
-    uploaded = _uploaded(arrays, device)
+def read_context(tables: Tables, groups: Sequence[Stored]) -> list[Grids]:
+    """Where the tables are. However many groups there are, it takes one transfer and waits for a GPU once."""
+    arrays, read, faults, like = list[NDArray[Any]](), [], [], tables["filters"]
+    for streams, settings, rows, _, tilts in groups:
+        content = np.frombuffer(bytearray().join([*streams, b"\0"]), np.uint8)
+        arrays += [np.array([settings, tilts or [0] * len(settings)], np.int32), content, *lanes.found(streams, rows)]
+    uploaded = _uploaded(arrays, like)
     for index, group in enumerate(groups):
-        steps, data, counts, states = uploaded[4 * index : 4 * index + 4]
-        read.append(Grids.empty(steps, group.rows, group.columns, tables["filters"].shape[1]))
+        (steps, own), data, counts, states = uploaded[4 * index : 4 * index + 4]
+        read.append(Grids.empty(steps, group.rows, group.columns, like.shape[1], own if any(group.tilts) else None))
         fewest = int(arrays[4 * index + 2].min(initial=states.shape[1]))
-        _call("read_context", device, tables, *read[-1], data, fewest, counts, states)
+        _call("read_context", like, tables, *read[-1], data, fewest, counts, states)
         faults.append(states[..., -1].flatten())
-    _require_whole(not torch.cat(faults).any())
+    _require_whole(not library_of(like).concat(faults).any())
     return read

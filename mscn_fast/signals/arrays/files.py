@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import torch
 
 from mscn_fast.core.files import writing
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.limits import check_array
 from mscn_fast.errors import FormatError, InputError, reraised, warn
 from mscn_fast.signals.signal import Array, SideData
@@ -18,7 +18,7 @@ ARRAY_SUFFIXES = (".npy", ".npz")
 
 def as_array(source: Any) -> Array:
     """A tensor may be on any device. A masked array keeps its mask."""
-    if isinstance(source, torch.Tensor):
+    if isinstance(source, Tensor):
         return (source.float() if source.dtype == torch.bfloat16 else source).numpy(force=True)
     return np.asanyarray(source)
 

@@ -9,9 +9,8 @@ from typing import Any, TypedDict
 
 import msgspec
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import FormatError, InputError, MscnError, reraised
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
 from mscn_fast.netcdf.roles import MapAxes, in_scope

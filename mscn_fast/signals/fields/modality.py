@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from mscn_fast.core.extras import require
+from mscn_fast.core.lazy import Tensor
 from mscn_fast.errors import InputError, warn
 from mscn_fast.netcdf import reading
 from mscn_fast.netcdf.conventions import Numbers

@@ -1,10 +1,8 @@
 """Colour that alpha hides, replaced by whatever costs the fewest bytes: a smooth continuation of what is seen."""
 
 import numpy as np
-import torch
-from torch import Tensor
-from torch.nn import functional
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.signals.signal import Array
 
 _FADES_BY_LEVEL = 4  # of the pyramid; further from what is seen, all is one flat colour
@@ -16,10 +14,10 @@ def _filled(weighted: Tensor, weight: Tensor, flat: float, level: int = 0) -> Te
         coarse = torch.full_like(weighted, flat)
     else:
         smaller, own = (
-            functional.avg_pool2d(each, 2, ceil_mode=True, divisor_override=1) for each in (weighted, weight)
+            torch.nn.functional.avg_pool2d(each, 2, ceil_mode=True, divisor_override=1) for each in (weighted, weight)
         )
         coarse = _filled(smaller / own.clamp(min=1), own.clamp(max=1), flat, level + 1)
-        coarse = functional.interpolate(coarse, scale_factor=2, mode="bilinear")[
+        coarse = torch.nn.functional.interpolate(coarse, scale_factor=2, mode="bilinear")[
             ..., : weight.shape[2], : weight.shape[3]
         ]
     return weighted + (1 - weight) * coarse

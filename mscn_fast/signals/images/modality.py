@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from PIL import Image
-from torch import Tensor
 
+from mscn_fast.core.arrays import ON_HOST, Either, beside, library_of
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.limits import check_points
 from mscn_fast.errors import FormatError, InputError
 from mscn_fast.signals import metrics
@@ -160,6 +160,14 @@ def _resized_for_training(values: Array, grid: Sequence[int]) -> Array:
     return (planes.round_() if peak > 1 else planes).permute(0, 2, 3, 1).numpy().astype(values.dtype)
 
 
+def as_pixels(unit: Either, peak: float, channels: int) -> Either:
+    """Unit values, as floats from 0 to the `peak`. Above a peak of 1 they are whole."""
+    library = library_of(unit)
+    scaled = (unit.mean(-1)[..., None] if channels == 1 else unit) * peak
+    library.clip(scaled, 0, peak, out=scaled)
+    return library.round(scaled, out=scaled) if peak > 1 else scaled
+
+
 def rescaled(values: Array, grid: Sequence[int]) -> Array:
     """Images [count, H, W, C] on another `grid`, in their own type."""
     peak, result = _peak(values.dtype), np.empty((len(values), *grid, values.shape[-1]), values.dtype)
@@ -270,9 +278,7 @@ class Images(Modality):
         return unit.expand(*unit.shape[:-1], self.config.channels)
 
     def from_unit(self, unit: Tensor, dtype: np.dtype[Any], channels: int) -> Array:
-        unit = unit.mean(-1, keepdim=True) if channels == 1 else unit
-        scaled = (unit * _peak(dtype)).clamp_(0, _peak(dtype))
-        return (scaled.round_() if dtype.kind == "u" else scaled).numpy().astype(dtype)
+        return np.asarray(as_pixels(beside(unit, ON_HOST), _peak(dtype), channels), dtype)
 
     def scaled_side(
         self, side: SideData, shape: tuple[int, ...], dtype: np.dtype[Any], grid: tuple[int, ...]

@@ -10,8 +10,13 @@ from mscn_fast.signals.signal import Array
 _POINTS_AT_ONCE = 1 << 20
 
 
-def resampled_bands(values: Array, grid: Sequence[int]) -> Iterator[tuple[tuple[int, slice], Array]]:
-    """[count, H, W, C] -> float32 bands on `grid`, by the Lanczos filter, each with its item and its rows."""
+def resampled_bands(
+    values: Array, grid: Sequence[int], is_rough: bool = False
+) -> Iterator[tuple[tuple[int, slice], Array]]:
+    """[count, H, W, C] -> float32 bands on `grid`, by the Lanczos filter, each with its item and its rows.
+
+    With `is_rough`, squares are first averaged down to twice that grid.
+    """
     height, width = values.shape[1:3]
     at_once = max(1, _POINTS_AT_ONCE // grid[1])
     for index, item in enumerate(values):
@@ -21,6 +26,9 @@ def resampled_bands(values: Array, grid: Sequence[int]) -> Iterator[tuple[tuple[
             # Pillow reads the pixels around the box too, so bands leave no seam.
             box = (0, start * height / grid[0], width, stop * height / grid[0])
             bands = [
-                np.asarray(plane.resize((grid[1], stop - start), Image.Resampling.LANCZOS, box)) for plane in planes
+                np.asarray(
+                    plane.resize((grid[1], stop - start), Image.Resampling.LANCZOS, box, 2.0 if is_rough else None)
+                )
+                for plane in planes
             ]
             yield (index, slice(start, stop)), np.stack(bands, -1)

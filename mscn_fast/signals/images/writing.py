@@ -48,6 +48,7 @@ def _options(side: SideData, suffix: str) -> dict[str, Any]:
     options |= {"exif": EXIF_PREFIX + side["exif"]} if "exif" in side else {}
     options |= {"optimize": False} if suffix == ".gif" else {}  # which would renumber a palette
     if suffix == ".png":
+        options["compress_level"] = 4  # for a photo, 3% more bytes than Pillow's default in less than half the time
         options["pnginfo"] = PngImagePlugin.PngInfo()
         for chunk in _png_chunks(side):
             options["pnginfo"].add(chunk.name, chunk.content)

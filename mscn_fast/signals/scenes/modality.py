@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import InputError
 from mscn_fast.signals.metrics import psnr
 from mscn_fast.signals.modality import Modality

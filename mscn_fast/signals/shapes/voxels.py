@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from mscn_fast.core.extras import require
+from mscn_fast.core.lazy import Tensor
 from mscn_fast.core.limits import MOST_POINTS, check_points
 from mscn_fast.errors import InputError
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_stack, from_stack, read_array, write_array

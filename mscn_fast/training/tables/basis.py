@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.config import CodingConfig
 from mscn_fast.meta.stages import PROBES, Step
 from mscn_fast.signals import Task

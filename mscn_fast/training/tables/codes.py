@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from mscn_fast.codec.adaptation import adapt_signals
-from mscn_fast.codec.codes import Codes, CodeSpace
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.meta.sampling import FITTED_POINTS, mixed, thinned
 from mscn_fast.meta.stages import CODES, Step
 from mscn_fast.signals import Signal

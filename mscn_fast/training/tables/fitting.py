@@ -7,10 +7,12 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from mscn_fast.codec.codes import Basis, Codes, CodeSpace
+from mscn_fast.codec.codes import Basis, Codes
 from mscn_fast.codec.filter import BorderFilter
-from mscn_fast.codec.quantisers.context import DEAD_ZONE, SEARCHES, ContextCoder, quantise_grids, step_size
+from mscn_fast.codec.quantisers.context import DEAD_ZONE, SEARCHES, ContextCoder, quantise_grids
+from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.codec.quantisers.uniform import fit_uniform_tables
+from mscn_fast.codec.space import CodeSpace
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.config import MOST_CONTEXT_CODES, CodingConfig, Config
 from mscn_fast.meta.dct_basis import align_with_cosines
@@ -156,7 +158,7 @@ def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[
             config = config.changed(coding={"step_range": _step_range(error, numbers, gauss_newton)})
         basis = run.kept(BASIS, functools.partial(fit_basis, numbers, gauss_newton, config.coding, run))
     if has_own_basis:  # raw shifts cancel, which would magnify either quantiser's errors
-        codes = Codes(Basis(basis, space.size, torch.device("cpu")).analyse(codes.numbers))
+        codes = Codes(Basis(basis, space.size, codes.numbers).analyse(codes.numbers))
         space, parts["basis"], basis = CodeSpace(learner, basis), basis, {}
     parts["uniform"] = fit_uniform_tables(config, codes, has_own_basis)
     if config.coding.quantiser == "context":

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mscn_fast.codec.quantisers.context import PLANES, TURN_UNIT, quantise_grids, step_setting, step_size
+from mscn_fast.codec.quantisers.context import PLANES, TURN_UNIT, quantise_grids
+from mscn_fast.codec.quantisers.steps import step_setting, step_size
 from mscn_fast.meta.stages import Stage, Step
 from mscn_fast.ops.coding.operators import Grids, Search, Tables
 from mscn_fast.training.tables.colour_axes import ColourFrames
@@ -62,7 +63,7 @@ class CodedPatches:
         at_once, parts = max(2, _PATCHES_AT_ONCE // whitened[0, ..., 0].numel()), []
         for start in range(0, len(whitened), at_once):
             chosen = slice(start, start + at_once)
-            parts.append(quantise_grids(tables, whitened[chosen], settings[chosen], search)[0])
+            parts.append(quantise_grids(tables, whitened[chosen], settings[chosen], search)[0][:4])
             if not has_time():
                 break
         grids = Grids(*map(torch.cat, zip(*parts, strict=True)))

@@ -1,0 +1,13 @@
+"""The context quantiser's step sizes, and their indices in a file."""
+
+import math
+
+STEPS_AN_OCTAVE, _UNIT_STEP = 2048, 40960
+
+
+def step_size(setting: int) -> float:
+    return float(2 ** ((setting - _UNIT_STEP) / STEPS_AN_OCTAVE))
+
+
+def step_setting(size: float) -> int:
+    return min(65535, max(0, round(_UNIT_STEP + STEPS_AN_OCTAVE * math.log2(size))))
