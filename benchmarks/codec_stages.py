@@ -5,15 +5,16 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import torch
 from machine import describe, keep_heap
-from torch import Tensor
 
 import mscn_fast as mf
+from mscn_fast.codec.codes import Codes
+from mscn_fast.codec.decoder.patch_network import PatchNetwork
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.evaluation import curves
 from mscn_fast.evaluation.metrics import bd_rate
-from mscn_fast.meta.learner import Adapted
 from mscn_fast.meta.linearisation import Linearisation
 from mscn_fast.training.data.sources import load_items
 
@@ -32,8 +33,9 @@ def main(folder: str) -> None:
     items, linear = load_items(model.modality, Path(folder)), Linearisation(model.learner, model.patch_coords)
     origin, jacobian = linear.at(model.patch_coords)
 
-    def linear_outputs(adapted: Adapted, coords: Tensor) -> Tensor:
-        return (origin + adapted.code @ jacobian.T).view(len(adapted.code), len(coords), -1)
+    def linear_outputs(network: PatchNetwork, codes: Codes) -> np.ndarray:
+        outputs = origin + torch.as_tensor(codes.numbers).flatten(0, -2) @ jacobian.T
+        return outputs.view(len(outputs), len(model.patch_coords), -1).numpy()
 
     def curve(used: mf.Model, effort: int = 2) -> list[curves.Point]:
         encoder = Encoder(used, EncodeOptions(effort=effort))
@@ -50,7 +52,7 @@ def main(folder: str) -> None:
     show("Effort 0, without the filter", curve(without_filter(model), 0), is_timed=False)
     for effort in range(5):
         show(f"Effort {effort}", curve(model, effort))
-    with mock.patch.object(model.learner, "outputs", linear_outputs):
+    with mock.patch.object(PatchNetwork, "__call__", linear_outputs):
         show("Effort 2, decoded by the network's linearisation", curve(model), is_timed=False)
 
 

@@ -1,5 +1,6 @@
-"""How long the command takes before it does any work: python benchmarks/startup.py"""
+"""A whole command's time and memory, for a 768x512 photo: python benchmarks/startup.py [READERS_PYTHON]"""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -7,23 +8,28 @@ import tempfile
 import time
 from pathlib import Path
 
-from PIL import Image
-from skimage import data
-
+# A child's peak counts its parent's memory, so this process imports nothing large.
+PHOTO = "import sample_photos, PIL.Image; PIL.Image.fromarray(sample_photos.photo_batch(1)[0]).save('photo.png')"
+READER = sys.argv[1] if len(sys.argv) > 1 else sys.executable
 COMMANDS = {
-    "python -c 'import torch'": ["-c", "import torch"],
-    "mscn --help": ["-m", "mscn_fast", "--help"],
-    "mscn encode, 16x16 pixels": ["-m", "mscn_fast", "encode", "tiny.png", "--force"],
-    "mscn decode, 16x16 pixels": ["-m", "mscn_fast", "decode", "tiny.mscn", "--force"],
+    "mscn encode": [sys.executable, "-m", "mscn_fast", "encode", "photo.png", "--force"],
+    "mscn decode": [READER, "-m", "mscn_fast", "decode", "photo.mscn", "-o", "back.png", "--force"],
+    "mscn info": [READER, "-m", "mscn_fast", "info", "photo.mscn"],
 }
 
+
+def measure(command: list[str], folder: str) -> tuple[float, float]:
+    began = time.perf_counter()
+    child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert not status, command
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
+
+
 if __name__ == "__main__":
-    times: dict[str, list[float]] = {name: [] for name in COMMANDS}
     with tempfile.TemporaryDirectory() as folder:
-        Image.fromarray(data.astronaut()[100:116, 200:216]).save(Path(folder, "tiny.png"))
-        for name in list(COMMANDS) * 5:
-            began = time.perf_counter()
-            subprocess.run([sys.executable, *COMMANDS[name]], cwd=folder, check=True, capture_output=True)
-            times[name].append(time.perf_counter() - began)
-    for name, own in times.items():
-        print(f"{name}: {statistics.median(own):.2f} s")
+        environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent.resolve())}
+        subprocess.run([sys.executable, "-c", PHOTO], cwd=folder, env=environment, check=True)
+        for name, command in COMMANDS.items():
+            seconds, megabytes = map(statistics.median, zip(*(measure(command, folder) for _ in range(7)), strict=True))
+            print(f"{name}: {seconds:.2f} s, {megabytes:.0f} MB")

@@ -49,7 +49,7 @@ class Work(NamedTuple):
 def _context_work(file: bytes, encodes: bool) -> tuple[float, float]:
     tables, container, search = mf.load_model().coders["context"].tables, Container(file), SEARCHES[DEFAULT_EFFORT]
     stream = container.streams(1 + container.header.detail)[0]
-    stored = coding.Stored([stream], [container.header.setting], ROWS, COLUMNS)
+    stored = coding.Stored([stream], [container.header.setting], ROWS, COLUMNS, [container.header.tilt])
     is_nonzero = coding.read_context(tables, [stored])[0].symbols.flatten(0, 2) != 0
     positions = float((is_nonzero * torch.arange(1, is_nonzero.shape[1] + 1)).amax(1).float().mean()) + 1
     nonzeros = float(is_nonzero.sum(1).float().mean())

@@ -39,9 +39,11 @@ def test_meta_training_follows_the_reference():
 def test_a_real_crop_crosses_backends(monkeypatch):
     crop, from_cpu = PHOTO[100:116, 200:216], mf.encode(PHOTO[100:116, 200:216], 80)
     with monkeypatch.context() as patch:
-        patch.setattr(mf.load_model().learner, "backend", "triton")
-        file = mf.encode(crop, 80, device=DEVICE)
-        decoded = mf.decode(file, device=DEVICE)
+        patch.setattr("mscn_fast.codec.model.can_serve", lambda config: False)  # the CPU decodes as a GPU does
+        model = mf.Model((bundled := mf.load_model()).config, bundled.tensors, bundled.config_text)
+        model.learner.backend = "triton"
+        file = mf.encode(crop, 80, model=model, device=DEVICE)
+        decoded = mf.decode(file, model=model, device=DEVICE)
     assert np.abs(decoded.astype(int) - mf.decode(file)).max() <= 1
     assert psnr(crop, decoded) == pytest.approx(psnr(crop, mf.decode(from_cpu)), abs=0.2)
 

@@ -123,10 +123,9 @@ def test_signals_with_equal_shifts(piped, precision):
 
 
 @pytest.mark.parametrize("model", ["photos-v1", "photos-v2"])
-def test_decodes_a_file_written_here(piped, monkeypatch, model):
+def test_decodes_a_file_written_here(piped, model):
     file = mf.encode(data.astronaut()[100:132, 200:248], 30, model=model)
     here = mf.decode(file)
-    monkeypatch.setattr(mf.load_model(model).learner, "backend", "cpu")
     calls = piped()
     assert np.abs(mf.decode(file).astype(int) - here).max() <= 1
     assert {0, "filter"} <= set(calls)
