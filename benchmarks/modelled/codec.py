@@ -1,6 +1,5 @@
 """The photo codec's pictures a second: the host's time is measured on a stub GPU, and the device's is modelled."""
 
-import math
 import os
 import statistics
 import sys
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from machine import keep_heap
 from sample_photos import photo_batch
+from torch import Tensor
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
@@ -32,7 +32,7 @@ _MEASURED, _ROUNDS = 16, 2
 _HOST_SECONDS_A_LAUNCH = 10e-6
 # A warp's instructions, estimated from the source, and the clocks that each takes with few warps to hide its wait.
 _A_POSITION, _A_NONZERO, _A_PRODUCT, _CLOCKS, _CLOCKS_A_DECISION = 600, 180, 3 / 32, 8, 100
-_SCRATCH_BYTES_A_CODE = 62
+_SCRATCH_BYTES_A_CODE = 70
 
 
 class Work(NamedTuple):
@@ -42,17 +42,31 @@ class Work(NamedTuple):
     counts: Counter[str]
     operations: list[tuple[int, int]]  # of torch: flops and bytes
     passes: list[Problem]
-    patch_instructions: float  # of the context model, for a mean patch
+    launches: list[Tensor]  # of the context model: the instructions of each of one picture's warps
     decisions: float  # that one thread writes, for a lane
 
 
-def _context_work(file: bytes, encodes: bool) -> tuple[float, float]:
+def launch_of_each_patch(lanes: int) -> Tensor:
+    """As in csrc/cuda/context.cu. The search has no lanes to wait for, which is as if each row had its own."""
+    rows, columns = torch.arange(ROWS)[:, None], torch.arange(COLUMNS)
+    return rows // lanes * max(COLUMNS, 2 * lanes) + 2 * (rows % lanes) + columns
+
+
+def context_seconds(work: Work, arch: int, pictures: int) -> float:
+    """A launch lasts as long as its slowest patch, or as all its patches take on the warps that fit."""
+    gpu, codes = GPUS[arch], mf.load_model().space.size
+    warps = gpu.processors * (gpu.shared_bytes // (_SCRATCH_BYTES_A_CODE * codes + 1024))
+    instructions = sum(max(float(own.max()), pictures * float(own.sum()) / warps) for own in work.launches)
+    clocks = instructions * _CLOCKS + work.decisions * _CLOCKS_A_DECISION
+    return clocks / gpu.hertz + len(work.launches) * LAUNCH_SECONDS
+
+
+def _context_work(file: bytes, encodes: bool) -> tuple[list[Tensor], float]:
     tables, container, search = mf.load_model().coders["context"].tables, Container(file), SEARCHES[DEFAULT_EFFORT]
     stream = container.streams(1 + container.header.detail)[0]
     stored = coding.Stored([stream], [container.header.setting], ROWS, COLUMNS, [container.header.tilt])
     is_nonzero = coding.read_context(tables, [stored])[0].symbols.flatten(0, 2) != 0
-    positions = float((is_nonzero * torch.arange(1, is_nonzero.shape[1] + 1)).amax(1).float().mean()) + 1
-    nonzeros = float(is_nonzero.sum(1).float().mean())
+    positions, nonzeros = (is_nonzero * torch.arange(1, is_nonzero.shape[1] + 1)).amax(1) + 1, is_nonzero.sum(1)
 
     def size(name: str) -> int:
         return tables[name].numel() + tables.get(f"colour_{name}", torch.empty(0)).numel()
@@ -65,7 +79,9 @@ def _context_work(file: bytes, encodes: bool) -> tuple[float, float]:
     # A trial goes on to the last number that could round to a non-zero symbol, which is about twice as far.
     symbols = trials * (positions * (1 + encodes) * _A_POSITION + nonzeros * _A_NONZERO) + 2 * nonzeros * _A_NONZERO
     lanes = stream[0] - 128 if stream[0] > 128 else 1
-    return products * _A_PRODUCT + symbols, encodes * 2 * (positions + 3 * nonzeros) * ROWS * COLUMNS / lanes
+    instructions, turns = products * _A_PRODUCT + symbols, launch_of_each_patch(ROWS if encodes else lanes).flatten()
+    launches = [instructions[turns == turn] for turn in turns.unique()]
+    return launches, encodes * 2 * float((positions + 3 * nonzeros).sum()) / lanes
 
 
 def measure() -> dict[str, Work]:
@@ -90,9 +106,9 @@ def measure() -> dict[str, Work]:
             began = time.process_time()
             call()
             seconds.append(time.process_time() - began - runtime.counts["device seconds"])
-        launches = len(operations) + 2 * (COLUMNS + 2 * ROWS)  # the context model has one or two a diagonal
-        host = statistics.median(seconds[1:]) + launches * _HOST_SECONDS_A_LAUNCH
-        return Work(host, runtime.counts.copy(), [*operations], [*runtime.passes], *_context_work(file, encodes))
+        launches, decisions = _context_work(file, encodes)
+        host = statistics.median(seconds[1:]) + (len(operations) + len(launches)) * _HOST_SECONDS_A_LAUNCH
+        return Work(host, runtime.counts.copy(), [*operations], [*runtime.passes], launches, decisions)
 
     torch.set_num_threads(1)
     keep_heap()  # as torch keeps its device and pinned memory
@@ -110,20 +126,16 @@ def measure() -> dict[str, Work]:
 
 def milliseconds(work: Work, arch: int) -> dict[str, float]:
     """For one picture of a full batch."""
-    gpu, codes = GPUS[arch], mf.load_model().space.size
+    gpu = GPUS[arch]
     rate = 2 * gpu.fp32 * gpu.processors * gpu.hertz * TENSOR_SHARE
     plain = sum(max(flops / rate, moved / gpu.dram_bytes_a_second) + LAUNCH_SECONDS for flops, moved in work.operations)
     network = sum(cost.seconds for problem in work.passes for cost in ours.costs(problem, arch))
-    warps = gpu.processors * (gpu.shared_bytes // (_SCRATCH_BYTES_A_CODE * codes + 1024))
-    diagonals = Counter(column + 2 * row for row in range(ROWS) for column in range(COLUMNS))
-    turns = sum(math.ceil(BATCH * patches / warps) for patches in diagonals.values())
-    context = (turns * work.patch_instructions * _CLOCKS + work.decisions * _CLOCKS_A_DECISION) / gpu.hertz
     seconds = {
         "host": work.host_seconds / _MEASURED,
         "transfers": work.counts["bytes"] / gpu.link_bytes_a_second / _MEASURED,
         "sine network": network / _MEASURED,
         "torch": plain / _MEASURED,
-        "context model": context / BATCH,
+        "context model": context_seconds(work, arch, BATCH) / BATCH,
     }
     return {stage: 1e3 * each for stage, each in seconds.items()}
 
@@ -142,8 +154,10 @@ def print_table(works: dict[str, Work], archs: list[int]) -> None:
         "Context model",
         "Photos a second",
         "Bound by",
+        "Transfers and waits a batch",
+        "Context model, one photo",
     ]
-    print(f"| {' | '.join(headings)} | Transfers and waits a batch |\n{'|---' * (len(headings) + 1)}|")
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
     for arch in archs:
         for job, work in works.items():
             stages = milliseconds(work, arch)
@@ -151,4 +165,6 @@ def print_table(works: dict[str, Work], archs: list[int]) -> None:
             slowest = max(stages["host"], sum(device.values()))  # the two overlap
             bound = "host" if slowest == stages["host"] else max(device, key=device.__getitem__)
             cells = [GPUS[arch].name, job, *(f"{each:.2f}" for each in stages.values()), f"{1e3 / slowest:.0f}", bound]
-            print(f"| {' | '.join(cells)} | {work.counts['transfers']}, {work.counts['waits']} |")
+            print(
+                f"| {' | '.join(cells)} | {work.counts['transfers']}, {work.counts['waits']} | {1e3 * context_seconds(work, arch, 1):.0f} |"
+            )

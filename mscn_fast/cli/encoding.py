@@ -158,4 +158,4 @@ def encode(
         _Encoding(encoder, tally, force, in_use).run(
             [job for job, is_done in zip(jobs, exists, strict=True) if not is_done]
         )
-    raise Exit(tally.finish())
+    raise Exit(tally.finish("photos" if encoder.takes_photos else "files"))

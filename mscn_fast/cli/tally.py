@@ -83,12 +83,15 @@ class Tally:
         finally:
             wipe_status()
 
-    def finish(self) -> int:
+    def finish(self, noun: str = "files") -> int:
         """The exit status."""
         if self._total > 1 or self._skipped:
             counts = {"written": self._done, "skipped": self._skipped, "failed": self.failed}
             size = f", {self._bytes:,} bytes in all" if self._bytes else ""
+            rate = f", {self._done / max(time.monotonic() - self._began, 1e-6):,.1f} {noun} a second" * bool(self._done)
             self.tell(
-                ", ".join(f"{count:,} {word}" for word, count in counts.items() if count or word == "written") + size
+                ", ".join(f"{count:,} {word}" for word, count in counts.items() if count or word == "written")
+                + size
+                + rate
             )
         return 1 if self.failed else 0

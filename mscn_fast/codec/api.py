@@ -10,6 +10,7 @@ from mscn_fast.codec.decoder.files import Decoded, decode_files
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.codec.formats.opening import MscnFileLike, open_coded
 from mscn_fast.core import lazy
+from mscn_fast.core.arrays import beside
 from mscn_fast.core.devices import decoding_device, pick_device
 from mscn_fast.core.files import Inputs, StrPath, atomic, copied_to
 from mscn_fast.netcdf.from_xarray import file_behind
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
     from mscn_fast.codec.model import ModelLike
 
     Device = str | torch.device | None
+else:  # for tools that evaluate the annotations
+    Device = ModelLike = Any
 
 
 def _encoder(
@@ -147,9 +150,16 @@ def encode_to_file(source: Any, path: StrPath | IO[bytes], *, force: bool = Fals
 
 
 def _decoded(
-    files: Iterable[MscnFileLike], model: ModelLike, scale: float, device: Device, max_pixels: int | None
+    files: Iterable[MscnFileLike],
+    model: ModelLike,
+    scale: float,
+    device: Device,
+    max_pixels: int | None,
+    stays: bool = False,
 ) -> Iterator[Decoded]:
-    return decode_files((open_coded(file, max_pixels, scale) for file in files), model, scale, decoding_device(device))
+    return decode_files(
+        (open_coded(file, max_pixels, scale) for file in files), model, scale, decoding_device(device), stays
+    )
 
 
 def decode_batch(
@@ -159,12 +169,14 @@ def decode_batch(
     scale: float = 1.0,
     device: Device = None,
     max_pixels: int | None = None,
-) -> list[Array]:
+    tensors: bool = False,
+) -> list[Any]:
     """Decodes many files, faster than one at a time, and returns their arrays in order.
 
     Args:
         blobs: What `decode` takes, for each.
         model, scale, device, max_pixels: As for `decode`.
+        tensors: Whether to give torch tensors on the `device` instead. 8-bit pictures then never leave a GPU.
 
     Raises:
         TypeError: `blobs` is a single file.
@@ -172,7 +184,9 @@ def decode_batch(
     """
     if isinstance(blobs, bytes | bytearray | memoryview | str | os.PathLike) or hasattr(blobs, "read"):
         raise TypeError("decode_batch takes a sequence of files; use decode for one")
-    return [decoded.to_memory() for decoded in _decoded(blobs, model, scale, device, max_pixels)]
+    like = lazy.load().empty(0, device=pick_device(device)) if tensors else None
+    arrays = (decoded.to_memory() for decoded in _decoded(blobs, model, scale, device, max_pixels, tensors))
+    return [array if like is None else beside(array, like) for array in arrays]
 
 
 def decode(
@@ -199,7 +213,8 @@ def decode(
         ModelError: The model is missing, or is another one.
         ConfigError: The scale or the device is wrong.
     """
-    return decode_batch([data], model=model, scale=scale, device=device, max_pixels=max_pixels)[0]
+    [decoded] = _decoded([data], model, scale, device, max_pixels)
+    return decoded.to_memory()
 
 
 def decode_to_file(

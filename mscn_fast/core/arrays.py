@@ -38,7 +38,9 @@ def upload(tensor: Tensor, device: "torch.device") -> Tensor:
 def beside(x: Either, like: Either) -> Either:
     """Of the same kind as `like`, and on its device."""
     if isinstance(like, Tensor):
-        return upload(x if isinstance(x, Tensor) else torch.from_numpy(x), like.device)
+        return upload(
+            x if isinstance(x, Tensor) else torch.from_numpy(np.require(x, requirements=["C", "W"])), like.device
+        )
     return x.detach().cpu().numpy() if isinstance(x, Tensor) else x
 
 

@@ -14,7 +14,6 @@ from mscn_fast.codec.decoder.pipeline import decode_signals
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
 from mscn_fast.codec.formats.container import pack_side
-from mscn_fast.codec.quantisers import looks
 from mscn_fast.evaluation.classical import ClassicalCodec
 from mscn_fast.evaluation.metrics import BD_RANGE, bd_rate, ms_ssim, ssimulacra2
 from mscn_fast.signals import Signal
@@ -52,7 +51,7 @@ def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perce
     model, side = encoder.model, pack_side(item.side)
     parts, adapting = _timed(encoder.analyse, [item])
     for label, plain in settings.items():
-        setting = looks.setting_like(plain, encoder.coder.finest) if encoder.tunes(item) else plain
+        setting = encoder.setting_for(item, plain)
         streams, coding = _timed(lambda at: encoder.quantise(parts, at)()[0], setting)
         data = encoder.file(item, side, setting, streams)
         (_, decoded), decoding = _timed(lambda file: next(decode_signals([file], model, 1.0, model.device)), data)

@@ -184,7 +184,7 @@ def test_a_data_set_comes_back_under_its_own_names(mscn, tmp_path):
     names = {"a.JPEG": "JPEG", "b.png": "PNG", "sub/v1.2.jpg": "JPEG", "sub/v1.2.webp": "WEBP"}
     for name in names:
         FACE.save(tmp_path / "in" / name)
-    mscn("encode", "in", "-o", "out", "--keep-suffix")
+    assert mscn("encode", "in", "-o", "out", "--keep-suffix").rstrip().endswith(" photos a second")
     mscn("decode", "out", "-o", "back", "--format", "original")
     assert {name: Image.open(f"back/{name}").format for name in tree(tmp_path / "back")} == names
 

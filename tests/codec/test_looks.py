@@ -105,6 +105,11 @@ def test_a_tune_that_cannot_be_had(options):
         mf.encode(CROP, **options)
 
 
+def test_a_size_out_of_reach_gives_quality_0():
+    with pytest.warns(mf.MscnWarning, match="out of reach"):
+        assert mf.encode(CROP, bpp=1e-3) == mf.encode(CROP, 0)
+
+
 def test_pillow_takes_it():
     Image.fromarray(CROP).save(file := io.BytesIO(), "MSCN", tune="psnr")
     assert file.getvalue() == mf.encode(CROP, tune="psnr") != mf.encode(CROP)

@@ -108,3 +108,9 @@ def test_the_network_from_a_files_arrays_is_the_learners(changes):
     assert isinstance(model.decoder.network, PatchNetwork)
     expected = model.render(codes, model.patch_coords).flatten(0, 2)
     np.testing.assert_allclose(model.decoder.network(Codes(codes.numpy())), expected, atol=1e-3)
+
+
+def test_a_batch_as_tensors():
+    files = [mf.encode(PHOTO[:40, :30]), mf.encode(PHOTO[:9, :9, 0].astype(np.uint16) * 257, max_error=0)]
+    for tensor, file in zip(mf.decode_batch(files, tensors=True), files, strict=True):
+        np.testing.assert_array_equal(tensor.numpy(), mf.decode(file), strict=True)

@@ -64,6 +64,7 @@ def test_every_kernel_launches(scenario, arch):
         "report_stages",
         "photos",
         "a_batch_takes_a_fixed_few_transfers",
+        "pictures_stay_on_the_gpu",
         "files_are_read_on_threads",
         "meta_training",
         "torchrun_rank",

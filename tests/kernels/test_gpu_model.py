@@ -39,6 +39,14 @@ def test_the_codecs_model_accounts_for_every_stage():
     assert all(float(cell) > 0 for row in rows for cell in row[2:8])
 
 
+@pytest.mark.parametrize(("lanes", "launches"), [(32, 110), (12, 158), (8, 206)])
+def test_the_codecs_model_follows_the_launches(lanes, launches):
+    from modelled.codec import launch_of_each_patch
+
+    turns = launch_of_each_patch(lanes)
+    assert len(turns.unique()) == launches and (turns[1:, :-1] > turns[:-1, 1:]).all()
+
+
 def test_the_model_finds_the_source_of_a_kernel_that_another_installation_compiled():
     from modelled.sass import source_line
 

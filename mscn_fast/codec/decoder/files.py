@@ -104,15 +104,17 @@ def _uses_network(opened: Opened) -> bool:
 
 
 def decode_files(
-    files: Iterable[Opened], model: "ModelLike", scale: float, device: "torch.device"
+    files: Iterable[Opened], model: "ModelLike", scale: float, device: "torch.device", stays: bool = False
 ) -> Iterator[Decoded]:
+    """If it `stays`, a picture's values may be a tensor on the GPU."""
     if not 0 < scale < math.inf:
         raise ConfigError(f"the scale must be a positive number, not {scale}")
     for uses_network, run in itertools.groupby(files, _uses_network):
         if uses_network:
             containers = (opened for opened in run if isinstance(opened, Container))
             yield from (
-                DecodedSignal(used.modality, own) for used, own in decode_signals(containers, model, scale, device)
+                DecodedSignal(used.modality, own)
+                for used, own in decode_signals(containers, model, scale, device, stays=stays)
             )
             continue
         for opened in run:

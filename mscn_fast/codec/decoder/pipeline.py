@@ -40,11 +40,12 @@ def decode_signals(
     scale: float,
     device: "torch.device",
     overlap: bool | None = None,
+    stays: bool = False,
 ) -> Iterator[tuple[Decoder, Signal]]:
     """With `overlap`, the default on a GPU, a thread does the next files' entropy decoding meanwhile."""
     overlap = device.type == "cuda" if overlap is None else overlap
     for loaded, stacks, counts in prefetched(_batches(blobs, model, device), overlap, device):
         with loaded.working():
-            signals = synthesise_together(loaded, stacks, scale)
+            signals = synthesise_together(loaded, stacks, scale, stays)
         for signal, count in zip(signals, counts, strict=True):
             yield from ((loaded, item) for item in (signal.items() if count > 1 else [signal]))

@@ -1,6 +1,7 @@
 """Codes -> signals: the network, the filter, and decoding at another scale."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -27,6 +28,7 @@ from mscn_fast.signals.signal import Array
 Parts = Iterable[tuple[TileBatch, Codes]]
 ROUGH_SCALE = 0.25  # up to it, a picture is too small to show what the filter mends
 _FILTER_TILE = 48  # patches; with its halo, small enough for the activations to be reused memory
+_ADDED_BY_THE_HOST = {"alpha", "gaps", "palette", "peak"}  # side data
 _EXACT_POINTS = 1 << 22
 _NARROW_UNIT = 1 << 13  # in 16 bits, it is good to a 64th of an 8-bit level, and halves a huge image's memory
 
@@ -141,15 +143,24 @@ def synthesise(model: Decoder, parsed: ParsedFile, parts: Parts, scale: float = 
     return modality.restore(Signal(values, side))
 
 
-def synthesise_together(model: Decoder, files: Sequence[tuple[ParsedFile, Parts]], scale: float) -> list[Signal]:
-    """8-bit pictures leave a GPU in one transfer."""
+def synthesise_together(
+    model: Decoder, files: Sequence[tuple[ParsedFile, Parts]], scale: float, stays: bool = False
+) -> list[Signal]:
+    """8-bit pictures leave a GPU in one transfer. If it `stays`, one that the host has nothing to add to does not."""
     are_levels = all(has_levels(model.modality, np.dtype(parsed.header.dtype)) for parsed, _ in files)
     if not (are_levels and model.config.signal.patch and scale == 1):
         return [synthesise(model, parsed, parts, scale) for parsed, parts in files]
     pictures = [_Canvas(model, parsed.header, parts).levels() for parsed, parts in files]
-    if on_gpu := [picture.flatten() for picture in pictures if is_on_gpu(picture)]:
+    leaving = [
+        is_on_gpu(picture) and not (stays and _ADDED_BY_THE_HOST.isdisjoint(parsed.side))
+        for picture, (parsed, _) in zip(pictures, files, strict=True)
+    ]
+    if on_gpu := [picture.flatten() for picture in itertools.compress(pictures, leaving)]:
         shares = iter(download(torch.cat(on_gpu))()[0].split(list(map(len, on_gpu))))
         # Copies, so that the caller holds no pinned memory.
-        pictures = [next(shares).view(own.shape).numpy().copy() if is_on_gpu(own) else own for own in pictures]
+        pictures = [
+            next(shares).view(own.shape).numpy().copy() if leaves else own
+            for own, leaves in zip(pictures, leaving, strict=True)
+        ]
     signals = (Signal(picture, parsed.side) for picture, (parsed, _) in zip(pictures, files, strict=True))
     return list(map(model.modality.restore, signals))

@@ -59,6 +59,7 @@ class FileEncoder:
             self._network = Encoder(model.on(device), options) if options.max_error is None else None
         self._model, self._device, self._tables = model, device, prior_of(model)
         self._own = with_options(self._config or SignalConfig(), options)
+        self.takes_photos = self._network is not None and self._own.is_picture
 
     def find(self, path: Path) -> list[Path]:
         return self._own.find(path) if self._config else find_any(path)
@@ -209,7 +210,7 @@ class FileEncoder:
             with around(job):
                 return self.read(source_of(job))
 
-        if self._device.type != "cuda" or self._network is None or not self._own.is_picture:
+        if self._device.type != "cuda" or not self.takes_photos:
             yield from zip(jobs, itertools.repeat(None))
             return
         with ThreadPoolExecutor(_READERS) as pool:

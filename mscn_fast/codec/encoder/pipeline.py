@@ -83,6 +83,10 @@ class Encoder:
         is_for_photos = self._has_detail and (config.colour_pairs or self.model.identity in bundled_identities())
         return bool(is_photo and is_for_photos) and self.options.psnr is None
 
+    def setting_for(self, signal: Signal, plain: int) -> int:
+        """For about the size that the `plain` setting gives without tuning."""
+        return looks.setting_like(plain, self.coder.finest) if self.tunes(signal) else plain
+
     def _tilt(self, tunes: bool, setting: int) -> int:
         return looks.tilt_at(setting, self.coder.finest) if tunes else 0
 
@@ -177,7 +181,7 @@ class Encoder:
             channels = self.model.config.signal.channels
             forecast = Forecast(numbers, points, channels, coder.finest, coder.coarsest, self.tunes(signal))
         trial = functools.partial(self._trial, original, signal, self._side(signal), parts)
-        return meet_target(self.options, coder, trial, forecast)
+        return meet_target(self.options, coder, trial, forecast, self.setting_for(signal, coder.setting_for(0)))
 
     def _job(self, originals: Sequence[Signal]) -> Callable[[], list[bytes]]:
         signals = [self.model.modality.for_network(signal) for signal in originals]
@@ -186,7 +190,7 @@ class Encoder:
             files = [self._search(originals[owner], signals[owner], list(own)) for owner, own in grouped]
             return functools.partial(list, files)
         stacks = Stacks(self.model.modality, signals)
-        setting = looks.setting_like(self.setting, self.coder.finest) if self.tunes(signals[0]) else self.setting
+        setting = self.setting_for(signals[0], self.setting)
         streams = self.quantise(self.analyse(stacks.signals, setting), setting)
         return lambda: [
             self.file(signal, self._side(signal), setting, own)
@@ -195,15 +199,25 @@ class Encoder:
             )
         ]
 
+    def _job_of_any(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+        kinds = list(map(self.tunes, signals))
+        jobs = {
+            kind: self._job(list(itertools.compress(signals, (own == kind for own in kinds)))) for kind in set(kinds)
+        }
+
+        def collect() -> list[bytes]:
+            files = {kind: iter(job()) for kind, job in jobs.items()}
+            return [next(files[kind]) for kind in kinds]
+
+        return collect
+
     def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:
         """With `overlap`, the default on a GPU, threads read the next batch and entropy-code the last meanwhile."""
         device = self.model.device
         overlap = device.type == "cuda" if overlap is None else overlap
         # On the CPU only small signals gain from sharing a batch.
         limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
-        mixed = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
-        groups = (
-            list(run) for batch in prefetched(mixed, overlap, device) for _, run in itertools.groupby(batch, self.tunes)
-        )
-        for files in results_in_order(map(self._job, groups), overlap, device):
+        groups = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
+        groups = prefetched(groups, overlap, device)
+        for files in results_in_order(map(self._job_of_any, groups), overlap, device):
             yield from files

@@ -56,9 +56,9 @@ def warn_if_bpp_is_missed(target: float, reached: float) -> None:
 
 
 def meet_target(
-    options: EncodeOptions, coder: Coder, make: Callable[[int, int], Trial], forecast: Forecast | None
+    options: EncodeOptions, coder: Coder, make: Callable[[int, int], Trial], forecast: Forecast | None, lowest: int
 ) -> bytes:
-    """`make` takes a setting and an effort."""
+    """`make` takes a setting and an effort. The `lowest` setting is that of quality 0."""
     trial, effort, bpp, psnr = functools.cache(make), int(options.effort), options.bpp, options.psnr or 0.0
     # Both figures fall towards the coarse end. A step-size index has 2,048 settings an octave, and bits have one.
     per_octave, start = 2048 if abs(coder.finest - coder.coarsest) > 8 else 1, coder.setting_for(DEFAULT_QUALITY)
@@ -88,6 +88,6 @@ def meet_target(
         _warn_if_missed("psnr", psnr, best.figure, psnr <= best.figure <= psnr + PSNR_SLACK, "dB")
         return best.file
     if best.figure > bpp:  # the picture is not given up for a size that it cannot have anyway
-        best = trial(coder.setting_for(0), effort)
+        best = trial(lowest, effort)
     warn_if_bpp_is_missed(bpp, best.figure)
     return best.file

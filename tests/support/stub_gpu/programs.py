@@ -84,6 +84,25 @@ def a_batch_takes_a_fixed_few_transfers():
     assert found[1] == found[2] and max(found[2][0]) <= 6 and max(found[2][1]) <= 4, found
 
 
+def pictures_stay_on_the_gpu():
+    start()
+    images = [
+        PHOTO[:130, :130],
+        PHOTO[200:232, 180:220, 0],
+        *thumbnails(3, 32),
+        np.dstack([PHOTO, PHOTO])[:20, :20, :4],
+    ]
+    files = [*mf.encode_batch(images), mf.encode(PHOTO[:9, :9], max_error=0)]
+    tensors = mf.decode_batch(files, device="cuda", tensors=True)
+    assert all(
+        x.is_cuda and np.abs(x.cpu().int().numpy() - mf.decode(file)).max() <= 1
+        for x, file in zip(tensors, files, strict=True)
+    )
+    runtime.counts.clear()
+    mf.decode_batch(files[:5], device="cuda", tensors=True)
+    assert runtime.counts["bytes"] < sum(image.size for image in images[:5]) / 3
+
+
 def files_are_read_on_threads():
     start()
     readers, read, names = set(), Images.read, [f"{index}.png" for index in range(6)]
