@@ -10,9 +10,9 @@ from machine import describe, keep_heap
 
 import mscn_fast as mf
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.patch_network import PatchNetwork
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.patch_network import PatchNetwork
 from mscn_fast.evaluation import curves
 from mscn_fast.evaluation.metrics import bd_rate
 from mscn_fast.meta.linearisation import Linearisation

@@ -165,6 +165,5 @@ def print_table(works: dict[str, Work], archs: list[int]) -> None:
             slowest = max(stages["host"], sum(device.values()))  # the two overlap
             bound = "host" if slowest == stages["host"] else max(device, key=device.__getitem__)
             cells = [GPUS[arch].name, job, *(f"{each:.2f}" for each in stages.values()), f"{1e3 / slowest:.0f}", bound]
-            print(
-                f"| {' | '.join(cells)} | {work.counts['transfers']}, {work.counts['waits']} | {1e3 * context_seconds(work, arch, 1):.0f} |"
-            )
+            traffic, alone = "{transfers}, {waits}".format_map(work.counts), 1e3 * context_seconds(work, arch, 1)
+            print(f"| {' | '.join(cells)} | {traffic} | {alone:.0f} |")

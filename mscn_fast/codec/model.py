@@ -15,11 +15,11 @@ from torch import Tensor
 from mscn_fast.bounded.prior import Prior
 from mscn_fast.codec.adaptation import codes_of
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.decoders import Decoder, from_arrays
-from mscn_fast.codec.decoder.patch_network import can_serve
 from mscn_fast.codec.filter import BorderFilter
+from mscn_fast.codec.for_decoding import Decoder, from_arrays
 from mscn_fast.codec.forking import watch_this_thread
 from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.patch_network import can_serve
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers import Coder
 from mscn_fast.codec.quantisers.context import ContextCoder

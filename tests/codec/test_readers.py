@@ -14,8 +14,8 @@ from toolchain import ROOT
 import mscn_fast as mf
 from mscn_fast import _cpu
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.patch_network import PatchNetwork
 from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.patch_network import PatchNetwork
 
 GOLDEN = ROOT / "tests/golden"
 READER = """

@@ -3,9 +3,9 @@
 import numpy as np
 
 from mscn_fast.bounded.arrays import read_array
-from mscn_fast.codec.decoder.decoders import Decoder
 from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.decoder.synthesis import synthesise
+from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Container
 from mscn_fast.core.wire import Reader
 from mscn_fast.errors import FormatError

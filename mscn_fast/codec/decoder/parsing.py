@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.decoders import Decoder
+from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Container, Header, why_too_large
 from mscn_fast.codec.formats.side import read_side
 from mscn_fast.codec.quantisers.detail import as_details, read_details

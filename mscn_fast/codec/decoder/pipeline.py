@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from mscn_fast.codec.decoder.decoders import Decoder, decoder_for
+from mscn_fast.codec.decoder.decoders import decoder_for
 from mscn_fast.codec.decoder.parsing import ParsedFile, codes_together, stack_alike
 from mscn_fast.codec.decoder.synthesis import Parts, synthesise_together
+from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Container
 from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched
 from mscn_fast.signals import Signal

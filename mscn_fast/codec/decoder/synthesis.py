@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from mscn_fast.codec.codes import Codes
-from mscn_fast.codec.decoder.decoders import Decoder
 from mscn_fast.codec.decoder.parsing import ParsedFile
+from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Header, why_too_large
 from mscn_fast.codec.levels import has_levels
 from mscn_fast.codec.quantisers.steps import step_size
