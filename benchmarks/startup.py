@@ -14,7 +14,6 @@ READER = sys.argv[1] if len(sys.argv) > 1 else sys.executable
 COMMANDS = {
     "mscn encode": [sys.executable, "-m", "mscn_fast", "encode", "photo.png", "--force"],
     "mscn decode": [READER, "-m", "mscn_fast", "decode", "photo.mscn", "-o", "back.png", "--force"],
-    "mscn info": [READER, "-m", "mscn_fast", "info", "photo.mscn"],
 }
 
 

@@ -10,7 +10,7 @@ from typer import Exit, Option
 
 from mscn_fast.cli import options
 from mscn_fast.cli.paths import STDOUT, Job, check_streams, decoded_path, draft_for, inputs_of, is_stdout, plan_jobs
-from mscn_fast.cli.startup import load_torch
+from mscn_fast.cli.startup import load_decoder, load_torch
 from mscn_fast.cli.tally import Tally
 from mscn_fast.codec.formats.opening import Opened, open_coded
 from mscn_fast.core.files import files_at, is_stream, refuse_existing
@@ -79,6 +79,7 @@ def decode(
         raise ConfigError("--scale and --max-pixels must be positive numbers")
     if file_format is not None and not re.fullmatch(r"\.?\w+", file_format):
         raise ConfigError(f"--format takes a suffix such as jpg, or {_ORIGINAL}, not {file_format!r}")
+    load_decoder()
     tally, written = Tally(quiet), set[Path]()
     jobs = plan_jobs(inputs, output, lambda path: files_at(path, (".mscn",)), tally)
     in_use = inputs_of(jobs, model)

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mscn_fast.codec.codes import Basis, Codes
-from mscn_fast.codec.decoder.patch_network import PatchNetwork
 from mscn_fast.codec.forking import watch_this_thread
 from mscn_fast.codec.formats import model_file
+from mscn_fast.codec.patch_network import PatchNetwork
 from mscn_fast.codec.quantisers import Reader
 from mscn_fast.codec.quantisers.readers import ContextReader, UniformReader
 from mscn_fast.config import Config

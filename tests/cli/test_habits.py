@@ -16,7 +16,7 @@ from PIL import Image
 from tiny import PHOTO, psnr, weather
 
 import mscn_fast as mf
-from mscn_fast.cli import app, decoding, tally
+from mscn_fast.cli import _app, decoding, tally
 from mscn_fast.core.devices import HOST
 
 FACE = Image.fromarray(PHOTO[80:128, 190:254])
@@ -51,7 +51,7 @@ def test_a_fifo_is_written_to_and_read_from(mscn, tmp_path):
 
 def test_version_and_help(mscn):
     assert mscn("--version") == f"mscn {mf.__version__}\n"
-    for command in app.registered_commands:
+    for command in _app([]).registered_commands:
         text = mscn(command.name or command.callback.__name__, "-h")
         assert "Usage" in text and not re.search(r"\b(TEXT|INTEGER|FLOAT|PATH)\b|<\w", text)
     assert "--nope" in mscn("encode", "--nope", status=2)

@@ -103,5 +103,7 @@ def write_image(pixels: Array, side: SideData, path: Path, indices: Array | None
     image = Image.fromarray(pixels) if is_floating else to_pillow(pixels, deep=suffix in _KEEPS_16_BITS)
     image, file = image if indices is None else _with_palette(indices, side["palette"]), io.BytesIO()
     with reraised(InputError, f"the image cannot be written as {suffix}", ValueError, SyntaxError, KeyError):
-        image.save(file, Image.registered_extensions()[suffix], **_options(side, suffix))
+        Image.preinit()  # the usual formats; loading all takes as long as writing
+        kind = Image.EXTENSION.get(suffix) or Image.registered_extensions()[suffix]
+        image.save(file, kind, **_options(side, suffix))
     path.write_bytes(file.getbuffer())
