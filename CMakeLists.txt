@@ -51,7 +51,10 @@ elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
 endif()
 
 pybind11_add_module(_coding NO_EXTRAS csrc/bindings/coding.cpp csrc/coding/static.cpp csrc/coding/context.cpp)
-pybind11_add_module(_bounded NO_EXTRAS csrc/bindings/bounded.cpp csrc/bounded/numbers.cpp csrc/bounded/bits.cpp)
+pybind11_add_module(_bounded NO_EXTRAS csrc/bindings/bounded.cpp csrc/bounded/numbers.cpp csrc/bounded/bits.cpp
+                    csrc/bounded/quick.cpp)
+# Its floats must round alike on every machine.
+set_source_files_properties(csrc/bounded/quick.cpp PROPERTIES COMPILE_OPTIONS "-ffp-contract=off;-fno-fast-math")
 
 set(MSCN_CUDA AUTO CACHE STRING "Build the CUDA module: AUTO (where nvcc is found), ON or OFF")
 if(MSCN_CUDA)

@@ -1,27 +1,34 @@
 """The figures of docs/scientific.md: bytes, time and memory within a largest error.
 
-python benchmarks/bounded.py --climate FILE.nc --others FILE.nc... --shapes DIR -o docs/bounded
+python benchmarks/bounded.py --climate FILE.nc --others FILE.nc... --rain FILE.nc... --shapes DIR -o docs/bounded
 
 The model learns from the first four fifths of FILE.nc, and the rest is coded. Models are kept in --models.
 """
 
 import argparse
 import bz2
+import io
 import json
 import statistics
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
+import h5py
+import hdf5plugin
 import machine
 import netCDF4
 import numpy as np
+import xarray
 from learning_data import Sources, load
 from memory import in_fresh_process, netcdf_job
 from scipy.ndimage import zoom
 
 import mscn_fast as mf
+from mscn_fast.bounded.arrays import write_array
 from mscn_fast.bounded.chunks import write_on_lattice, write_once
+from mscn_fast.bounded.ratios import Relative
 from mscn_fast.evaluation import bounded
 from mscn_fast.evaluation.plots import plot_bounds
 from mscn_fast.signals import Signal, modality_for
@@ -68,25 +75,57 @@ def shapes(options: argparse.Namespace, sources: Sources) -> dict[str, float]:
     }
 
 
-def times(options: argparse.Namespace, sources: Sources) -> dict[str, Any]:
-    """Median seconds to encode and to decode, at 0.1. The months are repeated with noise, or enlarged."""
+def rain(file: Path) -> dict[str, int]:
+    """Bytes for `pr` within 1% of each value. SZ knows no gaps, so it gets zeros there."""
+    values = np.ma.filled(netCDF4.Dataset(file)["pr"][:].astype(np.float32), np.nan).squeeze()
+    with h5py.File(io.BytesIO(), "w", rdcc_nbytes=0) as other:
+        options = hdf5plugin.SZ(pointwise_relative=0.01)
+        stored = other.create_dataset("pr", data=np.nan_to_num(values), chunks=values.shape, **options)
+        return {"ours": len(write_array(values, 0.01, relative=Relative()).data), "SZ": stored.id.get_storage_size()}
+
+
+def more_months(sources: Sources, count: int, enlarged: float = 1) -> np.ndarray:
+    """The months over again, with noise on each point of their own grid."""
     months = np.concatenate([item.values[..., 0] for part in load(sources, "climate") for item in part])
-    noise = np.random.default_rng(0).normal(0, 0.3, (1220, *months.shape[1:])).astype(np.float32)
-    long, large = np.resize(months, noise.shape) + noise, zoom(months, (1, 3.5, 3.5), order=1)
+    noise = np.random.default_rng(0).normal(0, 0.3, (count, *months.shape[1:])).astype(np.float32)
+    months = np.resize(months, noise.shape) + noise * (count > len(months))
+    return np.stack([zoom(month, enlarged, order=1) for month in months]) if enlarged > 1 else months
+
+
+def times(options: argparse.Namespace, sources: Sources) -> dict[str, Any]:
+    """Median seconds to encode and to decode 10 million values, at 0.1."""
     prior, results = mf.load_model(options.models / "fields.safetensors").prior, {}
-    for name, array, own in (
-        ("long", long, prior),
-        ("long, twice", np.tile(long, (2, 1, 1)), prior),
-        ("large", large, None),
-    ):
-        trials = [(bounded.our_trial(array, 0.1, own), bounded.rival_trial("SZ3", array, 0.1)) for _ in range(3)]
-        results[name] = {"values": array.size} | {
-            codec: {
-                "bytes": runs[0].size,
-                **{key: statistics.median(getattr(run, key) for run in runs) for key in runs[0]._fields[2:]},
-            }
-            for codec, runs in zip(("ours", "SZ3"), zip(*trials, strict=True), strict=True)
+    for name, array in (("small maps", more_months(sources, 1220)), ("large maps", more_months(sources, 100, 3.5))):
+        codecs = {f"effort {effort}": (bounded.our_trial, array, 0.1, None, effort) for effort in range(5)}
+        codecs |= {"SZ3": (bounded.rival_trial, "SZ3", array, 0.1)}
+        codecs |= {"with the model": (bounded.our_trial, array, 0.1, prior)} if prior.suits(array.shape) else {}
+        rounds = [[trial(*given)._replace(decoded=None) for trial, *given in codecs.values()] for _ in range(5)]
+        results[name] = {
+            codec: {"bytes": runs[0].size}
+            | {key: statistics.median(getattr(run, key) for run in runs) for key in runs[0]._fields[2:]}
+            for codec, runs in zip(codecs, zip(*rounds, strict=True), strict=True)
         }
+    return results
+
+
+def steps(sources: Sources) -> dict[str, Any]:
+    """For 125 MB at 0.1: the file's bytes, and the median seconds to open it and read one time step."""
+    results = {}
+    for name, array in (("small maps", more_months(sources, 3815)), ("large maps", more_months(sources, 311, 3.5))):
+        dataset, results[name] = xarray.Dataset({"ts": (("time", "y", "x"), array)}), {}
+        layouts = {"default": {}, "one step a chunk": {"chunks": {"time": 1}}}
+        layouts["large chunks, effort 3"] = {"chunks": {"time": (1 << 23) // array[0].size}, "effort": 3}
+        with tempfile.TemporaryDirectory() as folder:
+            for layout, given in layouts.items():
+                mf.encode_to_file(dataset, path := Path(folder, f"{layout}.mscn"), max_error=0.1, **given)
+                seconds = []
+                for step in np.random.default_rng(0).integers(len(array), size=101):
+                    began = time.perf_counter()
+                    with xarray.open_dataset(path, engine="mscn") as opened:
+                        values = opened.ts[step].values
+                    seconds.append(time.perf_counter() - began)
+                    assert np.abs(values - array[step]).max() <= 0.1
+                results[name][layout] = {"bytes": path.stat().st_size, "seconds": statistics.median(seconds)}
     return results
 
 
@@ -115,13 +154,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("--climate", "--shapes"):
         parser.add_argument(name, type=Path, required=True)
-    parser.add_argument("--others", type=Path, nargs="*", default=[])
+    for name in ("--others", "--rain"):
+        parser.add_argument(name, type=Path, nargs="*", default=[])
     parser.add_argument("--models", type=Path, default=Path("build/models"))
     parser.add_argument("--output", "-o", type=Path, required=True)
     options = parser.parse_args()
     sources = Sources(Path(), options.climate, options.shapes)
     results = {"machine": machine.describe(), "sizes": sizes(options, sources), "shapes": shapes(options, sources)}
     results |= {"zarr": zarr_sizes(options, sources), "times": times(options, sources), "memory": memory(sources)}
+    results |= {"rain": {file.name: rain(file) for file in options.rain}, "steps": steps(sources)}
     name, first = next(iter(results["sizes"].items()))
     plot_bounds(first, name, options.output / "bounds.png")
     (options.output / "results.json").write_text(json.dumps(results, indent=1) + "\n")

@@ -112,10 +112,11 @@ def main() -> None:
     parser.add_argument("--precision", nargs="+", default=["bf16", "tf32"], choices=["bf16", "tf32", "fp32"])
     parser.add_argument("--arch", type=lambda text: int(text.removeprefix("sm_")), nargs="+", choices=list(GPUS))
     parser.add_argument("--codec", action="store_true", help="the photo codec's pictures a second instead")
+    parser.add_argument("--photos", type=int, default=codec.PHOTOS, help="on which the host is timed; 85 need 14 GB")
     options = parser.parse_args()
     if options.codec:
         with ProcessPoolExecutor(1) as pool:
-            return codec.print_table(pool.submit(codec.measure).result(), options.arch or list(GPUS))
+            return codec.print_table(pool.submit(codec.measure, options.photos).result(), options.arch or list(GPUS))
     cases = itertools.product(options.arch or GPUS, options.precision, options.width, range(len(PASSES)))
     print(f"Modelled, not measured: milliseconds for {SIGNALS} signals of {POINTS:,} points.\n")
     headings = ["GPU", "Precision", "Network", "Pass", "Eager", "Compiled", "Ours", "Against compiled", "Bound by"]

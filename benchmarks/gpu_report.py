@@ -83,6 +83,7 @@ def main() -> int:
     paths = [str(ROOT / "benchmarks"), str(ROOT / "tests/support"), *filter(None, [os.environ.get("PYTHONPATH")])]
     os.environ["PYTHONPATH"] = os.pathsep.join(paths)
     os.environ.pop("TRITON_INTERPRET", None)
+    os.environ["MSCN_ALWAYS_ON_GPU"] = "1"
     if options.rehearse:
         os.environ.update(CUDA_VISIBLE_DEVICES="", TRITON_INTERPRET="1")
     _require({"torch": "torch", "triton": "triton"})

@@ -17,7 +17,7 @@ from mscn_fast.codec.quantisers.uniform import BITS, UniformCoder, fit_uniform_t
 from mscn_fast.evaluation.pca import Pca
 from mscn_fast.evaluation.references import Figures, approximation_figures, mean_figures
 from mscn_fast.meta.learner import method_of
-from mscn_fast.meta.methods.free_codes import LAST_STRESS
+from mscn_fast.meta.methods.levenberg import LAST_STRESS
 from mscn_fast.meta.objective import Surface
 from mscn_fast.ops.coding.operators import Stored
 from mscn_fast.signals import Modality, Signal
@@ -100,7 +100,7 @@ def by_bits_and_clip(model: mf.Model, train: list[Signal], test: list[Signal]) -
         config = model.config.changed(coding={"clip": clip})
         coder = UniformCoder(config, model.space, fit_uniform_tables(config, training), model.device)
         for bits in BITS:
-            streams = [own[0] for own in coder.quantise([codes], bits, 0).streams()]
+            streams = [own[0] for own in coder.quantise([codes], [bits], 0).streams()]
             adapted = model.space.unpack(coder.read([Stored(streams, [bits] * len(streams), 1, 1)])[0])
             errors = model.learner.loss(adapted, model.learner.objective(task))
             bpp = 8 * float(np.mean([len(stream) for stream in streams])) / task.targets.shape[1]

@@ -10,14 +10,17 @@ import torch
 
 from mscn_fast.ops.backends import cpu
 
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _SIDE = 2048
 
 
 def keep_heap() -> None:
-    """Otherwise glibc hands each large tensor fresh pages, and PyTorch is timed faulting them in."""
+    """Otherwise glibc hands each large tensor fresh pages, and PyTorch is timed faulting them in.
+
+    Threads share that heap, since one of their own would hold only small blocks.
+    """
     mallopt = ctypes.CDLL(None).mallopt
-    if not (mallopt(_M_MMAP_MAX, 0) and mallopt(_M_TRIM_THRESHOLD, -1)):
+    if not (mallopt(_M_MMAP_MAX, 0) and mallopt(_M_TRIM_THRESHOLD, -1) and mallopt(_M_ARENA_MAX, 1)):
         raise RuntimeError("this C library's allocator cannot be told to keep its heap")
 
 

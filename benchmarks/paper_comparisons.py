@@ -6,6 +6,7 @@ Finished runs are kept in results.jsonl and not repeated. With --only, several p
 """
 
 import argparse
+import itertools
 import json
 import re
 import time
@@ -26,6 +27,7 @@ from mscn_fast.evaluation.references import linearised_figures, pca_figures
 from mscn_fast.meta.objective import Surface
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.training.baselines import BASELINES
+from mscn_fast.training.baselines import baseline as narrowed
 from mscn_fast.training.data.corpus import split_items
 from mscn_fast.training.report.pca_source import pca_from_data
 
@@ -39,6 +41,7 @@ VOXEL_BUDGETS, VOXEL_STEPS = (32, 64, 128), 12_000
 SCENE_STEPS = 66_000  # MSCN's in 64 minutes
 RIVALS = ("mscn", "functa")
 SPARSE_BUDGETS, SPARSE_MINUTES = (128, 512, 2048), 2.0  # of 4,995 weights
+LINEAR_START_MINUTES = 3.0
 SPARSE_METHODS = ("mscn", "fully-sparse", *BASELINES[1:])
 CHANGES: dict[str, dict[str, Any]] = {
     "fully-sparse": {"adaptation": {"form": "sparse"}},
@@ -99,7 +102,9 @@ def experiments() -> Iterator[Experiment]:
         yield from (Experiment(data, preset, method, budgets[-1], LONGER * minutes) for method in methods)
     yield Experiment("cifar10", "small-images", "plain-maml", 128, 4)
     yield from on_shapes_and_scenes()
-    sparse = "cifar10", "sparse-gradients"
+    for budget, method in itertools.product(SPARSE_BUDGETS, ("mscn", "dense-narrow")):
+        yield Experiment("cifar10", "sparse-gradients", method, budget, LINEAR_START_MINUTES)
+    sparse = "cifar10", "sparse-gradients-maml"
     for budget in SPARSE_BUDGETS:
         yield (simple := Experiment(*sparse, "simple", budget))
         yield from seeded(simple._replace(minutes=SPARSE_MINUTES), SPARSE_METHODS)
@@ -125,13 +130,19 @@ def trained(experiment: Experiment, config: mf.Config, train: list[Signal]) -> t
     steps, method, length = {}, experiment.method, {"minutes": experiment.minutes}
     if experiment.warm_steps:  # the later stages get their least, since only unquantised codes are judged
         config, length = config.changed(training={"warm_start_ratio": experiment.warm_steps}), {"steps": 1}
+    budget: int | None = experiment.budget
+    baseline = method if method in BASELINES else None
+    if baseline == "dense-narrow" and config.method == "linear":  # with the same start as its rival
+        narrow = narrowed(config.changed(sparsity={"budget": budget}), baseline).network
+        sizes = {"width": narrow.width, "depth": narrow.depth}
+        config, budget, baseline = config.changed(network=sizes, sparsity={"method": "none", "budget": 0}), None, None
     # The minutes are of CPU time, so that other work on the machine favours no method.
     with mock.patch.object(time, "monotonic", time.process_time), warnings.catch_warnings(action="ignore"):
         model = mf.train(
             train,
             preset=config.changed(training={"seed": experiment.seed}).changed(**CHANGES.get(method, {})),
-            modulations=experiment.budget,
-            baseline=method if method in BASELINES else None,
+            modulations=budget,
+            baseline=baseline,
             report=lambda event: steps.update({event["stage"]: event["step"]}),
             **length,
         )
@@ -141,19 +152,20 @@ def trained(experiment: Experiment, config: mf.Config, train: list[Signal]) -> t
 
 def run(experiment: Experiment, train: list[Signal], test: list[Signal]) -> dict[str, Any]:
     config, method = mf.load_preset(experiment.preset), experiment.method
-    if config.adapts_weights:  # each signal takes 100 Adam steps
-        config, test = config.changed(coding={"items": 2, "quantiser": "uniform"}), test[::20]
+    test, by_adam = test[:: 20 if config.adapts_weights else 1], bool(config.adaptation.test_adam_rate)
+    if by_adam:  # each signal takes 100 steps
+        config = config.changed(coding={"items": 2, "quantiser": "uniform"})
     if method == "simple":
         return simple_answers(config, experiment.budget, train, test)
     model, steps = trained(experiment, config, train)
     result: dict[str, Any] = {"steps": steps, "numbers": model.space.size}
     if config.signal.patch:
         return result | {"curve": [figures.as_files(model, test, quality=quality) for quality in range(0, 65, 5)]}
-    if config.adapts_weights:
+    if by_adam:
         model = figures.with_best_adam_rate(model, split_items(train, config.signal.holdout)[1][:8])
         result["adam_rate"] = model.config.adaptation.test_adam_rate
     result["metrics"] = figures.unquantised(model, test)
-    if experiment.seed == 0 and experiment.minutes and not config.adapts_weights:
+    if experiment.seed == 0 and experiment.minutes and not by_adam:
         result |= {"file": figures.as_files(model, test, bits=8), "linearised": linearised_figures(model, test)}
     if method == "mscn":
         result["open_by_layer"] = figures.open_by_layer(model)

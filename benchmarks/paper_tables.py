@@ -21,7 +21,7 @@ _METRICS = {
 }
 _PAPER_EMA = {"1.0": 24.258, "0.95": 24.263, "0.9": 24.267, "0.7": 24.276, "0.5": 24.276}
 _PCAS = {"pca": "PCA", "pca_for_surface": "PCA, fitted to the surface"}
-_SPARSE, _CIFAR_PIXELS = "sparse-gradients", 32 * 32
+_SPARSE, _STARTED, _CIFAR_PIXELS = "sparse-gradients-maml", "sparse-gradients", 32 * 32
 
 
 def _table(title: str, headings: Row, rows: Iterable[Row]) -> str:
@@ -79,7 +79,7 @@ def _seeded(runs: Sequence[Run]) -> list[Run]:
 
 
 def _file_rows(runs: Sequence[Run]) -> Iterator[Row]:
-    with_files = [run for run in runs if "file" in run and run["method"] != "functa"]
+    with_files = [run for run in runs if "file" in run and run["method"] != "functa" and run["preset"] != _STARTED]
     for run in sorted(with_files, key=lambda run: (run["data"], run["method"], run["minutes"])):
         if run["budget"] == max(other["budget"] for other in _where(with_files, data=run["data"])):
             simple, file = _simple(runs, run["data"], run["preset"], run["budget"]), run["file"]
@@ -96,7 +96,9 @@ def _curve_rows(runs: Sequence[Run]) -> Iterator[Row]:
         rates = np.log([8 * point["bytes"] / _CIFAR_PIXELS for point in run["curve"]])
         for bpp, published in list(PUBLISHED["cifar10"]["COIN++"])[:4]:
             ours = np.interp(np.log(bpp), rates, [point["psnr"] for point in run["curve"]], np.nan, np.nan)
-            yield [f"{bpp:.2f}", f"{ours:.2f}", f"{published:.2f}"]
+            their_rates, figures = np.array(PUBLISHED["cifar10"]["RECOMBINER"]).T
+            between = np.interp(np.log(bpp), np.log(their_rates), figures)
+            yield [f"{bpp:.2f}", f"{ours:.2f}", f"{published:.2f}", f"{between:.2f}"]
 
 
 def _structured_rows(runs: Sequence[Run]) -> Iterator[Row]:
@@ -117,6 +119,10 @@ def _sparse_table(runs: Sequence[Run]) -> str:
         for name, part in (("training mean", "mean"), ("PCA", "pca"))
         if budgets
     ]
+    for method, length in _distinct(started := _where(runs, preset=_STARTED), "method", "length"):
+        for part, label in (("metrics", ""), ("file", ", through files at 8 bits")):
+            cells = (_cell(_where(started, method=method, budget=budget), part) for budget in budgets)
+            rows.append([f"{method} with the linear start, {length}{label}", *cells])
     for (method,) in _distinct(seeded, "method"):
         rows.append([method, *(_cell(_where(seeded, method=method, budget=budget)) for budget in budgets)])
     return _table("Unstructured sparsity on CIFAR-10, in dB", ["Method", *(f"{k} numbers" for k in budgets)], rows)
@@ -201,7 +207,11 @@ def write_report(runs: Sequence[Run], folder: Path) -> None:
             ["Data", "K", "Method", "Minutes", *file_headings, *_PCAS.values()],
             _file_rows(runs),
         ),
-        _table("Whole files of CIFAR-10, in dB", ["bpp", "`thumbnails`", "COIN++, published"], _curve_rows(runs)),
+        _table(
+            "Whole files of CIFAR-10, in dB",
+            ["bpp", "`thumbnails`", "COIN++, published", "RECOMBINER, between its published points"],
+            _curve_rows(runs),
+        ),
         _table(
             "Structured modulations",
             ["Data", "K", "Training", "Training mean", *_PCAS.values(), "Functa", "MSCN", "MSCN, gates per signal"],

@@ -8,7 +8,7 @@ _INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
 @triton.jit
-def _polynomial_sincos(angle: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+def polynomial_sincos(angle: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
     """Within 3e-7 for |angle| <= 8192, and beyond that within the rounding error of the angle itself.
 
     The same reduction and polynomials as csrc/cpu/sincos.h: tl.sin has a path for huge angles that costs registers.
@@ -36,7 +36,7 @@ def within_a_turn(angle: tl.tensor) -> tl.tensor:
 def sincos(angle: tl.tensor, NET: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """The reduced precisions take the hardware's sine. PTX bounds its error only for angles near zero."""
     if NET.precision == "fp32":
-        sine, cosine = _polynomial_sincos(angle)
+        sine, cosine = polynomial_sincos(angle)
     else:
         near = within_a_turn(angle)
         if _INTERPRETED:

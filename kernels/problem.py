@@ -86,7 +86,7 @@ class Problem(NamedTuple):
             return jet_tilings(self.precision)
         if max(self.sizes) > WIDEST_ON_CHIP:
             return layer_tilings(self.order, self.precision)
-        return whole_network_tilings(next_power_of_2(max(self.sizes)), self.order, self.precision)
+        return whole_network_tilings(next_power_of_2(max(self.sizes)), self.order, self.precision, self.points)
 
     def geometry(self, tiling: Tiling) -> Geometry:
         def padded(size: int, least: int = 16) -> int:

@@ -17,8 +17,10 @@ class Tiling(NamedTuple):
 LAST_RESORT = Tiling(64, 64, 16, 4, 2)
 
 
-def whole_network_tilings(width: int, order: int, precision: str) -> list[Tiling]:
+def whole_network_tilings(width: int, order: int, precision: str, points: int) -> list[Tiling]:
     """The default comes first. benchmarks/gpu_model.py chose it."""
+    if precision == "fp32" and order == FORWARD and points <= 16 and width <= 64:  # a tile is of one signal
+        return [Tiling(16, 0, 16, 1, 2), Tiling(32, 0, 16, 4, 2)]
     if precision == "fp32":
         return [Tiling(64, 0, 16, 4 if width <= 32 else 8, 2), Tiling(32, 0, 16, 4, 2)]
     if order == CURVATURE:  # twice the registers a row

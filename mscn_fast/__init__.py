@@ -23,8 +23,11 @@ if TYPE_CHECKING:
     from mscn_fast import nn, ops, signals
     from mscn_fast.codec.api import decode, decode_batch, decode_to_file, encode, encode_batch, encode_to_file
     from mscn_fast.codec.model import Model, load_model
+    from mscn_fast.codec.verifying import verify
     from mscn_fast.config import Config
+    from mscn_fast.evaluation.plots import plot_gates
     from mscn_fast.nn.dropin import accelerate, explain, restore
+    from mscn_fast.signals import Samples
     from mscn_fast.training.api import train
     from mscn_fast.training.presets import load_preset
 
@@ -41,6 +44,7 @@ __all__ = [
     "ModelError",
     "MscnError",
     "MscnWarning",
+    "Samples",
     "TrainingError",
     "accelerate",
     "decode",
@@ -54,16 +58,21 @@ __all__ = [
     "load_preset",
     "nn",
     "ops",
+    "plot_gates",
     "restore",
     "signals",
     "train",
+    "verify",
 ]
 
 _HOMES = {
     **dict.fromkeys(("accelerate", "explain", "restore"), "nn.dropin"),
     "Config": "config",
+    "Samples": "signals",
+    "plot_gates": "evaluation.plots",
     "load_preset": "training.presets",
     "train": "training.api",
+    "verify": "codec.verifying",
     **dict.fromkeys(("Model", "load_model"), "codec.model"),
     **dict.fromkeys(
         ("decode", "decode_batch", "decode_to_file", "encode", "encode_batch", "encode_to_file"), "codec.api"

@@ -18,6 +18,8 @@ _OPTIONS = (
     "quantiser",
     "bits",
     "max_error",
+    "max_relative_error",
+    "max_range_error",
     "metadata",
     "max_pixels",
     "tune",

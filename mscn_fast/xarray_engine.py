@@ -13,18 +13,16 @@ from xarray.core import indexing
 
 from mscn_fast.codec.decoder.datasets import DecodedDataset
 from mscn_fast.codec.formats.container import MAGIC, Container
-from mscn_fast.codec.formats.opening import content_of, open_coded
+from mscn_fast.codec.formats.opening import lasting, open_coded
 from mscn_fast.errors import InputError
 from mscn_fast.netcdf.schema import STRING, Attribute, Variable
 
 
 class _File:
-    """Travels to Dask's workers as its path or its bytes."""
+    """Travels to Dask's workers as its path, its place in a file system or its bytes."""
 
     def __init__(self, source: Any, model: Any) -> None:
-        is_path = isinstance(source, str | os.PathLike)
-        self._source = Path(source).expanduser().absolute() if is_path else bytes(content_of(source)[:])
-        self._model, opened = model, open_coded(self._source)
+        self._source, self._model, opened = source, model, open_coded(source)
         self.content = opened if isinstance(opened, Container) else DecodedDataset(opened, model)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,18 +89,26 @@ class MscnEngine(BackendEntrypoint):
     supports_groups = True
     open_dataset_parameters = (
         *("filename_or_obj", "drop_variables", "mask_and_scale", "decode_times", "decode_timedelta"),
-        *("concat_characters", "use_cftime", "decode_coords", "group", "model"),
+        *("concat_characters", "use_cftime", "decode_coords", "group", "model", "storage_options"),
     )
 
     def guess_can_open(self, filename_or_obj: Any) -> bool:
         if isinstance(filename_or_obj, bytes | memoryview):
             return bytes(filename_or_obj[: len(MAGIC)]) == MAGIC
-        return isinstance(filename_or_obj, str | os.PathLike) and Path(filename_or_obj).suffix.lower() == ".mscn"
+        name = getattr(filename_or_obj, "path", filename_or_obj)  # fsspec's files have one
+        return isinstance(name, str | os.PathLike) and Path(name).suffix.lower() == ".mscn"
 
     def open_groups_as_dict(
-        self, filename_or_obj: Any, *, group: str | None = None, model: Any = None, **decoders: Any
+        self,
+        filename_or_obj: Any,
+        *,
+        group: str | None = None,
+        model: Any = None,
+        storage_options: Any = None,
+        **decoders: Any,
     ) -> dict[str, xarray.Dataset]:
-        groups, top = _stored_groups(filename_or_obj, model), posixpath.join("/", (group or "").strip("/"))
+        groups = _stored_groups(lasting(filename_or_obj, storage_options), model)
+        top = posixpath.join("/", (group or "").strip("/"))
         if top not in groups:
             raise InputError(f"there is no group {group!r}; choose from: {', '.join(groups)}")
         below = {path: own for path, own in groups.items() if posixpath.commonpath([path, top]) == top}

@@ -10,11 +10,15 @@ import mscn_fast as mf
 from mscn_fast import _cpu
 from mscn_fast.cli import main
 from mscn_fast.ops.backends import cpu
+from mscn_fast.ops.coding import placement
 from mscn_fast.ops.network import functional, passes
 
 # Triton reads this when it is imported. With a GPU, the same tests run on it instead.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+if torch.cuda.is_available():  # the tests' pictures are small, and would go to the CPU
+    os.environ[placement.VARIABLE] = "1"
 
 # Workers that each took every core would spend their time waiting for one another.
 if workers := int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 0)):

@@ -20,7 +20,7 @@ class Network(NamedTuple):
 
 
 _OTHER_ACTIVATIONS = "cosine", "sigmoid", "gelu-tanh", "relu", "leaky-relu", "gaussian", "finer"
-# Between them they launch every kernel, which tests/kernels/test_report.py holds.
+# Between them they launch every kernel but the Jacobian's, which tests/kernels/test_report.py holds.
 NETWORKS = {
     "128x6": Network(2, 128, 6, 3),
     "odd 100x2": Network(17, 100, 2, 19, all_own=True),
@@ -89,6 +89,7 @@ def jobs_for(stages: list[str], rehearses: bool) -> list[Job]:
         *(Job("accelerate", "dropin.checks", (width,)) for width in widths[::-2]),
         *(Job("kernels", "passes.checks", (network, precision)) for network in networks for precision in PRECISIONS),
         *[Job("kernels", "passes.checks", (_SMALL_JET, "fp32"))] * rehearses,
+        Job("kernels", "jacobians.checks"),
         Job("coders", "coders.checks"),
     ]
     return [job for job in jobs if job.stage in stages]

@@ -42,20 +42,39 @@ py::bytes run(const Block& block, const std::optional<std::string>& stream, std:
   return written;
 }
 
-py::bytes code_numbers(std::optional<std::string> stream, py::handle values, py::handle terms, int64_t tolerance,
-                       int scan, py::handle is_skipped, py::handle spread, Lags lags, py::handle weights,
-                       int weight_bits, py::handle local_weights) {
+Numbers planned(py::handle values, int64_t tolerance, int scan, py::handle is_skipped, Lags lags, py::handle weights,
+                int weight_bits) {
   Numbers block = block_of(values, lags);
   const auto [depth, height, width] = block.lengths;
   require(tolerance >= 0 && tolerance <= kMostValue, "the tolerance is out of range");
   require(scan >= 0 && scan < kScans && weight_bits >= 4 && weight_bits < 32, "the scan is unknown");
   block.tolerance = tolerance, block.scan = Scan(scan), block.weight_bits = weight_bits;
-  block.terms = terms_of(terms, kNumberTerms);
   block.is_skipped = optional_data<const uint8_t>(is_skipped, "is_skipped", {depth, height, width});
-  block.spread = optional_data<const int64_t>(spread, "spread", {height, width});
   if (scan == kRaster) block.weights = data<const int32_t>(weights, "weights", {depth, kTaps});
+  return block;
+}
+
+py::bytes code_numbers(std::optional<std::string> stream, py::handle values, int64_t tolerance, int scan,
+                       py::handle is_skipped, Lags lags, py::handle weights, int weight_bits, py::handle terms,
+                       py::handle spread, py::handle local_weights) {
+  Numbers block = planned(values, tolerance, scan, is_skipped, lags, weights, weight_bits);
+  const auto [depth, height, width] = block.lengths;
+  block.terms = terms_of(terms, kNumberTerms);
+  block.spread = optional_data<const int64_t>(spread, "spread", {height, width});
   block.local_weights = optional_data<const int32_t>(local_weights, "local_weights", {height, width, kTaps});
   return run(block, stream, write_numbers, read_numbers);
+}
+
+std::optional<py::bytes> code_quickly(std::optional<std::string> stream, py::handle values, int64_t tolerance, int scan,
+                                      py::handle is_skipped, Lags lags, py::handle weights, int weight_bits) {
+  const Numbers block = planned(values, tolerance, scan, is_skipped, lags, weights, weight_bits);
+  std::string written;
+  bool is_whole = true;
+  {
+    py::gil_scoped_release released;
+    stream ? void(is_whole = read_quickly(block, *stream)) : void(written = write_quickly(block));
+  }
+  return is_whole ? std::optional<py::bytes>(written) : std::nullopt;
 }
 
 py::bytes code_bits(std::optional<std::string> stream, py::handle values, py::handle terms) {
@@ -82,6 +101,7 @@ py::array_t<int64_t> taps_at(py::handle values, Lags lags, py::handle places) {
 
 PYBIND11_MODULE(_bounded, module) {
   module.def("code_numbers", code_numbers);
+  module.def("code_quickly", code_quickly);
   module.def("code_bits", code_bits);
   module.def("taps_at", taps_at);
   module.attr("MOST_VALUE") = kMostValue;

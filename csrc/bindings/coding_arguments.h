@@ -93,7 +93,7 @@ struct Arguments {
             halves("advice", {kHidden + modes, kHidden})};
   }
 
-  static ContextTables context_tables(const py::dict& named) {
+  static ContextTables plain_context_tables(const py::dict& named) {
     const int64_t codes = Memory::extent(named["filters"], "filters", 3, 1);
     const int64_t modes = Memory::extent(named["expand"], "expand", 3, 0);
     require(codes >= 1 && codes <= kMostCodes, "the context model takes between 1 and 1024 codes");
@@ -120,8 +120,18 @@ struct Arguments {
             has_colour ? colour_tables(named, modes, codes, first) : ColourTables{}};
   }
 
-  static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes,
-                     py::handle values, py::handle tilts, py::handle levels) {
+  static ContextTables context_tables(const py::dict& named) {
+    ContextTables tables = plain_context_tables(named);
+    const int32_t* const words = data<const int32_t>(named["packed"], "packed", {lay_out(tables, nullptr)});
+    require(reinterpret_cast<uintptr_t>(words) % 8 == 0, "the packed tables are not aligned");
+    lay_out(tables, words);
+    for (int k = 0; Memory::kIsReadable && k < 2 * tables.codes; ++k)
+      require(uint32_t(tables.packed.places[k]) < uint32_t(tables.codes), "the packed tables are damaged");
+    return tables;
+  }
+
+  static Grids grids(const ContextTables& t, py::handle steps, py::handle symbols, py::handle modes, py::handle values,
+                     py::handle tilts, py::handle levels) {
     const int64_t items = Memory::extent(modes, "modes", 3, 0);
     const int64_t rows = Memory::extent(modes, "modes", 3, 1), columns = Memory::extent(modes, "modes", 3, 2);
     require(rows <= 1 << 12 && columns <= 1 << 12, "a grid has at most 4096 rows and columns");
@@ -143,8 +153,8 @@ struct Arguments {
             data<int32_t>(lengths, "lengths", patches)};
   }
 
-  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, py::handle wishes, int rounding,
-                       int price, int modes, int second_thoughts) {
+  static Search search(const ContextTables& t, const Grids& g, py::handle targets, py::handle scales, py::handle wishes,
+                       int rounding, int price, int modes, int second_thoughts) {
     require(rounding >= 0 && rounding <= 128 && price >= 0 && price <= 1024, "rounding or price is out of range");
     require(modes >= 1 && second_thoughts >= 0, "modes or second_thoughts is out of range");
     return {data<const float>(targets, "targets", {g.items, g.rows, g.columns, t.codes}),
@@ -158,7 +168,7 @@ struct Arguments {
 };
 
 // The functions that both modules have. `Device` runs them; its constructor takes the call's last
-// argument: a thread count, or a device and stream.
+// argument: threads and vectors, or a device and stream.
 template <class Memory, class Device>
 void define_twins(py::module_& module) {
   using A = Arguments<Memory>;
@@ -197,24 +207,28 @@ void define_twins(py::module_& module) {
     int64_t* out = A::template data<int64_t>(totals, "totals", {in.items});
     Device(where).estimate_static(table, in.values, in.items, in.codes, out);
   });
-  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
-                                    handle targets, handle scales, handle wishes, int rounding, int price, int tried,
-                                    int second_thoughts, handle entries, handle lengths, handle totals, Where where) {
+  module.def("quantise_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+                                    handle tilts, handle levels, handle targets, handle scales, handle wishes,
+                                    int rounding, int price, int tried, int second_thoughts, handle entries,
+                                    handle lengths, handle totals, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
     const Search search = A::search(tables, grids, targets, scales, wishes, rounding, price, tried, second_thoughts);
     int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
     const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
-    Device(where).quantise_context(tables, grids, search, records, out);
+    const auto desks = Device::desks(steps, tables, grids, 0);
+    Device(where).quantise_context(tables, grids, search, records, out, desks.second);
   });
-  module.def("replay_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
-                                  handle entries, handle lengths, handle totals, Where where) {
-    const ContextTables tables = A::context_tables(named);
-    const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
-    int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
-    const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
-    Device(where).replay_context(tables, grids, records, out);
-  });
+  module.def("replay_context",
+             [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts,
+                handle levels, handle entries, handle lengths, handle totals, Where where) {
+               const ContextTables tables = A::context_tables(named);
+               const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
+               int64_t* out = A::template data<int64_t>(totals, "totals", {grids.items});
+               const Records records = A::records(tables, {grids.items, grids.rows, grids.columns}, entries, lengths);
+               const auto desks = Device::desks(steps, tables, grids, 0);
+               Device(where).replay_context(tables, grids, records, out, desks.second);
+             });
   module.def("write_context", [](const py::dict& named, handle entries, handle lengths, handle totals, handle sizes,
                                  handle ends, handle bytes, Where where) {
     const ContextTables tables = A::context_tables(named);
@@ -240,8 +254,9 @@ void define_twins(py::module_& module) {
     }
     Device(where).write_context(tables, records, writing);
   });
-  module.def("read_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values, handle tilts, handle levels,
-                                handle bytes, int fewest_lanes, handle lane_counts, handle lanes, Where where) {
+  module.def("read_context", [](const py::dict& named, handle steps, handle symbols, handle modes, handle values,
+                                handle tilts, handle levels, handle bytes, int fewest_lanes, handle lane_counts,
+                                handle lanes, Where where) {
     const ContextTables tables = A::context_tables(named);
     const Grids grids = A::grids(tables, steps, symbols, modes, values, tilts, levels);
     const int64_t count = Memory::extent(bytes, "bytes", 1, 0), most_lanes = Memory::extent(lanes, "lanes", 3, 1);
@@ -253,7 +268,8 @@ void define_twins(py::module_& module) {
         int(most_lanes),
         A::template data<const int32_t>(lane_counts, "lane_counts", {grids.items}),
         reinterpret_cast<Lane*>(A::template data<int64_t>(lanes, "lanes", {grids.items, most_lanes, 4}))};
-    Device(where).read_context(tables, grids, reading);
+    const auto desks = Device::desks(steps, tables, grids, reading.most_lanes);
+    Device(where).read_context(tables, grids, reading, desks.second);
   });
 }
 

@@ -177,6 +177,7 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
     bias_data.push_back(data<const float>(biases[l], "a bias", {shapes[l].back()}));
   }
   const Shape picture{items, 2 * cell * rows, 2 * cell * columns, channels};
+  const bool gives_levels = py::isinstance<py::array_t<uint8_t>>(filtered);
   const Filter job{items,
                    int(picture[1]),
                    int(picture[2]),
@@ -191,9 +192,66 @@ void filter(const std::string& build, const Slots& kernels, const Slots& biases,
                    data<const float>(hints, "hints", {items, rows, columns, features}),
                    data<const float>(steps, "steps", {items}),
                    data<const float>(pixels, "pixels", picture),
-                   data<float>(filtered, "filtered", picture)};
+                   gives_levels ? nullptr : data<float>(filtered, "filtered", picture),
+                   gives_levels ? data<uint8_t>(filtered, "filtered", picture) : nullptr};
   py::gil_scoped_release unlocked;
   if (engine.filter(job) == Outcome::kOutOfMemory) throw std::bad_alloc();
+}
+
+// With `gradients`, the `sines` and `rows` are read as their adjoints.
+void jacobian(const std::string& build, py::object coords, py::object slots, const Slots& layers, float omega0,
+              int threads, py::object sines, py::object rows, const Slots& gradients, py::object mix, py::object shifts,
+              py::object wanted, py::object gram, int group) {
+  const Engine& engine = find_engine(build);
+  const int depth = int(layers.size()) / 2;
+  require(depth > 0 && layers.size() % 2, "there must be a weight and a bias for each of some layers, and a head");
+  const int64_t signals = extent(coords, "coords", 3, 0), points = extent(coords, "coords", 3, 1),
+                inputs = extent(coords, "coords", 3, 2), channels = extent(layers[depth], "the head", 2, 0),
+                width = extent(layers[depth], "the head", 2, 1), count = extent(slots, "slots", 1, 0);
+  for (const int64_t size : {inputs, width, channels, count, int64_t{group}})
+    require(size > 0 && size <= kWidest, "each width, the slots and the group must be between 1 and 65536");
+  require(threads >= 1 && signals > 0 && points > 0 && points % group == 0, "there must be whole groups of points");
+  const bool has_gram = !gram.is_none(), has_gradients = !gradients.empty();
+  require(has_gram ? !has_gradients : signals == 1 && group == 1, "signals and groups go with a gram alone");
+  require(!has_gradients || gradients.size() == layers.size(), "each layer takes a gradient");
+  const int64_t* places = data<const int64_t>(slots, "slots", {count});
+  require(places[0] >= 0 && places[count - 1] < depth * width &&
+              std::adjacent_find(places, places + count, std::greater_equal<>()) == places + count,
+          "the slots must rise, and lie within the network");
+  std::vector<const float*> values;
+  std::vector<float*> sums;
+  for (int l = 0; l <= 2 * depth; ++l) {
+    const Shape shape = l > depth ? Shape{width} : Shape{l == depth ? channels : width, l ? width : inputs};
+    values.push_back(data<const float>(layers[l], "a layer", shape));
+    if (has_gradients) sums.push_back(data<float>(gradients[l], "a gradient", shape));
+  }
+  const bool writes = !has_gram && !has_gradients;
+  const Shape of_sines{points, width}, of_rows{points * channels, count};
+  const Jacobian job{signals,
+                     points,
+                     int(inputs),
+                     int(width),
+                     depth,
+                     int(channels),
+                     int(count),
+                     group,
+                     threads,
+                     omega0,
+                     values.data(),
+                     values.data() + depth + 1,
+                     places,
+                     data<const float>(coords, "coords", {signals, points, inputs}),
+                     optional_data<const float>(shifts, "shifts", {signals, depth, width}),
+                     has_gram ? data<const float>(mix, "mix", {signals, points, channels}) : nullptr,
+                     has_gram ? data<const float>(wanted, "wanted", {signals, points / group}) : nullptr,
+                     optional_data<float>(gram, "gram", {signals, count + 1, count + 1}),
+                     writes ? data<float>(sines, "sines", of_sines) : nullptr,
+                     writes ? data<float>(rows, "rows", of_rows) : nullptr,
+                     has_gradients ? data<const float>(sines, "sines", of_sines) : nullptr,
+                     has_gradients ? data<const float>(rows, "rows", of_rows) : nullptr,
+                     has_gradients ? sums.data() : nullptr};
+  py::gil_scoped_release unlocked;
+  if (engine.jacobian(job) == Outcome::kOutOfMemory) throw std::bad_alloc();
 }
 
 int most_threads() {
@@ -227,6 +285,11 @@ PYBIND11_MODULE(_cpu, module) {
   module.def("run", run, "One pass: order 0 is forward, 1 the gradient, 2 the curvature. Returns whether it kept.");
   module.def("kept_sizes", kept_sizes, "How many floats hold all the angles, and all the adjoints, worth keeping.");
   module.def("filter", filter, "The codec's border filter.");
+  using py::literals::operator""_a;
+  module.def("jacobian", jacobian, "The Jacobian by some shifts, its products, or the gradients through it.", "build"_a,
+             "coords"_a, "slots"_a, "layers"_a, "omega0"_a, "threads"_a, "sines"_a = py::none(), "rows"_a = py::none(),
+             "gradients"_a = Slots{}, "mix"_a = py::none(), "shifts"_a = py::none(), "wanted"_a = py::none(),
+             "gram"_a = py::none(), "group"_a = 1);
   module.def("sincos", sincos, "The engine's sine and cosine.");
 }
 

@@ -43,6 +43,14 @@ struct DeviceMemory {
 struct Device : private py::gil_scoped_release, cuda::Queue {
   using Where = std::pair<int, uintptr_t>;  // device index, stream
   explicit Device(Where where) : cuda::Queue(where.first, where.second) {}
+
+  // Torch's allocator gives them, `like` a tensor of int32. It reuses them only for later work on the same stream.
+  static std::pair<py::object, char*> desks(py::handle like, const ContextTables& t, const Grids& grids,
+                                            int most_read) {
+    const int64_t words = cuda::desk_bytes(t, grids, most_read) / int64_t{sizeof(int32_t)};
+    const py::object room = like.attr("new_empty")(words);
+    return {room, reinterpret_cast<char*>(DeviceMemory::data<int32_t>(room, "desks", {words}))};
+  }
 };
 
 }  // namespace
@@ -50,7 +58,11 @@ struct Device : private py::gil_scoped_release, cuda::Queue {
 PYBIND11_MODULE(_cuda, module) {
   define_twins<DeviceMemory, Device>(module);
   module.def(
-      "probe", [](int device) { Device({device, 0}).probe(); }, "Raises RuntimeError unless the kernels load there.");
+      "probe",
+      [](int device) {
+        Device({device, 0}).probe();
+      },
+      "Raises RuntimeError unless the kernels load there.");
 }
 
 }  // namespace mscn::bindings

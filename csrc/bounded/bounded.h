@@ -30,6 +30,10 @@ struct Numbers {
 std::string write_numbers(const Numbers& block);
 void read_numbers(const Numbers& block, std::string_view stream);
 
+// The quick coder takes no terms, spread or local weights. Reading is false for a damaged stream.
+std::string write_quickly(const Numbers& block, bool may_use_avx2 = true);
+bool read_quickly(const Numbers& block, std::string_view stream, bool may_use_avx2 = true);
+
 // What the raster scan's weights multiply at one place. Returns the value that their sum is added to.
 int64_t raster_taps(const Numbers& block, int64_t z, int64_t y, int64_t x, int64_t* taps);
 

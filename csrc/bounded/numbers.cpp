@@ -1,19 +1,12 @@
-// Each value is predicted from decoded ones, and the difference is rounded to steps of twice the tolerance, plus one.
+// The thorough coder of numbers. Each is predicted from decoded ones, and the difference is rounded to steps of twice
+// the tolerance, plus one.
 #include <cstdlib>
 #include <vector>
 
-#include "bounded/bounded.h"
+#include "bounded/lattices.h"
 
 namespace mscn::bounded {
 namespace {
-
-struct Offset {
-  int y, x;
-};
-constexpr Offset kOwnTaps[] = {{-1, 0},  {-1, -1}, {-1, 1},  {0, -2}, {-2, 0},
-                               {-1, -2}, {-1, 2},  {-2, -1}, {-2, 1}, {0, -3}};
-constexpr Offset kEarlierTaps[] = {{0, 0}, {-1, 0}, {0, 1}, {1, 0}, {-1, -1}, {-1, 1}, {0, -2}};
-constexpr int kEarlierCounts[] = {7, 3};
 
 constexpr int kRefiningShift = 10;
 constexpr int kUnary = 14, kRefinements = 8, kPadding = 2;
@@ -21,16 +14,7 @@ constexpr Learning kLearning{80, 4 << 16, 160 << 16};
 
 int64_t limited(int64_t value, int64_t most) { return std::clamp(value, -most, most); }
 
-// The places start + index * stride along each axis, and the axis along which they lie between known ones.
-struct Lattice {
-  int64_t start[3], stride[3];
-  int axis;  // or -1
-  int64_t tolerance;
-};
-
-// A first prediction, in 16ths.
-struct Guess {
-  int64_t value, bend, unrest;  // bend: what the cubic adds to a straight line; unrest: how much the neighbours differ
+struct MarkedGuess : Guess {
   int marks;
 };
 
@@ -45,26 +29,12 @@ class Scanner {
       : b_(block), coder_(coder), pitch_{block.lengths[1] * block.lengths[2], block.lengths[2], 1} {}
 
   void run() {
-    if (b_.scan == kRaster) return pass({{0, 0, 0}, {1, 1, 1}, -1, b_.tolerance});
-    marks_.resize(b_.lengths[0] * pitch_[0]);
-    const bool is_flat = b_.scan == kPlanes;
-    const int64_t top = int64_t(1) << bit_length(std::max({is_flat ? 1 : b_.lengths[0], b_.lengths[1], b_.lengths[2]}));
-    Lattice known{{0, 0, 0}, {is_flat ? 1 : top, top, top}, -1, b_.tolerance / 2};
-    pass(known);
-    for (int64_t half = top / 2; half; half /= 2) {
-      // An error at a coarse level reaches many predictions, so those levels are coded more finely.
-      known.tolerance = b_.tolerance * (half == 1 ? 16 : half == 2 ? 13 : half == 4 ? 10 : 8) / 16;
-      for (int turn = is_flat; turn < 3; ++turn) {
-        Lattice between = known;
-        between.axis = b_.scan == kDepthLast ? 2 - turn : turn;
-        between.start[between.axis] = known.stride[between.axis] = half;
-        pass(between);
-      }
-    }
+    if (b_.scan != kRaster) marks_.resize(b_.lengths[0] * pitch_[0]);
+    for_each_lattice(b_, [this](const Lattice& lattice) { pass(lattice); });
   }
 
  private:
-  Guess from_raster(int64_t z, int64_t y, int64_t x) const {
+  MarkedGuess from_raster(int64_t z, int64_t y, int64_t x) const {
     int64_t taps[kTaps];
     const int64_t base = raster_taps(b_, z, y, x, taps);
     const int32_t* weights = b_.weights + z * kTaps;
@@ -76,31 +46,18 @@ class Scanner {
     }
     const int64_t unrest = std::abs(taps[1]) + std::abs(taps[0] - taps[1]) + std::abs(taps[2] - taps[0]);
     const int marks = (taps[0] == 0) + 2 * (taps[1] == 0) + 4 * (taps[0] == taps[1]);
-    return {16 * base + limited(int64_t(sum) >> (b_.weight_bits - 4), 32 * kMostValue), 0, 4 * unrest, marks};
+    return {{16 * base + limited(int64_t(sum) >> (b_.weight_bits - 4), 32 * kMostValue), 0, 4 * unrest}, marks};
   }
 
-  Guess from_both_sides(const Lattice& lattice, int64_t at, int64_t place) const {
-    const int64_t half = lattice.start[lattice.axis], step = half * pitch_[lattice.axis];
-    const int64_t length = b_.lengths[lattice.axis], *v = b_.values + at;
-    const bool has_far_before = place >= 3 * half, has_far_after = place + 3 * half < length;
-    if (place + half >= length) {
-      const int64_t slope = has_far_before ? 8 * (v[-step] - v[-3 * step]) : 0;
-      const int64_t bend = place >= 5 * half ? 6 * (v[-step] - 2 * v[-3 * step] + v[-5 * step]) : 0;
-      return {16 * v[-step] + slope + (half == 1 ? bend : 0), 0, 2 * std::abs(slope), 7};
-    }
-    const int64_t before = has_far_before ? 2 * v[-step] - v[-3 * step] - v[step] : 0;
-    const int64_t after = has_far_after ? 2 * v[step] - v[3 * step] - v[-step] : 0;
-    const int64_t bend = (before + after) * (has_far_before && has_far_after ? 1 : 2);
-    const int marks = std::min(marks_[at - step] + marks_[at + step], 6);
-    return {8 * (v[-step] + v[step]) + bend, bend, 2 * (std::abs(before) + std::abs(after)), marks};
+  MarkedGuess from_lattice(const Lattice& lattice, int64_t at, int64_t place) const {
+    const int64_t half = lattice.start[lattice.axis], step = half * pitch_[lattice.axis],
+                  length = b_.lengths[lattice.axis];
+    return {from_both_sides(b_.values + at, step, half, place, length),
+            place + half < length ? std::min(marks_[at - step] + marks_[at + step], 6) : 7};
   }
 
   void pass(const Lattice& lattice) {
-    int64_t counts[3];
-    for (int a = 0; a < 3; ++a) {
-      if (lattice.start[a] >= b_.lengths[a]) return;
-      counts[a] = (b_.lengths[a] - lattice.start[a] - 1) / lattice.stride[a] + 1;
-    }
+    const auto& counts = lattice.counts;
     // Slices of what was seen take turns, with a border of zeros. A single row needs no rows above it.
     const int64_t lag = b_.scan == kRaster && b_.lags[0] < counts[0] ? b_.lags[0] : 1,
                   slices = counts[0] > 1 ? lag + 1 : 1;
@@ -115,9 +72,10 @@ class Scanner {
           const int64_t place[] = {lattice.start[0] + i * lattice.stride[0], lattice.start[1] + j * lattice.stride[1],
                                    lattice.start[2] + k * lattice.stride[2]};
           const int64_t at = place[0] * pitch_[0] + place[1] * pitch_[1] + place[2];
-          const Guess guess = b_.scan == kRaster  ? from_raster(place[0], place[1], place[2])
-                              : lattice.axis >= 0 ? from_both_sides(lattice, at, place[lattice.axis])
-                                                  : Guess{i ? 16 * b_.values[at - pitch_[0]] : 0, 0, 0, 7};
+          const MarkedGuess guess = b_.scan == kRaster ? from_raster(place[0], place[1], place[2])
+                                    : lattice.axis >= 0
+                                        ? from_lattice(lattice, at, place[lattice.axis])
+                                        : MarkedGuess{{i ? 16 * b_.values[at - pitch_[0]] : 0, 0, 0}, 7};
           Seen* const here = own + j * row + k;
           if (b_.is_skipped && b_.is_skipped[at]) {
             const int64_t nearest = k && j ? (b_.values[at - 1] + b_.values[at - pitch_[1]]) / 2
@@ -143,7 +101,7 @@ class Scanner {
     int64_t spread;  // or -1
   };
 
-  Seen code_value(int64_t& value, const Guess& guess, const Neighbours& n, int32_t* refinement,
+  Seen code_value(int64_t& value, const MarkedGuess& guess, const Neighbours& n, int32_t* refinement,
                   const Lattice& lattice) {
     const Seen* const s = n.own;
     const int64_t inputs[kRefinements] = {s[-1].error,
@@ -180,7 +138,7 @@ class Scanner {
     return {limited(16 * value - guess.value, 32 * kMostValue), std::abs(level)};
   }
 
-  int64_t code_level(int64_t level, const Guess& guess, const Neighbours& n, int64_t step, int fraction,
+  int64_t code_level(int64_t level, const MarkedGuess& guess, const Neighbours& n, int64_t step, int fraction,
                      bool is_coarse) {
     // Estimates of the level's magnitude, in 64ths.
     const Seen *const s = n.own, *const e = n.earlier;

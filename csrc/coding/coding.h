@@ -5,6 +5,7 @@
 #include <string>
 #include <string_view>
 
+#include "coding/packing.h"
 #include "coding/search.h"
 #include "coding/uniform.h"
 
@@ -24,12 +25,16 @@ std::string encode_static(const StaticTable& frequencies, const uint8_t* symbols
 bool decode_static(const StaticTable& frequencies, std::string_view stream, int64_t items, int64_t codes,
                    uint8_t* symbols);
 
+struct Cpu {
+  int threads = 1, vector_bits = 512;  // the most of each
+};
+
 // These share a batch's rows among threads, so one picture uses them all. Each fills the grids' values, and the first
-// two give each item's cost in `totals`.
-void quantise_context(ContextTables tables, const Grids& grids, const Search& search, const Records& records,
-                      int64_t* totals, int threads);
-void replay_context(ContextTables tables, const Grids& grids, const Records& records, int64_t* totals, int threads);
-void read_context(ContextTables tables, const Grids& grids, const Reading& reading, int threads);
-void write_context(const ContextTables& tables, const Records& records, const Writing& writing, int threads);
+// two give each item's cost in `totals`. The tables must have been laid out.
+void quantise_context(const ContextTables& tables, const Grids& grids, const Search& search, const Records& records,
+                      int64_t* totals, Cpu cpu);
+void replay_context(const ContextTables& tables, const Grids& grids, const Records& records, int64_t* totals, Cpu cpu);
+void read_context(const ContextTables& tables, const Grids& grids, const Reading& reading, Cpu cpu);
+void write_context(const ContextTables& tables, const Records& records, const Writing& writing, Cpu cpu);
 
 }  // namespace mscn::coding

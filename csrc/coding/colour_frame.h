@@ -23,12 +23,13 @@ class ColourFrame {
     for (int n = 0; n < 4; ++n) {
       const int32_t* const own = neighbours[n];
       const Triple mean = centred(own, 0);
-      for (int c = 0; c < 3; ++c) {
-        const int32_t *const other = own + (c ? colours_ + c - 1 : 0), stride = c ? 2 : 1;
-        const int64_t detail =
-            team.sum(count - 1, [=](int i) { return int64_t{own[i + 1]} * other[stride * (i + 1)]; });
-        moments[c] += (n < 2 ? 3 : 1) * (4 * detail + int64_t{mean.of[0]} * mean.of[c]);
-      }
+      const auto add = [&](int c, auto other) {
+        const int64_t all = team.sum(count, [=](int i) { return int64_t{own[i]} * other(i); });
+        moments[c] += (n < 2 ? 3 : 1) * (4 * (all - int64_t{own[0]} * other(0)) + int64_t{mean.of[0]} * mean.of[c]);
+      };
+      add(0, [=](int i) { return own[i]; });
+      add(1, [pairs = own + colours_](int i) { return pairs[2 * i]; });
+      add(2, [pairs = own + colours_](int i) { return pairs[2 * i + 1]; });
     }
     int32_t first[3] = {256};
     for (int c = 1; c < 3; ++c) first[c] = int32_t(clamped<int64_t>(256 * moments[c] / moments[0], -384, 384));
@@ -40,18 +41,25 @@ class ColourFrame {
     }
   }
 
-  // Coefficient i of each channel, in this frame.
-  MSCN_SHARED Triple inside(const int32_t* values, int i) const { return turned<false>(centred(values, i)); }
-
-  // The reverse, in place.
-  MSCN_SHARED void leave(int32_t* values, int i) const {
-    Triple own = turned<true>(at(values, i));
-    for (int c = 0; c < 3; ++c) own.of[c] = clamped(own.of[c] + (i ? 0 : origin_.of[c]), -kReach, kReach);
-    put(own, values, i);
+  // The first `length` coefficients of each channel, in this frame. `to` may be `from`.
+  template <class Team>
+  MSCN_SHARED void enter(Team team, const int32_t* from, int32_t* to, int length) const {
+    if (!length) return;
+    const Triple mean = turned<false>(centred(from, 0));
+    team.each(length, [=, own = *this](int i) { own.put(own.turned<false>(own.at(from, i)), to, i); });
+    team.each(1, [&](int) { put(mean, to, 0); });
   }
 
-  MSCN_SHARED void put(const Triple& own, int32_t* values, int i) const {
-    values[i] = own.of[0], values[colours_ + 2 * i] = own.of[1], values[colours_ + 2 * i + 1] = own.of[2];
+  // The reverse, for all of them.
+  template <class Team>
+  MSCN_SHARED void leave(Team team, const int32_t* from, int32_t* to) const {
+    const auto store = [=, own = *this](int i, const Triple& origin) {
+      Triple left = own.turned<true>(own.at(from, i));
+      for (int c = 0; c < 3; ++c) left.of[c] = clamped(left.of[c] + origin.of[c], -kReach, kReach);
+      own.put(left, to, i);
+    };
+    team.each(count, [=](int i) { store(i, {}); });
+    team.each(1, [&](int) { store(0, origin_); });
   }
 
  private:
@@ -61,6 +69,10 @@ class ColourFrame {
 
   MSCN_SHARED Triple at(const int32_t* values, int i) const {
     return {{values[i], values[colours_ + 2 * i], values[colours_ + 2 * i + 1]}};
+  }
+
+  MSCN_SHARED void put(const Triple& own, int32_t* values, int i) const {
+    values[i] = own.of[0], values[colours_ + 2 * i] = own.of[1], values[colours_ + 2 * i + 1] = own.of[2];
   }
 
   MSCN_SHARED Triple centred(const int32_t* values, int i) const {
@@ -80,12 +92,12 @@ class ColourFrame {
     return result;
   }
 
-  const int colours_;  // where the pairs begin
+  int colours_;  // where the pairs begin
   Triple origin_ = {};
   int32_t axes_[3][3] = {{kOne, 0, 0}, {0, kOne, 0}, {0, 0, kOne}};
 
  public:
-  const int count;  // of the coefficients that all three channels have
+  int count;  // of the coefficients that all three channels have
 };
 
 }  // namespace mscn::coding

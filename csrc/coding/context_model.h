@@ -1,77 +1,72 @@
 // The learned, integer-only model of one patch's symbols, given the patches to its left and above.
-// docs/formats.md specifies it. The same source runs on a CPU thread and on a GPU warp: a Team
-// shares out loops, and all of its members follow the same branches.
+// docs/formats.md specifies it. The same source runs on a CPU thread and on a GPU warp; see coding/team.h.
+//
+// Most symbols are zero. So the network takes several positions as the rows of one product, as if zeros came next,
+// and a non-zero symbol discards the rest.
 #pragma once
 
-#include "coding/predictor.h"
+#include "coding/groups.h"
 
 namespace mscn::coding {
 
-// 32-bit words of working memory for one patch.
-MSCN_SHARED int scratch_words(const ContextTables& t) {
-  return predictor_words(t) + 8 * t.codes + (t.codes + 1) / 2 + kFilters * kSpan + 2 * kFeatures + 4 * kHidden +
-         kLogits + 2 * kMostModes + 2 * kProbes;
+// What a walk reads at every position. On a GPU it is shared memory. Arrays as long as the code follow it.
+struct Pad {
+  int32_t sums[kOwnFilters][kSpanRoom], spare[kSpan];
+  Pair features[kFeatures / 2][kMostRows];
+  int16_t hidden[2][kMostRows][kHidden], decisions[kMostRows][kLogits];
+  int32_t patch_bias[kHidden], logit_bias[kLogits];
+};
+
+MSCN_SHARED int pad_length(const ContextTables& t) { return rounded_up(t.codes + kMostRows, 32); }
+MSCN_SHARED int pad_bytes(const ContextTables& t, bool searches) {
+  return int(sizeof(Pad)) + pad_length(t) * (searches ? 20 : 12);
 }
 
 template <class Team>
 class PatchModel {
  public:
-  MSCN_SHARED PatchModel(Team team, const ContextTables& tables, const Grids& grids, int64_t item, int row, int column,
-                         Scratch scratch)
+  // The patch must have been through `prepare`.
+  MSCN_SHARED PatchModel(Team team, const ContextTables& tables, const Grids& grids, const Patch& patch, char* pad)
       : team(team),
         t(tables),
-        index((item * grids.rows + row) * grids.columns + column),
-        predictor(team, tables, scratch),
-        grids_(grids) {
-    sums_ = scratch.words(kFilters * kSpan);
-    sources_ = scratch.words(4 * t.codes);
-    residual = scratch.words(t.codes);
-    sizes = scratch.words(t.codes);
-    shares_ = scratch.words(t.codes);
-    trial = scratch.words(t.codes);
-    doubts = scratch.halves(t.codes);
-    features_ = scratch.words(kFeatures);
-    hidden1_ = scratch.words(kHidden);
-    hidden2_ = scratch.words(kHidden);
-    logits_ = scratch.words(kLogits);
-    mode_scores = scratch.words(kMostModes);
-    offsets_ = scratch.words(kFeatures);
-    patch_bias_ = scratch.words(kHidden);
-    advice_ = scratch.words(kHidden + kMostModes);
-    step_ = grids.steps[item] >> 3;
-    tilt_ = grids.tilts ? clamped(grids.tilts[item], 0, kLargestTilt) : 0;
-    sides_ = (row > 0) + (column > 0);
-    team.each(1, [&](int) {
-      const int centres[] = {8, 8, 8, 8, 8, 8, 2, 0, 3, 0, 3, 3, 4, 0, sides_ - 2};
-      for (int i = 0; i + 1 < kFeatures; ++i) offsets_[i] = -256 * centres[i];
-    });
-    // At a border, the neighbour that exists stands in for those that do not.
-    const int64_t left = column ? index - 1 : index - grids.columns, up = row ? index - grids.columns : index - 1;
-    const int64_t around[4] = {left, up, sides_ == 2 ? up - 1 : up, row && column + 1 < grids.columns ? up + 1 : up};
-    team.each(kHidden + t.modes, [advice = advice_](int i) { advice[i] = 0; });
-    if (!sides_) return;
-    read_neighbours(around);
-    const int32_t* values[4];
-    for (int n = 0; n < 4; ++n) values[n] = grids.values + around[n] * t.codes;
-    predictor.summarise(values, sides_ == 2 ? 0 : column ? 4 : 5);
-    if (t.has_colour()) survey(scratch);
+        patch(patch),
+        predictor(team, tables, patch),
+        grids_(grids),
+        pad_(*reinterpret_cast<Pad*>(pad)),
+        length_(pad_length(tables)),
+        step_((grids.steps[patch.item] & 0xffff) >> 3),
+        tilt_(grids.tilts ? clamped(grids.tilts[patch.item], 0, kLargestTilt) : 0),
+        is_wide_(tables.packed.header[0]) {
+    const Surroundings& known = patch.around();
+    for (int side = 0; side < 2; ++side) levels_[side] = known.levels[side], ends_[side] = known.ends[side];
+    nonzeros_beside_ = known.counts[0] + known.counts[1];
+    if (!patch.sides() || !t.has_colour())
+      team.each(kHidden + t.modes, [advice = patch[t.desk.advice]](int i) { advice[i] = 0; });
+    team.each(kLogits,
+              [&](int o) { pad_.logit_bias[o] = t.layer3[least(o, kDecisions - 1) * (kHidden + 1) + kHidden]; });
   }
 
-  MSCN_SHARED bool has_mode() const { return sides_ && t.modes > 1; }
-  MSCN_SHARED int16_t* symbols() const { return grids_.symbols + index * t.codes; }
-  MSCN_SHARED uint8_t& mode() const { return grids_.modes[index]; }
+  MSCN_SHARED bool has_mode() const { return patch.sides() && t.modes > 1; }
+  MSCN_SHARED int16_t* symbols() const { return grids_.symbols + patch.index * t.codes; }
+  MSCN_SHARED uint8_t& mode() const { return grids_.modes[patch.index]; }
+  MSCN_SHARED int32_t* sizes() const { return patch[t.desk.sizes]; }  // each position's step, in 4096ths of the grid's
+  // The encoder's two arrays on the pad.
+  MSCN_SHARED int32_t* residual() const { return sources() + length_; }
+  MSCN_SHARED int32_t* candidates() const { return sources() + 2 * length_; }
 
   // Decisions are named by their place in `probability`. `node` counts from 1 through a binary tree.
   MSCN_SHARED int mode_decision(int node) const {
-    uint32_t logit = advice_[kHidden + node] >> 10;
-    for (const int row : mode_rows_) logit += t.mode_logits[row * t.modes + node];
+    uint32_t logit = patch[t.desk.advice][kHidden + node] >> 10;
+    for (const int row : patch.around().mode_rows) logit += t.mode_logits[row * t.modes + node];
     return logit_step(int32_t(logit));
   }
 
   MSCN_SHARED bool has_levels() const { return tilt_; }
-  MSCN_SHARED int level() const { return has_levels() ? least<int>(grids_.levels[index], kLevels - 1) : kPlainLevel; }
+  MSCN_SHARED int level() const {
+    return has_levels() ? least<int>(grids_.levels[patch.index], kLevels - 1) : kPlainLevel;
+  }
   MSCN_SHARED int level_on_the_left() const { return levels_[0]; }
-  MSCN_SHARED int nonzeros_beside() const { return counts_[0] + counts_[1]; }
+  MSCN_SHARED int nonzeros_beside() const { return nonzeros_beside_; }
 
   // Whether the level is another than the left one's; whether it is higher; and whether it is further off yet.
   MSCN_SHARED int change_decision() const {
@@ -83,155 +78,141 @@ class PatchModel {
   // Comes before `begin`.
   MSCN_SHARED void use_level(int level) {
     const int exponent = kExponentsALevel * (level - kPlainLevel);
-    team.each(1, [&](int) {
-      offsets_[13] = step_ + 16 * exponent - 17 * 256;
-      if (grids_.levels) grids_.levels[index] = uint8_t(level);
+    level_feature_ = step_ + 16 * exponent - 17 * 256;
+    if (grids_.levels) team.each(1, [&](int) { grids_.levels[patch.index] = uint8_t(level); });
+    int32_t *const one = sizes(), *const other = patch[t.desk.shares];  // about the inverses of the sizes
+    if (!has_levels()) return team.each(t.codes, [=](int k) { one[k] = other[k] = 4096; });
+    team.each(t.codes, [=, places = t.packed.places, tilt = tilt_, bright = t.plane.size](int k) {
+      const int place = places[k], is_colour = place >= bright, rank = (place - is_colour * bright) >> is_colour;
+      const int slope = ((log2_q8(4 + rank) - 512) * 58 >> 12) + 3 * is_colour - 6 * (rank > 0);
+      const int own = exponent + ((slope * tilt + 8) >> 4);
+      one[k] = power_q12(own), other[k] = power_q12(-own);
     });
-    if (!has_levels()) return team.each(t.codes, [one = sizes, other = shares_](int k) { one[k] = other[k] = 4096; });
-    const auto fill = [&](auto place_of) {
-      team.each(t.codes, [=, one = sizes, other = shares_, tilt = tilt_, bright = t.plane.size](int k) {
-        const int place = place_of(k), is_colour = place >= bright, rank = is_colour ? (place - bright) >> 1 : place;
-        const int slope = ((log2_q8(4 + rank) - 512) * 58 >> 12) + 3 * is_colour - 6 * (rank > 0);
-        const int own = exponent + ((slope * tilt + 8) >> 4);
-        one[k] = power_q12(own), other[k] = power_q12(-own);
-      });
-    };
-    if (!t.has_colour()) return fill([](int k) { return k; });
-    fill([order = t.colour.order](int k) { return order[k] & (kMostCodes - 1); });
   }
 
   // Starts, or starts again, at position 0.
   MSCN_SHARED void begin(int mode) {
     predictor.predict(mode);
-    const int64_t total = team.sum(t.codes - 8, [&](int k) { return predicted_size(k + 8); });
-    team.each(1, [&](int) { offsets_[15] = log2_q8(uint32_t(total) + 16) - 6 * 256; });
-    team.each(kHidden, [out = patch_bias_, advice = advice_, own = t.mode_bias + mode * kHidden](int o) {
-      out[o] = int32_t(uint32_t(own[o]) + uint32_t(advice[o]));
-    });
-    count_ = end_ = latest_ = 0;
+    const auto size = [prediction = predictor.prediction(), shares = patch[t.desk.shares]](int k) {
+      return magnitude(prediction[k]) * (shares[k] >> 4) >> 8;
+    };
+    team.each(t.codes, [=, out = logs(kOwnFilters)](int k) { out[k] = int16_t(log2_q8(size(k) + 1) - 2 * 256); });
+    const uint32_t total = team.sum(t.codes, [=](int k) { return k < 8 ? 0 : uint32_t(size(k)); });
+    energy_feature_ = log2_q8(total + 16) - 6 * 256;
+    team.each(kHidden, [out = pad_.patch_bias, advice = patch[t.desk.advice], own = t.mode_bias + mode * kHidden](
+                           int o) { out[o] = int32_t(uint32_t(own[o]) + uint32_t(advice[o])); });
+    count_ = end_ = latest_ = seen_end_ = 0;
   }
 
-  // Runs the network for position k; decision() then reads its outputs. Positions must come in turn.
-  MSCN_SHARED void look(int k) {
-    if (k % kSpan == 0) open_span(k);
-    int32_t* const x = features_;
-    team.each(1, [&](int) {
-      for (int f = 0; f < kFilters; ++f) x[f] = sums_[f * kSpan + k % kSpan] + 16;
-      x[6] = predicted_size(k) + 1, x[7] = 1 + k - end_, x[8] = 1 + count_, x[9] = 1 + latest_;
-      for (int side = 0; side < 2; ++side) x[10 + side] = 1 + ends_[side] - least(k, ends_[side]);
-      x[12] = 1 + counts_[0] + counts_[1], x[13] = x[14] = x[15] = 1;
-    });
-    team.each(kFeatures, [=, offsets = offsets_](int i) { x[i] = log2_q8(x[i]) + offsets[i]; });
-    const int32_t *const first = t.layer1, *const second = t.layer2, *const third = t.layer3;
-    const int32_t *const position = t.position_bias + k * kHidden, *const patch = patch_bias_;
-    int32_t *const hidden1 = hidden1_, *const hidden2 = hidden2_, *const logits = logits_;
-    team.template layer<kFeatures, kHidden>(
-        x, t.narrow, [=](int i, int o) { return first[i * kHidden + o]; },
-        [=](int o, uint32_t sum) { hidden1[o] = activated(sum + position[o] + patch[o]); });
-    team.template layer<kHidden, kHidden>(
-        hidden1, t.narrow ? t.narrow + kFeatures * kHidden : nullptr,
-        [=](int i, int o) { return second[i * kHidden + o]; },
-        [=](int o, uint32_t sum) { hidden2[o] = activated(sum + second[kHidden * kHidden + o]); });
-    team.template layer<kHidden, kLogits>(
-        hidden2, t.narrow ? t.narrow + (kFeatures + kHidden) * kHidden : nullptr,
-        [=](int i, int o) { return o < kDecisions ? third[o * (kHidden + 1) + i] : 0; },
-        [=](int o, uint32_t sum) { logits[o] = int32_t(sum); });
+  // Makes decision() those of position k. Positions must come in turn. So many from k on are `likely` to be reached
+  // before the next non-zero symbol has been passed.
+  MSCN_SHARED void look(int k, int likely) {
+    if (k >= seen_end_) look_ahead(k, likely);
+    seen_row_ = k - seen_first_;
   }
 
-  MSCN_SHARED int decision(int which) const {
-    return logit_step(int32_t(uint32_t(logits_[which]) + t.layer3[which * (kHidden + 1) + kHidden]) >> 10);
-  }
+  // For one who does not know the symbols.
+  MSCN_SHARED void look(int k) { look(k, k < 32 ? 2 : 4); }
+
+  MSCN_SHARED int decision(int which) const { return pad_.decisions[seen_row_][which]; }
 
   MSCN_SHARED void note_nonzero(int k, int size) {
-    const int amount = least(size, 255);
-    const int first = k / 8 * 8, count = least(k / kSpan * kSpan + kSpan, t.codes) - first;  // whole vectors
-    for (int f = 0; f < kOwnFilters; ++f)
-      team.add_multiple(sums_ + f * kSpan + first % kSpan, weights(f, k, first), f == 2 ? 1 : amount, count);
-    add_source(0, count_, k, amount);
-    end_ = k + 1;
-    latest_ = amount;
+    const int amount = least(size, 255), first = k / kSpan * kSpan;
+    if (team.is_first()) sources()[count_] = k << 16 | amount;
+    team.add_source(pad_.sums, weights(0, k, first), t.codes * t.codes, amount, k - first,
+                    least(kSpan, t.codes - first));
+    ++count_, end_ = k + 1, latest_ = amount, seen_end_ = 0;
   }
 
-  // Stores the patch's values, for the decoder and for later patches. The prediction must be its mode's.
-  MSCN_SHARED void finish() { predictor.dequantise(symbols(), sizes, grids_.values + index * t.codes); }
+  // The prediction must be that of the patch's mode. `conclude` comes next.
+  MSCN_SHARED void finish() const { predictor.dequantise(symbols(), sizes(), grids_.values + patch.index * t.codes); }
 
-  Team team;
+  const Team team;
   const ContextTables& t;
-  const int64_t index;
+  const Patch patch;
   Predictor<Team> predictor;
-  int32_t * sizes;  // each position's step, in 4096ths of the grid's
-  int32_t *residual, *trial, *mode_scores;  // the encoder's, as are the doubts
-  int16_t* doubts;
 
  private:
   MSCN_SHARED static int logit_step(int32_t logit) {
     return clamped((logit >> 3) + kLogitSteps / 2, 0, kLogitSteps - 1);
   }
-  MSCN_SHARED int32_t predicted_size(int k) const { return magnitude(predictor.prediction[k]) * (shares_[k] >> 4) >> 8; }
-  MSCN_SHARED static int32_t activated(uint32_t sum) { return clamped(int32_t(sum) >> 10, 0, 32767); }
 
   MSCN_SHARED const uint8_t* weights(int filter, int source, int target) const {
     return t.filters + (filter * t.codes + source) * t.codes + target;
   }
 
-  // There are four lists of non-zero sources: this patch's, the left one's, the upper one's, and all neighbours'.
-  MSCN_SHARED void add_source(int list, int& length, int position, int amount) {
-    if (team.is_first()) sources_[list * t.codes + length] = position << 16 | amount;
-    ++length;
-  }
+  // Each position's features from the neighbours' three filters, and then from the prediction.
+  MSCN_SHARED int16_t* logs(int which) const { return reinterpret_cast<int16_t*>(&pad_ + 1) + which * length_; }
+  MSCN_SHARED int32_t* sources() const { return reinterpret_cast<int32_t*>(logs(4)); }  // the patch's own, so far
 
   // Most patches end early, so the filters' sums are worked out a span of positions at a time.
   MSCN_SHARED void open_span(int first) {
-    for (int f = 0; f < kFilters; ++f) {
-      const int list = f < kOwnFilters ? 0 : 1 + f - kOwnFilters, length = list ? counts_[list - 1] : count_;
-      team.weighted_rows(sums_ + f * kSpan, weights(f, 0, first), t.codes, sources_ + list * t.codes, length, f == 2,
-                         least(kSpan, t.codes - first));
+    const int width = least(kSpan, t.codes - first);
+    for (int f = 0; f < (first < logs_end_ ? kOwnFilters : kFilters); ++f) {
+      const int list = f - kOwnFilters;
+      int32_t* const sums = list < 0 ? pad_.sums[f] : pad_.spare;
+      team.weighted_rows(sums, weights(f, 0, first), t.codes,
+                         list < 0 ? sources() : patch[t.desk.sources] + list * t.codes,
+                         list < 0 ? count_ : patch.around().counts[list], f == 2, width);
+      if (list >= 0) team.each(width, [=, out = logs(list) + first](int k) { out[k] = int16_t(sum_feature(sums[k])); });
     }
+    if (first >= logs_end_) logs_end_ = first + kSpan;
   }
 
-  MSCN_SHARED void read_neighbours(const int64_t (&around)[4]) {
-    const int codes = t.codes;
-    const int16_t* of[4];
-    for (int n = 0; n < 4; ++n) of[n] = grids_.symbols + around[n] * codes;
-    const auto size = [=](int n, int k) { return least(magnitude(of[n][k]), 255); };
-    int32_t* nearby = residual;  // not yet in use
-    team.each(codes, [=](int k) { nearby[k] = size(0, k) + size(1, k) + size(2, k) + size(3, k); });
-    for (int k = 0; k < codes; ++k) {
-      if (!nearby[k]) continue;
-      add_source(3, counts_[2], k, nearby[k]);
-      for (int neighbour = 0; neighbour < 2; ++neighbour) {
-        if (!of[neighbour][k]) continue;
-        add_source(1 + neighbour, counts_[neighbour], k, size(neighbour, k));
-        ends_[neighbour] = k + 1;
-      }
-    }
-    for (int neighbour = 0; neighbour < 2; ++neighbour)
-      mode_rows_[neighbour] = neighbour * t.modes + grids_.modes[around[neighbour]] % t.modes;
-    for (int side = 0; side < 2 && has_levels(); ++side) levels_[side] = least<int>(grids_.levels[around[side]], kLevels - 1);
-    mode_rows_[2] = 2 * t.modes + least(bit_length(counts_[0] + counts_[1]), kActivityClasses - 1);
+  MSCN_SHARED static int32_t sum_feature(int32_t sum) { return log2_q8(uint32_t(sum) + 16) - 8 * 256; }
+
+  template <int kOutputs, int kInputs, class Finish>
+  MSCN_SHARED void layer(int index, const void* inputs, int rows, int row_stride, int pair_stride,
+                         Finish finish) const {
+    const Pair* const pairs = static_cast<const Pair*>(inputs);
+    const Matrix matrix = {t.packed.layers[index].weights, kOutputs, kInputs / 2};
+    const Pair* const high = is_wide_ ? t.packed.high_layers[index].weights : nullptr;
+    team.template layer<kOutputs>({matrix, pairs, rows, row_stride, pair_stride, kInputs / 2, high, pairs}, finish);
   }
 
-  // A small network looks for edges and textures in the summary, and advises on the mode and on the symbols.
-  MSCN_SHARED void survey(Scratch& scratch) {
-    const ColourTables& own = t.colour;
-    int32_t* const sums = scratch.words(kProbes);
-    int16_t* const inputs = scratch.halves(kProbes);
-    team.products(own.probes, predictor.summary, kProbes, t.plane.summary + own.plane.summary, sums);
-    team.each(kProbes,
-              [=](int i) { inputs[i] = int16_t(log2_q8(16 + magnitude(Predictor<Team>::rescaled(sums[i]))) - 1280); });
-    team.products(own.survey, inputs, kHidden, kProbes, sums);
-    const int32_t *const left = own.survey_bias + mode_rows_[0] * kHidden, *const up = own.survey_bias +
-                                                                                       mode_rows_[1] * kHidden;
-    team.each(kHidden, [=](int i) { inputs[i] = int16_t(activated(uint32_t(sums[i]) + left[i] + up[i])); });
-    team.products(own.advice, inputs, kHidden + t.modes, kHidden, advice_);
+  MSCN_SHARED void look_ahead(int first, int likely) {
+    if (first % kSpan == 0) open_span(first);
+    const int rows = least(team.rows_for(likely), least(kSpan - first % kSpan, t.codes - first));
+    seen_first_ = first, seen_end_ = first + rows;
+    Pad& pad = pad_;
+    const Pair so_far = pair_of(log2_q8(1 + count_) - 3 * 256, log2_q8(1 + latest_));
+    const Pair beside = pair_of(log2_q8(1 + nonzeros_beside_) - 4 * 256, level_feature_);
+    const Pair whole = pair_of(256 * (2 - patch.sides()), energy_feature_);
+    team.each(kMostRows, [&pad, first, so_far, beside, whole, sums = &pad.sums[0][first % kSpan],
+                          logs = logs(0) + first, length = length_, end = end_, left = ends_[0], up = ends_[1]](int r) {
+      const int k = first + r;
+      const auto to_come = [=](int last) { return log2_q8(1 + last - least(k, last)) - 3 * 256; };
+      pad.features[0][r] = pair_of(sum_feature(sums[r]), sum_feature(sums[kSpanRoom + r]));
+      pad.features[1][r] = pair_of(sum_feature(sums[2 * kSpanRoom + r]), logs[r]);
+      pad.features[2][r] = pair_of(logs[length + r], logs[2 * length + r]);
+      pad.features[3][r] = pair_of(logs[3 * length + r], log2_q8(1 + k - end));
+      pad.features[4][r] = so_far;
+      pad.features[5][r] = pair_of(to_come(left), to_come(up));
+      pad.features[6][r] = beside;
+      pad.features[7][r] = whole;
+    });
+    layer<kHidden, kFeatures>(0, pad.features, rows, 1, kMostRows,
+                              [&pad, first, biases = t.position_bias, last = t.codes - 1](int r, int o, uint32_t sum) {
+                                const int32_t* const own = biases + least(first + r, last) * kHidden;
+                                pad.hidden[0][r][o] = int16_t(activated(sum + own[o] + pad.patch_bias[o]));
+                              });
+    layer<kHidden, kHidden>(1, pad.hidden[0], rows, kHidden / 2, 1,
+                            [&pad, bias = t.layer2 + kHidden * kHidden](int r, int o, uint32_t sum) {
+                              pad.hidden[1][r][o] = int16_t(activated(sum + bias[o]));
+                            });
+    layer<kLogits, kHidden>(2, pad.hidden[1], rows, kHidden / 2, 1, [&pad](int r, int o, uint32_t sum) {
+      pad.decisions[r][o] = int16_t(logit_step(int32_t(sum + pad.logit_bias[o]) >> 10));
+    });
   }
 
   const Grids& grids_;
-  int32_t *sums_, *sources_, *features_, *offsets_, *hidden1_, *hidden2_, *logits_, *patch_bias_, *advice_;
-  int32_t* shares_;  // about the inverses of `sizes`
-  int sides_, step_, tilt_, levels_[2] = {kPlainLevel, kPlainLevel};
+  Pad& pad_;
+  const int length_, step_, tilt_;
+  const bool is_wide_;
+  int levels_[2], ends_[2], nonzeros_beside_, level_feature_ = 0, energy_feature_ = 0;
   int count_ = 0, end_ = 0, latest_ = 0;  // non-zero symbols so far, the position after the last, and its size
-  int counts_[3] = {}, ends_[2] = {}, mode_rows_[3] = {};
+  int seen_first_ = 0, seen_end_ = 0, seen_row_ = 0;  // the positions whose decisions are on the pad
+  int logs_end_ = 0;
 };
 
 }  // namespace mscn::coding

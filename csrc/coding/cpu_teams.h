@@ -2,9 +2,7 @@
 #pragma once
 
 #include <algorithm>
-#include <array>
 
-#include "coding/context_model.h"
 #include "coding/team.h"
 
 #if defined(__x86_64__)
@@ -13,148 +11,154 @@
 
 namespace mscn::coding {
 
+constexpr int kGroup = 4;  // patches. A product may read so many rows, whatever it has
+
+inline Pair pair_at(const Pair* place) {
+  Pair pair;
+  std::memcpy(&pair, place, sizeof pair);
+  return pair;
+}
+
 template <class Team>
-struct PlainLoops : PlainProducts<Team> {
+struct PlainLoops : TeamDefaults<Team> {
   static constexpr bool is_first() { return true; }
 
   template <class Body>
   void each(int count, Body body) const {
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC ivdep
+#pragma GCC unroll 1  // or a short loop is unrolled before it can become vector instructions
+#endif
     for (int i = 0; i < count; ++i) body(i);
   }
   template <class Term>
-  int64_t sum(int count, Term term) const {
-    int64_t total = 0;
-    for (int i = 0; i < count; ++i) total += term(i);
-    return total;
+  auto sum(int count, Term term) const {
+    return this->sum_alone(count, term);
+  }
+  int list(const int16_t* amounts, int count, int32_t* sources, int first = 0) const {
+    int length = 0;
+    for (int k = first; k < count; ++k) sources[length] = k << 16 | amounts[k], length += amounts[k] != 0;
+    return length;
   }
   void weighted_rows(int32_t* sums, const uint8_t* weights, int stride, const int32_t* sources, int count, bool ones,
                      int width) const {
     std::fill_n(sums, width, 0);
-    for (int i = 0; i < count; ++i)
-      Team{}.add_multiple(sums, weights + (sources[i] >> 16) * stride, ones ? 1 : sources[i] & 0xffff, width);
-  }
-  // With all the sums in registers.
-  template <int kInputs, int kOutputs, class Weight, class Finish>
-  void layer(const int32_t* inputs, const int16_t*, Weight weight, Finish finish) const {
-    uint32_t sums[kOutputs] = {};
-    for (int i = 0; i < kInputs; ++i) {
-      for (int o = 0; o < kOutputs; ++o) sums[o] += times(inputs[i], weight(i, o));
+    for (int i = 0; i < count; ++i) {
+      const int16_t amount = int16_t(ones ? 1 : amount_of(sources[i]));
+      each(width, [=, row = weights + position_of(sources[i]) * stride](int k) { sums[k] += amount * row[k]; });
     }
-    for (int o = 0; o < kOutputs; ++o) finish(o, sums[o]);
   }
 };
 
-struct OneThread : PlainLoops<OneThread> {};
-
-// The three layers in 16 bits, each as [inputs / 2][outputs][2], which is how one instruction multiplies and adds them.
-class NarrowLayers {
- public:
-  // Gives `tables` a pointer to this copy, if every weight and every step-size index fits.
-  NarrowLayers(ContextTables& tables, const Grids& grids) {
-    int16_t* out = weights_.data();
-    bool fits = std::all_of(grids.steps, grids.steps + grids.items, [](int32_t step) { return step >> 16 == 0; });
-    const auto add = [&](int inputs, int outputs, auto weight) {
-      for (int at = 0; at < inputs * outputs; ++at, ++out) {
-        const int32_t own = weight(at / (2 * outputs) * 2 + at % 2, at / 2 % outputs);
-        *out = int16_t(own), fits &= *out == own;
+// Loops that a compiler can put into any CPU's vector instructions.
+struct OneThread : PlainLoops<OneThread> {
+  __attribute__((noinline)) static void add_products(const Product& p, const Pair* weights, const Pair* inputs,
+                                                     uint32_t (&sums)[kPanel]) {
+    uint32_t own[2 * kPanel] = {};
+    for (int pair = 0; pair < p.pairs; ++pair) {
+      int16_t halves[2 * kPanel];
+      std::memcpy(halves, weights + pair * kPanel, sizeof halves);
+      const Pair input = pair_at(inputs + pair * p.pair_stride);
+      for (int o = 0; o < kPanel; ++o) {
+        own[2 * o] += uint32_t(halves[2 * o] * int16_t(input));
+        own[2 * o + 1] += uint32_t(halves[2 * o + 1] * int16_t(input >> 16));
       }
-    };
-    add(kFeatures, kHidden, [&](int i, int o) { return tables.layer1[i * kHidden + o]; });
-    add(kHidden, kHidden, [&](int i, int o) { return tables.layer2[i * kHidden + o]; });
-    add(kHidden, kLogits, [&](int i, int o) { return o < kDecisions ? tables.layer3[o * (kHidden + 1) + i] : 0; });
-    tables.narrow = fits ? weights_.data() : nullptr;
+    }
+    for (int o = 0; o < kPanel; ++o) sums[o] = (sums[o] << 16) + own[2 * o] + own[2 * o + 1];
   }
 
- private:
-  alignas(64) std::array<int16_t, (kFeatures + kHidden + kLogits) * kHidden> weights_;
+  template <class Finish>
+  void multiply(const Product& p, Finish finish) const {
+    for (int first = 0; first < p.matrix.outputs; first += kPanel) {
+      for (int row = 0; row < p.rows; ++row) {
+        const int weights = first * p.matrix.pairs, inputs = row * p.row_stride;
+        uint32_t sums[kPanel] = {};
+        if (p.high_weights) add_products(p, p.high_weights + weights, p.high_inputs + inputs, sums);
+        add_products(p, p.matrix.weights + weights, p.inputs + inputs, sums);
+        each(least(kPanel, p.matrix.outputs - first), [&](int o) { finish(row, first + o, sums[o]); });
+      }
+    }
+  }
+  template <int kOutputs, class Finish>
+  void layer(const Product& p, Finish finish) const {
+    multiply(p, finish);
+  }
+  static int rows_for(int) { return 1; }
 };
 
 #if defined(__x86_64__)
-#define MSCN_AVX2 __attribute__((target("avx2")))
+namespace avx2 {
+#define MSCN_TARGET __attribute__((target("avx2,bmi,popcnt")))
 
-struct Avx2Thread : PlainLoops<Avx2Thread> {
-  MSCN_AVX2 static __m256i load(const void* from) { return _mm256_loadu_si256(static_cast<const __m256i*>(from)); }
-  MSCN_AVX2 static void store(void* to, __m256i value) { _mm256_storeu_si256(static_cast<__m256i*>(to), value); }
+struct Vectors {
+  using Vector = uint32_t __attribute__((vector_size(32)));
+  static constexpr int kLanes = 8, kSumsARow = 2;
 
-  template <int kInputs, int kOutputs, class Weight, class Finish>
-  MSCN_AVX2 void layer(const int32_t* inputs, const int16_t* narrow, Weight weight, Finish finish) const {
-    if (!narrow) return PlainLoops::layer<kInputs, kOutputs>(inputs, narrow, weight, finish);
-    int32_t pairs[kInputs / 2];
-    for (int i = 0; i < kInputs; i += 16) {
-      store(pairs + i / 2, _mm256_permute4x64_epi64(_mm256_packs_epi32(load(inputs + i), load(inputs + i + 8)), 0xd8));
-    }
-    __m256i sums[kOutputs / 8] = {};
-    for (const int32_t pair : pairs) {
-      for (__m256i& sum : sums)
-        sum = _mm256_add_epi32(sum, _mm256_madd_epi16(_mm256_set1_epi32(pair), load(narrow))), narrow += 16;
-    }
-    uint32_t totals[kOutputs];
-    for (int o = 0; o < kOutputs; o += 8) store(totals + o, sums[o / 8]);
-#pragma GCC ivdep
-    for (int o = 0; o < kOutputs; ++o) finish(o, totals[o]);
+  MSCN_TARGET static Vector load(const void* from) {
+    return Vector(_mm256_loadu_si256(static_cast<const __m256i*>(from)));
   }
-
-  MSCN_AVX2 void products(const int16_t* matrix, const int16_t* vector, int rows, int length, int32_t* out) const {
-    int row = 0;
-    for (; length % 16 == 0 && row + 4 <= rows; row += 4) {
-      __m256i sums[4] = {};
-      for (int i = 0; i < length; i += 16) {
-        for (int r = 0; r < 4; ++r) {
-          sums[r] =
-              _mm256_add_epi32(sums[r], _mm256_madd_epi16(load(matrix + (row + r) * length + i), load(vector + i)));
-        }
-      }
-      const __m256i halves =
-          _mm256_hadd_epi32(_mm256_hadd_epi32(sums[0], sums[1]), _mm256_hadd_epi32(sums[2], sums[3]));
-      const __m128i totals = _mm_add_epi32(_mm256_castsi256_si128(halves), _mm256_extracti128_si256(halves, 1));
-      _mm_storeu_si128(reinterpret_cast<__m128i*>(out + row), totals);
-    }
-    PlainLoops::products(matrix + row * length, vector, rows - row, length, out + row);
+  MSCN_TARGET static void store(void* to, Vector v) { _mm256_storeu_si256(static_cast<__m256i*>(to), __m256i(v)); }
+  MSCN_TARGET static Vector splat(int32_t x) { return Vector(_mm256_set1_epi32(x)); }
+  MSCN_TARGET static Vector pair_products(Vector a, Vector b) {
+    return Vector(_mm256_madd_epi16(__m256i(a), __m256i(b)));
   }
-
-  // Two rows at a time, with their bytes interleaved.
-  MSCN_AVX2 void weighted_rows(int32_t* sums, const uint8_t* weights, int stride, const int32_t* sources, int count,
-                               bool ones, int width) const {
-    if (width < kSpan) return PlainLoops::weighted_rows(sums, weights, stride, sources, count, ones, width);
-    __m256i totals[kSpan / 8] = {};
-    for (int i = 0; i < count; i += 2) {
-      const int32_t one = sources[i], other = i + 1 < count ? sources[i + 1] : 0;
-      const __m256i amounts =
-          _mm256_set1_epi32(ones ? 1 | (other != 0) << 16 : (one & 0xffff) | (other & 0xffff) << 16);
-      const auto *const first = reinterpret_cast<const __m128i*>(weights + (one >> 16) * stride),
-                        *const second = reinterpret_cast<const __m128i*>(weights + (other >> 16) * stride);
-      for (int part = 0; part < kSpan / 16; ++part) {
-        const __m128i a = _mm_loadu_si128(first + part), b = _mm_loadu_si128(second + part);
-        const __m128i halves[] = {_mm_unpacklo_epi8(a, b), _mm_unpackhi_epi8(a, b)};
-        for (int half = 0; half < 2; ++half) {
-          __m256i& total = totals[2 * part + half];
-          total = _mm256_add_epi32(total, _mm256_madd_epi16(_mm256_cvtepu8_epi16(halves[half]), amounts));
-        }
-      }
-    }
-    for (int part = 0; part < kSpan / 8; ++part) store(sums + 8 * part, totals[part]);
+  MSCN_TARGET static Vector widened(const uint8_t* from) {
+    return Vector(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(from))));
   }
-
-  MSCN_AVX2 void add_multiple(int32_t* sums, const uint8_t* weights, int amount, int count) const {
-    for (; count % 8; --count) *sums++ += amount * *weights++;
-    for (int k = 0; k < count; k += 8) {
-      const __m256i wide = _mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(weights + k)));
-      store(sums + k, _mm256_add_epi32(load(sums + k), _mm256_madd_epi16(wide, _mm256_set1_epi32(amount))));
-    }
+  MSCN_TARGET static int list(const int16_t* amounts, int first, int32_t* sources) {
+    const __m128i own = _mm_loadu_si128(reinterpret_cast<const __m128i*>(amounts));
+    int length = 0;
+    if (_mm_testz_si128(own, own)) return 0;
+    for (int k = 0; k < kLanes; ++k) sources[length] = (first + k) << 16 | amounts[k], length += amounts[k] != 0;
+    return length;
   }
 };
 
-template <class Work>
-__attribute__((target("avx2"), flatten)) void with_avx2(Work work) {
-  work(Avx2Thread{});
-}
+#include "coding/vector_team.h"
+#undef MSCN_TARGET
+}  // namespace avx2
+
+namespace avx512 {
+#define MSCN_TARGET __attribute__((target("avx2,bmi,popcnt,avx512f,avx512bw,avx512dq,avx512vl")))
+
+struct Vectors {
+  using Vector = uint32_t __attribute__((vector_size(64)));
+  static constexpr int kLanes = 16, kSumsARow = 4;
+
+  MSCN_TARGET static Vector load(const void* from) { return Vector(_mm512_loadu_si512(from)); }
+  MSCN_TARGET static void store(void* to, Vector v) { _mm512_storeu_si512(to, __m512i(v)); }
+  MSCN_TARGET static Vector splat(int32_t x) { return Vector(_mm512_set1_epi32(x)); }
+  MSCN_TARGET static Vector pair_products(Vector a, Vector b) {
+    return Vector(_mm512_madd_epi16(__m512i(a), __m512i(b)));
+  }
+  MSCN_TARGET static Vector widened(const uint8_t* from) {
+    return Vector(_mm512_maskz_cvtepu8_epi32(0xffff, _mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
+  }
+  // It writes a whole vector, but never past where these amounts would end in a list without zeros.
+  MSCN_TARGET static int list(const int16_t* amounts, int first, int32_t* sources) {
+    const __m512i own =
+        _mm512_maskz_cvtepu16_epi32(0xffff, _mm256_loadu_si256(reinterpret_cast<const __m256i*>(amounts)));
+    const Vector positions = Vector{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + first;
+    const __mmask16 kept = _mm512_test_epi32_mask(own, own);
+    _mm512_storeu_si512(sources, _mm512_maskz_compress_epi32(kept, __m512i(positions << 16 | Vector(own))));
+    return __builtin_popcount(kept);
+  }
+};
+
+#include "coding/vector_team.h"
+#undef MSCN_TARGET
+}  // namespace avx512
 #endif
 
-// Calls work(team) with the fastest team that this CPU has.
+// Calls work(team) with the fastest team that this CPU has, whose vectors have at most so many `bits`.
 template <class Work>
-void with_best_team(Work work) {
+void with_best_team([[maybe_unused]] int bits, Work work) {
 #if defined(__x86_64__)
-  if (__builtin_cpu_supports("avx2")) return with_avx2(work);
+  if (bits >= 256 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi")) {
+    const bool has_more =
+        __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    return bits >= 512 && has_more ? avx512::run(work) : avx2::run(work);
+  }
 #endif
   work(OneThread{});
 }

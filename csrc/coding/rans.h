@@ -26,9 +26,11 @@ MSCN_SHARED void rans_finish(uint32_t state, Emit emit) {
   for (int i = 0; i < 4; ++i, state >>= 8) emit(uint8_t(state));
 }
 
+#if !defined(__CUDACC__)
 // rANS is last in, first out, so symbols are collected and then coded backwards.
 class RansEncoder {
  public:
+  void reserve(size_t symbols) { ranges_.reserve(symbols); }
   void put(uint32_t start, uint32_t width) { ranges_.push_back(start << 16 | width); }
 
   std::string finish() const {
@@ -45,6 +47,7 @@ class RansEncoder {
  private:
   std::vector<uint32_t> ranges_;
 };
+#endif
 
 class RansDecoder {
  public:

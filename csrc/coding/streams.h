@@ -30,7 +30,7 @@ struct Recorder : BitCounter {
   MSCN_SHARED Recorder(const Model& model, const Records& records, int half)
       : BitCounter{model.t},
         entries(records.entries && model.team.is_first()
-                    ? records.entries + 2 * model.index * record_capacity(model.t) + half
+                    ? records.entries + 2 * model.patch.index * record_capacity(model.t) + half
                     : nullptr) {}
 
   MSCN_SHARED bool bit(int decision, bool value) {
@@ -52,7 +52,7 @@ template <class Model>
 MSCN_SHARED int64_t replay_patch(Model& model, const Records& records) {
   Recorder recorder(model, records, 0);
   code_patch(model, recorder);
-  if (recorder.entries) records.lengths[model.index] = 2 * recorder.length;
+  if (recorder.entries) records.lengths[model.patch.index] = 2 * recorder.length;
   return recorder.cost;
 }
 
@@ -132,8 +132,9 @@ struct BitReader {
 
 // Reads the model's patch from its lane. After a failure, patches are empty.
 template <class Model>
-MSCN_SHARED void read_patch(Model& model, const Grids& grids, const Reading& reading, int64_t item, int row,
-                            int column) {
+MSCN_SHARED void read_patch(Model& model, const Grids& grids, const Reading& reading) {
+  const int64_t item = model.patch.item;
+  const int row = model.patch.row, column = model.patch.column;
   const int lanes = reading.lanes_of(item);
   Lane& kept = reading.lanes[item * reading.most_lanes + row % lanes];
   const int64_t end = clamped<int64_t>(kept.end, 0, reading.byte_count), next = clamped<int64_t>(kept.next, 0, end);

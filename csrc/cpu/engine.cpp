@@ -2,6 +2,7 @@
 // set, with MSCN_BUILD naming the build. Every thread gets a fixed run of tiles, and sums are
 // joined in a fixed order, so the same inputs and thread count give the same bits.
 #include "cpu/filter.h"
+#include "cpu/jacobian.h"
 #include "cpu/jet_tile.h"
 #include "cpu/shared_start.h"
 
@@ -192,7 +193,7 @@ void sincos_of(const float* angles, int64_t count, bool coarse, float* sines, fl
 }  // namespace
 
 #define MSCN_DEFINE(build) \
-  extern const Engine build##_engine = {#build, kHasBf16, run, kept_sizes, sincos_of, run_filter}
+  extern const Engine build##_engine = {#build, kHasBf16, run, kept_sizes, sincos_of, run_filter, run_jacobian}
 #define MSCN_EXPAND(build) MSCN_DEFINE(build)
 MSCN_EXPAND(MSCN_BUILD);
 

@@ -115,7 +115,28 @@ struct Filter {
   const float* hints;   // [items][rows][columns][features]
   const float* steps;   // [items]
   const float* pixels;  // [items][height][width][channels]
-  float* filtered;      // the same shape
+  float* filtered;      // the same shape, or null
+  uint8_t* levels;      // in its place: the same as 8-bit pixels
+};
+
+// A sine network's Jacobian by some of its shifts. It is written, or its products, or the gradients through it.
+struct Jacobian {
+  int64_t signals, points;  // several signals need a `gram`
+  int inputs, width, depth, channels;
+  int count, group;  // of the slots; the points whose rows are summed for the `gram`, or else 1
+  int threads;
+  float omega0;
+  const float* const* weights;  // the head's is the last
+  const float* const* biases;
+  const int64_t* slots;  // rising places in [depth][width]
+  const float* coords;   // [signals][points][inputs]
+  const float* shifts;   // [signals][depth][width], or null
+  const float* mix;      // [signals][points][channels]
+  const float* wanted;   // [signals][points / group]: the rows' right-hand sides, which are one more column
+  float* gram;           // [signals][count + 1][count + 1], of the rows of the mixed outputs; or null
+  float *sines, *rows;   // [points][width] of the last layer and [points][channels][count]; or null
+  const float *sines_adjoint, *rows_adjoint;
+  float* const* gradients;  // of the weights and then the biases, from those adjoints; or null
 };
 
 // One build of the engine.
@@ -126,6 +147,7 @@ struct Engine {
   KeptSizes (*kept_sizes)(const Problem&);
   void (*sincos)(const float* angles, int64_t count, bool coarse, float* sines, float* cosines);
   Outcome (*filter)(const Filter&);
+  Outcome (*jacobian)(const Jacobian&);
 };
 
 // The builds that this CPU can run, fastest first, ending in a null pointer.

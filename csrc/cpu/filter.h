@@ -112,6 +112,7 @@ class FilterBand {
     }
     zeros_ = arena.take<float>(longest), zero_count_ = longest;
     spare_ = arena.take<float>(spare);
+    line_ = arena.take<float>(layout.planes[0].row_floats());
   }
 
   // Rows [first, end) of one picture. Both are even.
@@ -124,7 +125,7 @@ class FilterBand {
     for (int y = first; y < end; ++y) {
       need(last, y / 2, y / 2 + 1);
       const float *changes = row(last, y / 2) + y % 2 * 2 * channels, *from = f_.pixels + offset_of(y);
-      float* to = f_.filtered + offset_of(y);
+      float* to = f_.levels ? line_ : f_.filtered + offset_of(y);
       for (int x = 0; x < f_.width; x += 2, changes += depth, from += 2 * channels, to += 2 * channels) {
         for (int c = 0, count = 2 * channels; c < count; c += kLanes) {
           const Vector change = load_some(changes + c, count - c);
@@ -132,11 +133,22 @@ class FilterBand {
           store_some(to + c, count - c, load_some(from + c, count - c) + step * bounded);
         }
       }
+      if (f_.levels) to_levels(line_, f_.width * channels, f_.levels + offset_of(y));
     }
   }
 
  private:
   static constexpr int kNotBegun = INT32_MIN, kSpan = 48;  // a plain convolution takes so many pixels at once
+
+  // NaN becomes 0. Adding 2^23 rounds to the nearest even number, and leaves it in the lowest bits.
+  static void to_levels(const float* __restrict__ unit, int count, uint8_t* __restrict__ levels) {
+    using Bytes = uint8_t __attribute__((vector_size(kLanes)));
+    for (int i = 0; i < count; i += kLanes) {
+      const Vector scaled = load_some(unit + i, count - i) * 255, above = scaled > 0 ? scaled : Vector{};
+      const Bytes own = __builtin_convertvector(Bits((above < 255 ? above : splat(255)) + 0x1p23f), Bytes);
+      count - i >= kLanes ? std::memcpy(levels + i, &own, kLanes) : std::memcpy(levels + i, &own, count - i);
+    }
+  }
 
   int64_t offset_of(int y) const { return (item_ * f_.height + y) * f_.width * f_.channels; }
 
@@ -241,7 +253,7 @@ class FilterBand {
 
   const Filter& f_;
   const FilterLayout& layout_;
-  float *rings_[kMostPlanes], *zeros_, *spare_;
+  float *rings_[kMostPlanes], *zeros_, *spare_, *line_;
   int done_[kMostPlanes];
   int64_t zero_count_, item_ = 0;
 };

@@ -9,6 +9,9 @@
 
 namespace mscn::cuda {
 
+// The device memory that the context model needs as `desks`. Streams that are read have so many lanes at most.
+int64_t desk_bytes(const coding::ContextTables& tables, const coding::Grids& grids, int most_read = 0);
+
 class Queue {
  public:
   // Makes `device` current until the queue is destroyed. `stream` is a cudaStream_t.
@@ -27,13 +30,13 @@ class Queue {
   void estimate_static(const coding::StaticTable& costs, const uint8_t* symbols, int64_t items, int64_t codes,
                        int64_t* totals) const;
   void quantise_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Search& search,
-                        const coding::Records& records, int64_t* totals) const;
+                        const coding::Records& records, int64_t* totals, char* desks) const;
   void replay_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Records& records,
-                      int64_t* totals) const;
+                      int64_t* totals, char* desks) const;
   void write_context(const coding::ContextTables& tables, const coding::Records& records,
                      const coding::Writing& writing) const;
-  void read_context(const coding::ContextTables& tables, const coding::Grids& grids,
-                    const coding::Reading& reading) const;
+  void read_context(const coding::ContextTables& tables, const coding::Grids& grids, const coding::Reading& reading,
+                    char* desks) const;
 
  private:
   int device_, previous_device_ = 0;

@@ -1,136 +1,165 @@
-// The context quantiser, a warp a patch. A patch needs its left, upper and upper-right neighbours,
-// so all patches with the same column + 2 * row are independent: one launch runs that wavefront of every item.
-#include "coding/team.h"
+// The context quantiser. A patch needs its left, upper and upper-right neighbours, so a grid's rows go through in
+// lanes, each two steps behind the one before. A step is three launches over every lane of every item: `prepare`, in
+// which a block's patches are the rows of its products; the walk, a warp a patch; and `conclude`, like the first.
+// No block ever waits for another.
 #include "cuda/coding.h"
-#include "cuda/launch.cuh"
+#include "cuda/warp.cuh"
 
 namespace mscn::cuda {
 namespace {
 
 using namespace mscn::coding;
 
-// Between loops every lane reads what the others wrote, hence the barriers on both sides.
-struct Warp : PlainProducts<Warp> {
-  __device__ bool is_first() const { return threadIdx.x == 0; }
-  template <class Body>
-  __device__ void each(int count, Body body) const {
-    __syncwarp();
-    for (int i = threadIdx.x; i < count; i += kWarp) body(i);
-    __syncwarp();
-  }
-  template <class Term>
-  __device__ int64_t sum(int count, Term term) const {
-    int64_t total = 0;
-    for (int i = threadIdx.x; i < count; i += kWarp) total += term(i);
-    return warp_sum(total);
-  }
-  // A lane takes a row, so neighbouring lanes read far apart: each load should at least be wide.
-  __device__ void products(const int16_t* matrix, const int16_t* vector, int rows, int length, int32_t* out) const {
-    struct alignas(16) Eight {
-      int16_t of[8];
-    };
-    if (length % 8 || reinterpret_cast<uintptr_t>(matrix) % sizeof(Eight))
-      return PlainProducts::products(matrix, vector, rows, length, out);
-    each(rows, [=](int row) {
-      uint32_t total = 0;
-      for (int i = 0; i < length; i += 8) {
-        const Eight weights = *reinterpret_cast<const Eight*>(matrix + row * length + i);
-        for (int j = 0; j < 8; ++j) total += uint32_t(weights.of[j] * vector[i + j]);
-      }
-      out[row] = int32_t(total);
-    });
-  }
-};
+constexpr int kCrew = kMostRows * kWarp;  // threads
+constexpr int kWalksAtOnce = 20;          // on a multiprocessor, as far as registers go
 
-struct Wavefront {
-  int diagonal, first_row, length;
-};
-
-// Chooses a patch's symbols, or replays those that are there.
-template <bool kSearches>
-__global__ void __launch_bounds__(kWarp)
-    patch_kernel(ContextTables tables, Grids grids, Search search, Records records, Wavefront front, int64_t* totals) {
-  MSCN_DYNAMIC_SHARED(int32_t, scratch);
-  const int64_t item = blockIdx.x / front.length;
-  const int row = front.first_row + int(blockIdx.x % front.length);
-  PatchModel<Warp> model({}, tables, grids, item, row, front.diagonal - 2 * row, {scratch});
-  int64_t cost;
-  if constexpr (kSearches) {
-    cost = PatchSearch<PatchModel<Warp>>(model, search, records, item).run();
-  } else {
-    cost = replay_patch(model, records);
-  }
-  if (threadIdx.x == 0) add_to(totals + item, cost);
+// Where nothing is read, as many as can be busy.
+int lanes_for(const Grids& grids, int most_read) {
+  return most_read ? most_read : clamped(grids.rows, 1, (grids.columns + 1) / 2 + !grids.columns);
 }
 
-// A warp a lane. A lane's rows follow one another, and each begins two steps after the row above it.
 MSCN_SHARED int steps_a_round(int lanes, int columns) { return columns < 2 * lanes ? 2 * lanes : columns; }
 
-__global__ void __launch_bounds__(kWarp)
-    read_kernel(ContextTables tables, Grids grids, Reading reading, int first_step, int end_step) {
-  MSCN_DYNAMIC_SHARED(int32_t, scratch);
-  const int64_t item = blockIdx.x / reading.most_lanes;
-  const int lane = int(blockIdx.x % reading.most_lanes), lanes = reading.lanes_of(item),
-            round = steps_a_round(lanes, grids.columns);
-  for (int step = first_step - 2 * lane; step < end_step - 2 * lane && lane < lanes; ++step) {
-    const int row = step / round * lanes + lane, column = step % round;
-    if (step < 0 || row >= grids.rows || column >= grids.columns) continue;
-    PatchModel<Warp> model({}, tables, grids, item, row, column, {scratch});
-    read_patch(model, grids, reading, item, row, column);
+// A seat is one lane of one item, and has a desk.
+struct Step {
+  Grids grids;
+  Reading reading;  // of no lanes where nothing is read
+  int lanes, number;
+  char* desks;
+
+  MSCN_SHARED int64_t seats() const { return grids.items * lanes; }
+
+  // Whether the seat has a patch in this step.
+  __device__ bool find(const ContextTables& t, int64_t seat, Patch& patch) const {
+    if (seat >= seats()) return false;
+    const int lane = int(seat / grids.items), own_step = number - 2 * lane;
+    const int64_t item = seat - lane * grids.items;
+    const int own_lanes = reading.lanes ? reading.lanes_of(item) : lanes,
+              round = steps_a_round(own_lanes, grids.columns);
+    const int row = own_step / round * own_lanes + lane, column = own_step % round;
+    patch = Patch::of(grids, item, row, column, desks + seat * t.desk.bytes);
+    return own_step >= 0 && lane < own_lanes && row < grids.rows && column < grids.columns;
+  }
+};
+
+// The Crew of coding/groups.h: a warp for each patch, and all of them for a product's panels.
+struct Block {
+  static constexpr int rows = kMostRows;
+  Warp team;
+  char* desks;
+  Patch patch;
+  bool has_patch;
+
+  __device__ Block(const ContextTables& t, const Step& step) {
+    const int64_t first = int64_t{blockIdx.x} * rows;
+    desks = step.desks + first * t.desk.bytes;
+    has_patch = step.find(t, first + threadIdx.x / kWarp, patch);
+  }
+
+  template <class Body>
+  __device__ void each(Body body) const {
+    if (has_patch) body(patch);
+    __syncthreads();
+  }
+  template <class Holds>
+  __device__ bool any(Holds holds) const {
+    return __syncthreads_or(has_patch && holds(patch));
+  }
+  __device__ bool is_idle() const { return !__syncthreads_or(has_patch); }
+
+  template <class Finish>
+  __device__ void multiply(const Product& product, Finish finish) const {
+    for (int first = threadIdx.x / kWarp * kPanel; first < product.matrix.outputs; first += rows * kPanel)
+      multiply_panel(product, first, finish);
+    __syncthreads();
+  }
+};
+
+__global__ void __launch_bounds__(kCrew, 3)
+    prepare_kernel(const __grid_constant__ ContextTables tables, const __grid_constant__ Step step, Search search) {
+  const Block block(tables, step);
+  if (!block.is_idle()) prepare(block, tables, step.grids, search);
+}
+
+__global__ void __launch_bounds__(kCrew, 3)
+    conclude_kernel(const __grid_constant__ ContextTables tables, const __grid_constant__ Step step) {
+  const Block block(tables, step);
+  if (!block.is_idle()) conclude(block, tables, step.grids);
+}
+
+enum class Job { kSearch, kReplay, kRead };
+
+template <Job kJob>
+__global__ void __launch_bounds__(kWarp, MSCN_MOST_BLOCKS(kWalksAtOnce))
+    walk_kernel(const __grid_constant__ ContextTables tables, const __grid_constant__ Step step, Search search,
+                Records records, int64_t* totals) {
+  MSCN_DYNAMIC_SHARED(int4, pad);
+  Patch patch;
+  if (!step.find(tables, blockIdx.x, patch)) return;
+  PatchModel<Warp> model({}, tables, step.grids, patch, reinterpret_cast<char*>(pad));
+  if constexpr (kJob == Job::kRead) {
+    read_patch(model, step.grids, step.reading);
+  } else {
+    int64_t cost;
+    if constexpr (kJob == Job::kSearch) {
+      cost = search_patch(model, search, records);
+    } else {
+      cost = replay_patch(model, records);
+    }
+    if (threadIdx.x == 0) add_to(totals + patch.item, cost);
   }
 }
 
 // A thread a lane: nothing in a rANS stream can be shared.
-__global__ void __launch_bounds__(kWarp) write_kernel(ContextTables tables, Records records, Writing writing) {
+__global__ void __launch_bounds__(kWarp)
+    write_kernel(const __grid_constant__ ContextTables tables, Records records, Writing writing) {
   const int64_t job = int64_t(blockIdx.x) * kWarp + threadIdx.x;
   if (job < writing.items * writing.most_lanes) write_lane(tables, records, writing, job);
 }
 
-template <bool kSearches>
+template <Job kJob>
 void sweep(const ContextTables& tables, const Grids& grids, const Search& search, const Records& records,
-           int64_t* totals, uintptr_t stream) {
-  clear(totals, grids.items, stream);
-  const int shared_bytes = int(sizeof(int32_t)) * scratch_words(tables);
-  check(cudaFuncSetAttribute(patch_kernel<kSearches>, cudaFuncAttributeMaxDynamicSharedMemorySize, 64 << 10));
-  for (int diagonal = 0; diagonal < grids.columns + 2 * (grids.rows - 1); ++diagonal) {
-    const int first_row = diagonal < grids.columns ? 0 : (diagonal - grids.columns) / 2 + 1;
-    const Wavefront front{diagonal, first_row, least(grids.rows - 1, diagonal / 2) - first_row + 1};
-    launch(patch_kernel<kSearches>, grids.items * front.length, kWarp, shared_bytes, stream, tables, grids, search,
-           records, front, totals);
+           const Reading& reading, int64_t* totals, char* desks, uintptr_t stream) {
+  if (totals) clear(totals, grids.items, stream);
+  Step step{grids, reading, lanes_for(grids, reading.most_lanes), 0, desks};
+  const int last_row = grids.rows - 1;
+  int steps = 0;
+  for (int lanes = reading.lanes ? reading.fewest_lanes : step.lanes; lanes <= step.lanes && grids.rows; ++lanes) {
+    steps = std::max(steps,
+                     last_row / lanes * steps_a_round(lanes, grids.columns) + 2 * (last_row % lanes) + grids.columns);
+  }
+  const int64_t blocks = (step.seats() + kMostRows - 1) / kMostRows;
+  for (; step.number < steps; ++step.number) {
+    launch(prepare_kernel, blocks, kCrew, 0, stream, tables, step, search);
+    launch(walk_kernel<kJob>, step.seats(), kWarp, pad_bytes(tables, kJob == Job::kSearch), stream, tables, step,
+           search, records, totals);
+    if (tables.has_colour()) launch(conclude_kernel, blocks, kCrew, 0, stream, tables, step);
   }
 }
 
 }  // namespace
 
-void Queue::quantise_context(const ContextTables& tables, const Grids& grids, const Search& search,
-                             const Records& records, int64_t* totals) const {
-  sweep<true>(tables, grids, search, records, totals, stream_);
+int64_t desk_bytes(const ContextTables& tables, const Grids& grids, int most_read) {
+  return (grids.items * lanes_for(grids, most_read) + kMostRows - 1) / kMostRows * kMostRows * tables.desk.bytes;
 }
 
-void Queue::replay_context(const ContextTables& tables, const Grids& grids, const Records& records,
-                           int64_t* totals) const {
-  sweep<false>(tables, grids, {}, records, totals, stream_);
+void Queue::quantise_context(const ContextTables& tables, const Grids& grids, const Search& search,
+                             const Records& records, int64_t* totals, char* desks) const {
+  sweep<Job::kSearch>(tables, grids, search, records, {}, totals, desks, stream_);
+}
+
+void Queue::replay_context(const ContextTables& tables, const Grids& grids, const Records& records, int64_t* totals,
+                           char* desks) const {
+  sweep<Job::kReplay>(tables, grids, {}, records, {}, totals, desks, stream_);
+}
+
+void Queue::read_context(const ContextTables& tables, const Grids& grids, const Reading& reading, char* desks) const {
+  sweep<Job::kRead>(tables, grids, {}, {}, reading, nullptr, desks, stream_);
 }
 
 void Queue::write_context(const ContextTables& tables, const Records& records, const Writing& writing) const {
   launch(write_kernel, (writing.items * writing.most_lanes + kWarp - 1) / kWarp, kWarp, 0, stream_, tables, records,
          writing);
-}
-
-void Queue::read_context(const ContextTables& tables, const Grids& grids, const Reading& reading) const {
-  const int shared_bytes = int(sizeof(int32_t)) * scratch_words(tables), last_row = grids.rows - 1;
-  check(cudaFuncSetAttribute(read_kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, 64 << 10));
-  int steps = 0;
-  for (int lanes = reading.fewest_lanes; lanes <= reading.most_lanes; ++lanes) {
-    steps = std::max(steps,
-                     last_row / lanes * steps_a_round(lanes, grids.columns) + 2 * (last_row % lanes) + grids.columns);
-  }
-  // Lanes need a launch between their steps, to see one another's patches. A single one does not.
-  const int at_once = reading.most_lanes == 1 ? steps : 1;
-  for (int step = 0; step < steps; step += at_once) {
-    launch(read_kernel, grids.items * reading.most_lanes, kWarp, shared_bytes, stream_, tables, grids, reading, step,
-           step + at_once);
-  }
 }
 
 }  // namespace mscn::cuda

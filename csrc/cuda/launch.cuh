@@ -10,6 +10,13 @@
 #define MSCN_DYNAMIC_SHARED(type, name) extern __shared__ type name[]
 #endif
 
+// Some GPUs hold only 16 blocks on a multiprocessor.
+#if __CUDA_ARCH__ == 800 || __CUDA_ARCH__ == 900
+#define MSCN_MOST_BLOCKS(wanted) wanted
+#else
+#define MSCN_MOST_BLOCKS(wanted) 16
+#endif
+
 namespace mscn::cuda {
 
 constexpr int kWarp = 32;
@@ -40,8 +47,9 @@ void clear(T* memory, int64_t count, uintptr_t stream) {
 }
 
 // Every lane gets the sum.
-__device__ inline int64_t warp_sum(int64_t value) {
-  for (int distance = kWarp / 2; distance; distance /= 2) value += __shfl_xor_sync(kAllLanes, value, distance);
+template <class T>
+__device__ inline T warp_sum(T value) {
+  for (int distance = kWarp / 2; distance; distance /= 2) value += T(__shfl_xor_sync(kAllLanes, value, distance));
   return value;
 }
 

@@ -14,7 +14,7 @@ from mscn_fast.bounded.scans import MOST_VALUE
 from mscn_fast.core.wire import Reader, varint
 from mscn_fast.errors import FormatError
 
-_FINEST_TOLERANCE = 63  # a step then has 127 units, so predictions lose nothing to rounding
+FINEST_TOLERANCE = 63  # a step then has 127 units, so predictions lose nothing to rounding
 _LARGEST, _SMALLEST = 1e290, 1e-290  # keeps float64 arithmetic clear of its ends
 _MOST_TOLERANCE = 1 << 33
 _SIGN = np.uint64(1 << 63)
@@ -37,6 +37,14 @@ def from_keys(keys: Array, dtype: np.dtype[Any]) -> Array:
     if dtype.kind == "f":
         keys ^= keys >> 63 & (1 << 8 * dtype.itemsize - 1) - 1
     return keys.astype(f"i{dtype.itemsize}").view(dtype)
+
+
+def distances(values: Array, decoded: Array) -> Array:
+    if values.dtype.kind == "f":
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.abs(np.subtract(values, decoded, dtype=float))
+    ours, theirs = ordered_keys(values), ordered_keys(decoded)
+    return np.maximum(ours, theirs) - np.minimum(ours, theirs)
 
 
 def too_coarse(values: Array, max_error: float) -> Array:
@@ -65,7 +73,7 @@ class Mapping(NamedTuple):
         # Rounding to the values' own type comes on top, and so does that of float64.
         margin = largest * (float(np.finfo(ends.dtype).eps) / 2 + 2**-51 * (ends.itemsize < 8))
         reach = min(max_error - margin - float(np.finfo(ends.dtype).smallest_subnormal) / 2, high - low) * (1 - 1e-6)
-        tolerance = min(_FINEST_TOLERANCE, math.floor(MOST_VALUE / 4 * (reach / (high - low)) - 0.5))
+        tolerance = min(FINEST_TOLERANCE, math.floor(MOST_VALUE / 4 * (reach / (high - low)) - 0.5))
         return cls(ends, tolerance, reach / (tolerance + 0.5)) if tolerance >= 0 and reach > _SMALLEST else cls(ends, 0)
 
     @property
@@ -73,6 +81,13 @@ class Mapping(NamedTuple):
         """Keys that span more than the coder takes have so many low bits stored apart."""
         low, high = ordered_keys(self.ends).tolist()
         return 0 if self.unit else max(0, (high - low).bit_length() - MOST_VALUE.bit_length() + 2)
+
+    @property
+    def spare_type(self) -> np.dtype[Any] | None:
+        return np.dtype(np.uint32) if self.spare_bits else None
+
+    def spare_of(self, values: Array) -> Array:
+        return (ordered_keys(values) & np.uint64((1 << self.spare_bits) - 1)).astype(np.uint32)
 
     @property
     def takes_a_prediction(self) -> bool:

@@ -1,10 +1,12 @@
 """Finding the values that mark something, such as gaps, where nobody has named them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mscn_fast.bounded.layout import Array
 
-_CUSTOMARY = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999, 999, 9999, 99999)
+CUSTOMARY = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -32767, -32768, -99999, 999, 9999, 99999)
 _TIMES_THE_NEXT = 4
 _MOST_PLATEAUS = 16
 
@@ -24,14 +26,14 @@ def _plateaus(distinct: Array, counts: Array, is_rounded: Array) -> Array:
     return distinct[is_plateau][np.argsort(-counts[is_plateau], kind="stable")[:_MOST_PLATEAUS]]
 
 
-def likely_marks(present: Array, step: float) -> list[float]:
+def likely_marks(present: Array, rounded: Callable[[Array], Array]) -> list[float]:
     """The ends of some finite values, their plateaus, and the customary marks of gaps that lie between the ends.
 
-    Values that have been coded before are multiples of `step`.
+    Values that have been coded before stay as they are when they are `rounded`.
     """
     distinct, counts = np.unique(present, return_counts=True)
     with np.errstate(over="ignore", invalid="ignore"):
-        is_rounded = (np.rint(distinct.astype(float) / step) * step).astype(distinct.dtype) == distinct
+        is_rounded = rounded(distinct).astype(distinct.dtype) == distinct
     low, high = distinct[[0, -1]].tolist()
-    customary = [mark for mark in _CUSTOMARY if low < mark < high]
+    customary = [mark for mark in CUSTOMARY if low < mark < high]
     return [low, high, *_plateaus(distinct, counts, is_rounded).tolist(), *customary]

@@ -9,14 +9,15 @@ import numpy as np
 
 from mscn_fast.bounded import scans
 from mscn_fast.bounded.layout import Array
-from mscn_fast.bounded.mappings import Mapping, from_keys, ordered_keys, too_coarse
+from mscn_fast.bounded.mappings import Mapping, distances, from_keys, ordered_keys, too_coarse
 from mscn_fast.bounded.prior import Prior
-from mscn_fast.bounded.scans import BIT_TERMS, Hints
+from mscn_fast.bounded.ratios import Ratios, Relative
+from mscn_fast.bounded.scans import BIT_TERMS, THOROUGH_EFFORT, Hints
 from mscn_fast.core.wire import Reader, inflated, sized, varint
 from mscn_fast.errors import FormatError
 
-_PLAIN, _DEFLATED, _CONSTANT, _TWO_VALUES, _PALETTE, _NUMBERS = range(6)
-_KIND, _HAS_EXCEPTIONS, _HAS_PATCHES, _USES_PRIOR = 7, 8, 16, 32
+_PLAIN, _DEFLATED, _CONSTANT, _TWO_VALUES, _PALETTE, _NUMBERS, _RATIOS = range(7)
+_KIND, _HAS_EXCEPTIONS, _HAS_PATCHES, _USES_PRIOR, _SHARES_GAPS = 7, 8, 16, 32, 64
 _MOST_NESTING = 4
 _SMALL, _SAMPLE = 1 << 12, 1 << 15
 
@@ -30,6 +31,8 @@ class Promise(NamedTuple):
     prior: Prior | None = None
     trusts_prior: bool = False  # otherwise the block is also tried without it
     nesting: int = 0
+    effort: int = THOROUGH_EFFORT
+    relative: Relative | None = None  # with it, `max_error` is a share of each value
 
 
 class Record(NamedTuple):
@@ -65,23 +68,19 @@ def _read_deflated(data: bytes, count: int, dtype: np.dtype[Any]) -> Array:
     return _read_plain(np.frombuffer(planes, np.uint8).reshape(dtype.itemsize, -1).T.tobytes(), dtype)
 
 
+def _exactly(promise: Promise, deeper: int = 0) -> Promise:
+    return Promise(nesting=promise.nesting + deeper, effort=promise.effort)
+
+
 def _nested(values: Array, promise: Promise) -> bytes:
-    return sized(
-        write_record(values.reshape((1,) * (4 - values.ndim) + values.shape), Promise(nesting=promise.nesting + 1)).data
-    )
-
-
-def _distances(values: Array, decoded: Array) -> Array:
-    if values.dtype.kind == "f":
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.abs(np.subtract(values, decoded, dtype=float))
-    ours, theirs = ordered_keys(values), ordered_keys(decoded)
-    return np.maximum(ours, theirs) - np.minimum(ours, theirs)
+    return sized(write_record(values.reshape((1,) * (4 - values.ndim) + values.shape), _exactly(promise, 1)).data)
 
 
 def _exceptions(block: Array, promise: Promise) -> tuple[Array, float]:
     """The values that are stored apart, and the bound for the others."""
     given = np.zeros(block.shape, bool) if promise.is_exact is None else promise.is_exact
+    if promise.relative is not None:
+        return given | ~np.isfinite(block) | (block == np.float64(promise.relative.zero)), promise.max_error
     if block.dtype.kind != "f":
         return given, promise.max_error
     gaps = given | ~np.isfinite(block)
@@ -90,45 +89,61 @@ def _exceptions(block: Array, promise: Promise) -> tuple[Array, float]:
     return (coarse, promise.max_error) if 2 * coarse.sum() <= block.size + gaps.sum() else (gaps, 0.0)
 
 
+def _mapping_of(rest: Array, max_error: float, relative: Relative | None) -> tuple[Mapping | Ratios, float]:
+    """With the bound that it keeps to."""
+    ends = np.array([rest.min(), rest.max()], rest.dtype)
+    if relative is not None and ends[0] < ends[1] and (ratios := Ratios.of(ends, max_error, relative)):
+        return ratios, max_error
+    if relative is not None or not (max_error and ends[0] < ends[1]):  # zeros have signs
+        max_error, keys = 0.0, ordered_keys(rest)
+        ends = from_keys(np.array([keys.min(), keys.max()]), rest.dtype)
+    mapping = Mapping.of(ends, max_error)
+    return mapping._replace(tolerance=0) if mapping.spare_bits else mapping, max_error
+
+
 def _as_numbers(block: Array, promise: Promise) -> Record:
     is_apart, max_error = _exceptions(block, promise)
     has_exceptions = bool(is_apart.any())
     is_skipped, rest = (is_apart, block[~is_apart]) if has_exceptions else (None, block)
     if not rest.size:
-        return write_record(block, Promise(nesting=promise.nesting)) if promise.is_exact is not None else _stored(block)
-    ends = np.array([rest.min(), rest.max()], block.dtype)
-    if not (max_error and ends[0] < ends[1]):  # zeros have signs
-        max_error, keys = 0.0, ordered_keys(rest)
-        ends = from_keys(np.array([keys.min(), keys.max()]), block.dtype)
-    mapping, prior = Mapping.of(ends, max_error), promise.prior
-    mapping = mapping._replace(tolerance=0) if mapping.spare_bits else mapping
+        return write_record(block, _exactly(promise)) if promise.is_exact is not None else _stored(block)
+    (mapping, max_error), prior, shares_gaps = _mapping_of(rest, max_error, promise.relative), promise.prior, False
     fields = [mapping.packed()]
     if has_exceptions:
-        fields += [sized(scans.write_bits(is_apart, Hints().fresh_terms(BIT_TERMS))), _nested(block[is_apart], promise)]
+        first = is_apart[:1, :1]  # a coast is the same in every slice
+        shares_gaps = scans.is_quick(block.size, promise.effort) and bool((is_apart == first).all())
+        bits = scans.write_bits(first if shares_gaps else is_apart, Hints().fresh_terms(BIT_TERMS))
+        fields += [sized(bits), _nested(block[is_apart], promise)]
     predicted, hints = None, Hints()
     if uses_prior := prior is not None and prior.mean is not None and mapping.takes_a_prediction:
         assert prior is not None
         predicted, hints = prior.mean_of(block.shape), prior.hints(mapping.unit or 1.0)
-    filled, spare = np.where(is_apart, ends[0], block) if has_exceptions else block, None
-    if mapping.spare_bits:
-        spare = (ordered_keys(filled) & np.uint64((1 << mapping.spare_bits) - 1)).astype(np.uint32)
-        fields.append(_nested(spare, promise))
-    integers = mapping.integers(filled, predicted)
-    stream, integers = scans.write_integers(integers, mapping.tolerance, hints._replace(is_skipped=is_skipped))
+    filled, spare = np.where(is_apart, mapping.ends[0], block) if has_exceptions else block, None
+    if mapping.spare_type is not None:
+        fields.append(_nested(spare := mapping.spare_of(filled), promise))
+    effort = max(promise.effort, THOROUGH_EFFORT * _has_regions(block, promise))
+    stream, integers = scans.write_integers(
+        mapping.integers(filled, predicted), mapping.tolerance, hints._replace(is_skipped=is_skipped), effort
+    )
     # The bound holds because it is checked: whatever misses it is patched.
-    decoded = mapping.values(integers, predicted, spare)
-    distances = _distances(filled, decoded)
-    is_wrong = ~(distances <= (max_error if block.dtype.kind == "f" else mapping.tolerance))
+    decoded, is_relative = mapping.values(integers, predicted, spare), isinstance(mapping, Ratios)
+    errors, allowed = distances(filled, decoded), max_error if block.dtype.kind == "f" else mapping.tolerance
+    if promise.relative is not None and is_relative:
+        is_wrong = ~(errors <= promise.relative.allowed(filled, max_error))
+        with np.errstate(over="ignore"):
+            errors = errors / promise.relative.sizes(filled)
+    else:
+        is_wrong = ~(errors <= allowed)
     for value in promise.forbidden:
         is_wrong |= decoded == value
     is_wrong &= ~is_apart
     if has_patches := bool(is_wrong.any()):
         places = np.flatnonzero(is_wrong).astype(np.uint32)
         fields += [varint(len(places)), _nested(places, promise), _nested(block[is_wrong], promise)]
-    flags = _NUMBERS | _HAS_EXCEPTIONS * has_exceptions | _HAS_PATCHES * has_patches | _USES_PRIOR * uses_prior
-    return Record(
-        b"".join([bytes([flags]), *fields, stream]), float(distances.max(where=~(is_wrong | is_apart), initial=0))
-    )
+    flags = (_RATIOS if is_relative else _NUMBERS) | _HAS_EXCEPTIONS * has_exceptions | _HAS_PATCHES * has_patches
+    flags |= _USES_PRIOR * uses_prior | _SHARES_GAPS * shares_gaps
+    counted = ~(is_wrong | is_apart) if has_exceptions or has_patches else True
+    return Record(b"".join([bytes([flags]), *fields, stream]), float(errors.max(where=counted, initial=0)))
 
 
 def _as_two_values(block: Array, pair: Array, prior: Prior | None) -> Record:
@@ -138,12 +153,20 @@ def _as_two_values(block: Array, pair: Array, prior: Prior | None) -> Record:
     return Record(bytes([_TWO_VALUES | _USES_PRIOR * uses_prior]) + _little(pair).tobytes() + stream)
 
 
-def _has_few_values(sample: Array, dtype: np.dtype[Any], max_error: float) -> bool:
+def _distinct(keys: Array) -> Array:
+    """NumPy's `unique` hashes them, which takes several times as long."""
+    ordered = np.sort(keys, None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])]
+
+
+def _has_few_values(sample: Array, dtype: np.dtype[Any], promise: Promise) -> bool:
     """Whether a sample's keys repeat, and lie further apart than the steps that the bound allows."""
-    distinct = from_keys(np.unique(sample), dtype)
-    gaps = np.nan_to_num(_distances(distinct[1:], distinct[:-1])).astype(float).clip(0, 1e300)
+    distinct = from_keys(_distinct(sample), dtype)
+    gaps = np.nan_to_num(distances(distinct[1:], distinct[:-1])).astype(float).clip(0, 1e300)
+    with np.errstate(invalid="ignore"):
+        steps = 2 * promise.max_error * (1 if promise.relative is None else promise.relative.sizes(distinct[1:]))
     return len(distinct) < 3 or (
-        4 * len(distinct) < len(sample) and np.median(gaps) > max(2 * max_error, dtype.kind != "f")
+        4 * len(distinct) < len(sample) and 2 * int((gaps > np.maximum(steps, dtype.kind != "f")).sum()) > len(gaps)
     )
 
 
@@ -159,7 +182,7 @@ def write_record(block: Array, promise: Promise) -> Record:
     if promise.nesting >= _MOST_NESTING or block.size < 2:
         return ways[0]
     sample = ordered_keys(block.flat[np.random.default_rng(0).integers(block.size, size=min(_SAMPLE, block.size))])
-    if _has_few_values(sample, block.dtype, promise.max_error):
+    if _has_few_values(sample, block.dtype, promise):
         keys = ordered_keys(block)
         low, high = keys.min(), keys.max()
         if low == high:
@@ -167,13 +190,15 @@ def write_record(block: Array, promise: Promise) -> Record:
         if ((keys == low) | (keys == high)).all():
             pair = from_keys(np.array([low, high]), block.dtype)
             ways += [_as_two_values(block, pair, prior) for prior in dict.fromkeys([promise.prior, None])]
-            if not promise.max_error >= _distances(pair[:1], pair[1:])[0] / 2:
+            if promise.relative is not None or not promise.max_error >= distances(pair[:1], pair[1:])[0] / 2:
                 return min(ways, key=lambda way: len(way.data))
-        elif 4 * len(palette := np.unique(keys)) < block.size and int(high - low) >= len(palette):
+        elif 4 * len(palette := _distinct(keys)) < block.size and int(high - low) >= len(palette):
             indices = np.searchsorted(palette, keys).astype(np.uint32)
             fields = varint(len(palette)), _nested(from_keys(palette, block.dtype), promise), _nested(indices, promise)
             ways.append(Record(bytes([_PALETTE]) + b"".join(fields)))
     ways.append(_as_numbers(block, promise))
+    if promise.relative is not None and block.dtype.kind != "f":  # small whole numbers have no room to be off
+        ways.append(_as_numbers(block, promise._replace(max_error=0.0, relative=None)))
     if ways[-1].uses_prior and not promise.trusts_prior:
         ways.append(_as_numbers(block, promise._replace(prior=None)))
     if block.size > _SMALL and (len(ways[-1].data) > 0.95 * block.nbytes or _has_regions(block, promise)):
@@ -196,15 +221,17 @@ def _read_count(reader: Reader, shape: tuple[int, ...]) -> int:
 def _read_numbers(
     reader: Reader, flags: int, shape: tuple[int, ...], dtype: np.dtype[Any], prior: Prior | None, nesting: int
 ) -> Array:
-    mapping, is_apart, predicted, hints = Mapping.read(reader, dtype), None, None, Hints()
+    mapping = Ratios.read(reader, dtype) if flags & _KIND == _RATIOS else Mapping.read(reader, dtype)
+    is_apart, predicted, hints = None, None, Hints()
     if flags & _HAS_EXCEPTIONS:
-        is_apart = scans.read_bits(reader.sized(), shape, Hints().fresh_terms(BIT_TERMS))
+        coded = (1, 1, *shape[2:]) if flags & _SHARES_GAPS else shape
+        is_apart = np.broadcast_to(scans.read_bits(reader.sized(), coded, Hints().fresh_terms(BIT_TERMS)), shape)
         exceptions = _read_nested(reader, (int(is_apart.sum()),), dtype, nesting)
     if prior is not None:
         if prior.mean is None or not mapping.takes_a_prediction:
             raise FormatError("the file is damaged: a block does not suit its model")
         predicted, hints = prior.mean_of(shape), prior.hints(mapping.unit or 1.0)
-    spare = _read_nested(reader, shape, np.dtype(np.uint32), nesting) if mapping.spare_bits else None
+    spare = None if mapping.spare_type is None else _read_nested(reader, shape, mapping.spare_type, nesting)
     if flags & _HAS_PATCHES:
         count = _read_count(reader, shape)
         places, patches = (_read_nested(reader, (count,), each, nesting) for each in (np.dtype(np.uint32), dtype))
@@ -222,7 +249,7 @@ def read_record(
 ) -> Array:
     reader = Reader(data)
     flags, count = reader.take(1)[0], math.prod(shape)
-    if flags >> 6 or flags & _KIND > _NUMBERS or (flags & _USES_PRIOR and prior is None):
+    if flags >> 7 or flags & _KIND > _RATIOS or (flags & _USES_PRIOR and prior is None):
         raise FormatError("the file is damaged: a block is of an unknown kind")
     kind, prior = flags & _KIND, prior if flags & _USES_PRIOR else None
     if kind == _PLAIN:

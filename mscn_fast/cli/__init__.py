@@ -17,6 +17,7 @@ _ENDINGS = (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT, signal.SIGXCPU)
 _COMMANDS = {
     "encode": "encoding:encode",
     "decode": "decoding:decode",
+    "verify": "verifying:verify",
     "train": "training:train",
     "eval": "evaluating:evaluate",
     "info": "reports:info",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
+from mscn_fast.bounded.limits import ABSOLUTE, KINDS, RELATIVE, Limit
 from mscn_fast.cli import options
 from mscn_fast.cli.console import naming_warnings
 from mscn_fast.cli.paths import (
@@ -40,10 +41,10 @@ class _Encoding:
         self._encoder, self._tally, self._force, self._in_use = encoder, tally, force, in_use
         self._waiting: deque[tuple[Job, Loaded]] = deque()
 
-    def _report(self, job: Job, size: int, points: int, errors: list[tuple[str, float, str]]) -> None:
+    def _report(self, job: Job, size: int, points: int, errors: list[tuple[str, str]]) -> None:
         parts = [f"{size:,} bytes", *([f"{8 * size / points:.3f} bpp"] if points else [])]
-        for name, error, units in errors:
-            reached = f"largest error {error:.6g} {units}".strip() if error else "exact"
+        for name, error in errors:
+            reached = f"largest error {error}" if error else "exact"
             parts.append(f"{name}: {reached}" if name else reached)
         if job.source is not STDIN and job.source.is_file() and size > (before := job.source.stat().st_size):
             warn(f"its {size:,} bytes are more than the original's {before:,}")
@@ -52,8 +53,12 @@ class _Encoding:
     def _write(self, job: Job, encoded: "Encoded", loaded: "Loaded") -> None:
         points = math.prod(loaded.signal.values.shape[:-1])
         with draft_for(job.target, self._force) as draft:
-            draft.write_bytes(encoded.data)
-        self._report(job, len(encoded.data), points, [] if encoded.max_error is None else [("", encoded.max_error, "")])
+            draft.write_bytes(encoded.told())
+        reached = Limit(
+            ABSOLUTE if self._encoder.options.max_relative_error is None else RELATIVE, encoded.max_error or 0
+        )
+        errors = [] if encoded.max_error is None else [("", reached.described() * bool(reached.value))]
+        self._report(job, len(encoded.data), points, errors)
 
     def _take(self, job: Job, begun: "Future[Loaded] | None") -> Iterator["Loaded"]:
         """Gives the signal if it can go into a batch, and otherwise does the whole job."""
@@ -114,7 +119,16 @@ def encode(
     psnr: Annotated[float | None, Option(metavar="DB", help="PSNR in dB, met from above.")] = None,
     bits: Annotated[int | None, Option(metavar="N", help="3 to 8: the paper's quantiser at this many bits.")] = None,
     max_error: Annotated[
-        list[float] | None, Option(metavar="E", help="No value is off by more, in its own units. 0 is lossless.")
+        list[str] | None, Option(metavar="[NAME=]E", help="No value is off by more, in its own units. 0 is lossless.")
+    ] = None,
+    max_relative_error: Annotated[
+        list[str] | None, Option(metavar="[NAME=]E", help="The same as a share of each value, such as 0.01.")
+    ] = None,
+    max_range_error: Annotated[
+        list[str] | None, Option(metavar="[NAME=]E", help="As a share of the range, by default for every variable.")
+    ] = None,
+    chunks: Annotated[
+        list[str] | None, Option(metavar="DIM=N", help="The length of a NetCDF file's chunks along a dimension.")
     ] = None,
     tune: options.Tune = None,
     model: options.Model = None,
@@ -136,11 +150,13 @@ def encode(
 
     Each INPUT is a file, a folder, or - for standard input. Under torchrun, the ranks share the files.
     """
-    bound = max_error[0] if max_error else None
-    if len(set(max_error or ())) > 1:
-        raise ConfigError("give --max-error once; it holds for every --variable")
+    absolute, *shares = map(options.by_name, KINDS, (max_error, max_relative_error, max_range_error), [float] * 3)
+    if None in (lengths := options.by_name("chunks", chunks, int) or {}):
+        raise ConfigError("--chunks takes a dimension and a length, such as time=12")
     reading = tuple(variables or ()), resolution, metadata, max_pixels
-    wanted = EncodeOptions(quality, bpp, psnr, bits, effort, quantiser, bound, *reading, tune)
+    wanted = EncodeOptions(
+        quality, bpp, psnr, bits, effort, quantiser, absolute, *reading, tune, shares[0], shares[1], lengths or None
+    )
     check_streams(inputs, output, force, skip_existing)
     load_torch()
     from mscn_fast.codec.encoder.files import FileEncoder

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _HEADINGS = {
     "psnr": "PSNR",
+    "snr": "SNR",
     "ms_ssim": "MS-SSIM",
     "ssimulacra2": "SSIMULACRA2",
     "iou": "IoU",

@@ -1,10 +1,14 @@
 """Options that several commands share."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
+from mscn_fast.errors import ConfigError, reraised
+
+T = TypeVar("T")
 Model = Annotated[str | None, Option(metavar="M", help="A model file, or a bundled model's name.")]
 Device = Annotated[str, Option(metavar="D", help="cpu, cuda or cuda:N.")]
 Effort = Annotated[int, Option(metavar="E", help="0 to 4: more time for fewer bytes.")]
@@ -33,3 +37,15 @@ Output = Annotated[
     ),
 ]
 Tune = Annotated[str | None, Option(metavar="FOR", help="looks or psnr. Photos get looks, except with --psnr.")]
+
+
+def by_name(option: str, texts: list[str] | None, number: Callable[[str], T]) -> dict[Any, T] | None:
+    """From NAME=NUMBER, which may be repeated. A plain NUMBER gets the key None."""
+    found, flag = dict[Any, T](), f"--{option.replace('_', '-')}"
+    for text in texts or ():
+        name, equals, value = text.rpartition("=")
+        with reraised(ConfigError, f"{flag} takes a number, or a name, = and a number", ValueError):
+            own = number(value)
+        if found.setdefault(name if equals else None, own) is not own and found[name if equals else None] != own:
+            raise ConfigError(f"give {flag} once for {name}" if equals else f"give {flag} once without a name")
+    return found or None

@@ -116,8 +116,14 @@ def encoded_paths(jobs: Sequence[Job], tally: Tally, keeps_suffix: bool = False)
 
 
 def decoded_path(job: Job, suffix: str) -> Path:
-    """photo.mscn -> photo.png; a.png.mscn -> a.png; a.jpg.mscn -> a.jpg.png."""
+    """photo.mscn -> photo.png; a.png.mscn -> a.png; a.jpg.mscn -> a.jpg.png; a.nii.mscn -> a.nii.gz."""
     if job.named:
         return job.target
     stem = job.target.with_suffix("")
-    return stem if stem.suffix.lower() == suffix.lower() else Path(f"{stem}{suffix}")
+    if stem.name.lower().endswith(suffix.lower()):
+        return stem
+    return (
+        stem.with_suffix(suffix)
+        if suffix.startswith(f"{stem.suffix.lower()}.") and stem.suffix
+        else Path(f"{stem}{suffix}")
+    )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import msgspec
 from typer import Argument, Exit, Option
 
+from mscn_fast.bounded.limits import ABSOLUTE, OF_RANGE, RELATIVE, Limit
 from mscn_fast.cli import options
 from mscn_fast.cli.console import say, show_table
 from mscn_fast.cli.paths import STANDARD
@@ -23,23 +24,31 @@ if TYPE_CHECKING:
 
 
 def _archive_facts(archive: "Archive", size: int) -> dict[str, Any]:
-    variables = {}
+    from mscn_fast.netcdf.bounds import recorded_for
+
+    variables, bounds = {}, {}
     for variable in archive.schema.variables:
-        entry = archive.entries[variable.path]
-        reached = (
-            f"largest error {entry.max_error:.6g} {variable.text('units')}".strip() if entry.max_error else "exact"
-        )
-        variables[variable.label] = f"{list(variable.shape)}, {sum(entry.sizes):,} bytes, {reached}"
+        entry, units, earlier = archive.entries[variable.path], variable.text("units"), recorded_for(variable)
+        told = [f"{list(variable.shape)}", f"{sum(entry.sizes):,} bytes"]
+        told += [f"in chunks of {list(entry.slab)}"] * (len(entry.sizes) > 1)
+        if entry.kind:
+            told.append(f"within {Limit(entry.kind, entry.asked).described(units)}")
+            bounds[variable.label] = {entry.kind: entry.asked} | (
+                {ABSOLUTE: entry.bound} if entry.kind == OF_RANGE else {}
+            )
+        told.append(f"largest error {entry.reached(units)}" if entry.max_error else "exact")
+        told += [f"within {earlier.then(entry.tolerance).described(units)} of the first original"] * any(earlier)
+        variables[variable.label] = ", ".join(told)
     facts = {"kind": "mscn file of a NetCDF file", "format_version": archive.version}
     points = sum(variable.size for variable in archive.chosen)
     payload = sum(sum(archive.entries[variable.path].sizes) for variable in archive.chosen)
     sizes = {"bytes": size, "payload_bytes": payload, "side_bytes": size - payload, "bpp": 8 * size / max(1, points)}
-    return facts | {"model": archive.index.model.hex() or None, **sizes, "variables": variables}
+    return facts | {"model": archive.index.model.hex() or None, **sizes, "variables": variables, "bounds": bounds}
 
 
 def _setting_facts(header: container.Header) -> dict[str, Any]:
     if not header.uses_network:
-        return {"modality": header.modality, "max_error": header.max_error}
+        return {"modality": header.modality, RELATIVE if header.max_error < 0 else ABSOLUTE: abs(header.max_error)}
     setting = {"bits" if header.quantiser == "uniform" else "step_index": header.setting}
     return setting | {"detail": header.detail, "tune": "looks" if header.tilt else "psnr"}
 
@@ -97,6 +106,7 @@ def info(
     if as_json:
         print(json.dumps(facts, indent=1))
         return
+    facts.pop("bounds", None)  # each variable's line has its own
     for name, value in facts.items():
         if name == "variables":
             for variable, text in value.items():

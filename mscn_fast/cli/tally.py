@@ -83,15 +83,13 @@ class Tally:
         finally:
             wipe_status()
 
-    def finish(self, noun: str = "files") -> int:
+    def finish(self, noun: str = "files", verb: str = "written") -> int:
         """The exit status."""
         if self._total > 1 or self._skipped:
-            counts = {"written": self._done, "skipped": self._skipped, "failed": self.failed}
+            counts = {verb: self._done, "skipped": self._skipped, "failed": self.failed}
             size = f", {self._bytes:,} bytes in all" if self._bytes else ""
             rate = f", {self._done / max(time.monotonic() - self._began, 1e-6):,.1f} {noun} a second" * bool(self._done)
             self.tell(
-                ", ".join(f"{count:,} {word}" for word, count in counts.items() if count or word == "written")
-                + size
-                + rate
+                ", ".join(f"{count:,} {word}" for word, count in counts.items() if count or word == verb) + size + rate
             )
         return 1 if self.failed else 0

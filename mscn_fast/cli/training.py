@@ -37,6 +37,8 @@ def _display() -> Iterator[Callable[[Event], None]]:
     def show(event: Event) -> None:
         nonlocal last
         stage = event["stage"]
+        if "data" in event:
+            say(event["data"])
         if sys.stdout.isatty():
             progress.start()
             if stage not in bars:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import IO, TYPE_CHECKING, Any
 
+from mscn_fast.bounded.limits import Given
 from mscn_fast.codec.decoder.files import Decoded, decode_files
 from mscn_fast.codec.encoder.options import DEFAULT_EFFORT, EncodeOptions
 from mscn_fast.codec.formats.opening import MscnFileLike, open_coded
@@ -48,12 +49,15 @@ def encode_batch(
     device: Device = None,
     quantiser: str | None = None,
     bits: int | None = None,
-    max_error: float | None = None,
+    max_error: Given = None,
     variable: str | Iterable[str] = (),
     resolution: int | None = None,
     metadata: bool = False,
     max_pixels: int | None = None,
     tune: str | None = None,
+    max_relative_error: Given = None,
+    max_range_error: Given = None,
+    chunks: Mapping[str, int] | None = None,
 ) -> list[bytes]:
     """Compresses many signals, faster than one at a time, and returns their files in order.
 
@@ -61,6 +65,7 @@ def encode_batch(
         images: What `encode` takes, for each. Sizes may differ. A generator is read only as far as it is needed.
         quality, bpp, psnr, model, effort, device, quantiser, bits: As for `encode`.
         max_error, variable, resolution, metadata, max_pixels, tune: Likewise.
+        max_relative_error, max_range_error, chunks: Likewise.
 
     Raises:
         TypeError: `images` is a single path.
@@ -69,7 +74,8 @@ def encode_batch(
     if isinstance(images, str | bytes | os.PathLike):
         raise TypeError("encode_batch takes a sequence of images; use encode for one")
     options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
-    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
+    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels, "chunks": chunks}
+    options |= {"max_relative_error": max_relative_error, "max_range_error": max_range_error}
     return list(_encoder(model, device, variable, quantiser=quantiser, tune=tune, **options, **reading).encode(images))
 
 
@@ -84,21 +90,25 @@ def encode(
     device: Device = None,
     quantiser: str | None = None,
     bits: int | None = None,
-    max_error: float | None = None,
+    max_error: Given = None,
     variable: str | Iterable[str] = (),
     resolution: int | None = None,
     metadata: bool = False,
     max_pixels: int | None = None,
     tune: str | None = None,
+    max_relative_error: Given = None,
+    max_range_error: Given = None,
+    chunks: Mapping[str, int] | None = None,
 ) -> bytes:
     """Compresses one signal to the bytes of a `.mscn` file.
 
-    Give at most one of `quality`, `bpp`, `psnr`, `bits` and `max_error`.
+    Give at most one of `quality`, `bpp`, `psnr`, `bits` and the bounds. Each of the three bounds is a number, or for a
+    NetCDF file a mapping from variable to number. Different variables may have different kinds.
 
     Args:
         image: A path, a binary file, a Pillow image, or an array or tensor [H, W] or [H, W, C] with 1 to 4 channels,
             in uint8, uint16, or float within [0, 1]. With a `model` of another modality, that kind of signal.
-            With `max_error`, also any numeric array, NetCDF file or xarray object.
+            With a bound, also any numeric array, NetCDF file or xarray object.
         quality: From 0 to 100; by default 50.
         bpp: Bits a pixel, met from below. A target out of reach gives the nearest file and an `MscnWarning`.
         psnr: In dB, met from above, likewise.
@@ -114,6 +124,10 @@ def encode(
         max_pixels: Refuses a signal with more pixels or points.
         tune: "looks" spends the bytes where the eye sees errors, and "psnr" where they lower the squared error most.
             By default photos get the first, unless `psnr` is given.
+        max_relative_error: No value is off by more than this share of itself. Zeros and signs are kept.
+        max_range_error: No value is off by more than this share of its variable's range. As a number, it holds for
+            every data variable.
+        chunks: For a NetCDF file, the length along each named dimension of the parts that are read on their own.
 
     Raises:
         InputError: The signal cannot be read, or does not suit the model.
@@ -121,7 +135,8 @@ def encode(
         ModelError: The model is missing or damaged.
     """
     options = {"quality": quality, "bpp": bpp, "psnr": psnr, "bits": bits, "max_error": max_error, "effort": effort}
-    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels}
+    reading = {"resolution": resolution, "metadata": metadata, "max_pixels": max_pixels, "chunks": chunks}
+    options |= {"max_relative_error": max_relative_error, "max_range_error": max_range_error}
     [data] = _encoder(model, device, variable, quantiser=quantiser, tune=tune, **options, **reading).encode([image])
     return data
 

@@ -34,12 +34,17 @@ class Codes(NamedTuple):
     numbers: Tensor  # [B, rows, columns, K]
     pattern: Tensor | None = None  # [B, rows, columns, slots] bool, where signals have gates of their own
     activity: Tensor | None = None  # [B, rows, columns]: non-zero symbols a patch, for the filter
+    steps: Tensor | None = None  # [B]: step sizes, likewise
     leftover: Leftover | None = None  # the encoder's
     detail: Detail | None = None  # the decoder's
     contrast: Tensor | None = None  # [B, rows, columns]: the encoder's, where it tunes for looks
 
     def select(self, chosen: slice | tuple[int, int, slice]) -> "Codes":
         return Codes(self.numbers[chosen], None if self.pattern is None else self.pattern[chosen])
+
+    def grids(self, start: int, end: int) -> "Codes":
+        """All that it holds of these grids, but for what is left over and the detail."""
+        return Codes._make(each[start:end] if hasattr(each, "shape") else None for each in self)  # type: ignore[index]
 
     def shaped(self, *leading: int) -> "Codes":
         pattern = None if self.pattern is None else self.pattern.reshape(*leading, -1)
@@ -77,8 +82,8 @@ class Basis:
     def analyse(self, code: Tensor) -> Tensor:
         return (code - self.mean) @ self._analysis.T
 
-    def synthesise(self, coefficients: Either, unit: float = 1.0) -> Either:
-        """From [B, K] multiples of `unit`."""
+    def synthesise(self, coefficients: Either) -> Either:
+        """From [B, K]. A tensor keeps its gradient."""
         if not isinstance(coefficients, Tensor):
-            return affine(coefficients * unit, beside(self.synthesis, coefficients), beside(self.mean, coefficients))
-        return torch.addmm(self.mean, coefficients, self.synthesis.T, alpha=unit)
+            return affine(coefficients, beside(self.synthesis, coefficients), beside(self.mean, coefficients))
+        return torch.addmm(self.mean, coefficients, self.synthesis.T)

@@ -79,7 +79,9 @@ class BorderFilter(nn.Module):
         """`forward` once the weights are final. On the CPU it runs in the engine, and has no gradient."""
         if not pixels.is_cpu:
             return self.forward(pixels, steps, activity)
-        return torch.from_numpy(self._in_engine(*(x.numpy(force=True) for x in (pixels, steps, activity))))
+        return torch.from_numpy(
+            self._in_engine(pixels.numpy(force=True), steps.numpy(force=True), activity.numpy(force=True))
+        )
 
     def forward(self, pixels: Tensor, steps: Tensor, activity: Tensor) -> Tensor:
         """pixels [B, H, W, C] of whole patches, step sizes [B], and non-zero symbols a patch [B, rows, columns]."""

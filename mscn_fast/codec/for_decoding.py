@@ -16,7 +16,7 @@ from mscn_fast.config import Config
 from mscn_fast.core.arrays import ON_HOST, Either
 from mscn_fast.core.devices import HOST
 from mscn_fast.ops.coding.filtering import EngineFilter
-from mscn_fast.ops.coding.operators import check_context_tables
+from mscn_fast.ops.coding.operators import with_packed
 from mscn_fast.signals import Modality, modality_for
 from mscn_fast.signals.signal import Array
 
@@ -34,7 +34,7 @@ class Decoder(NamedTuple):
     size: int  # of a code
     slots: int
     network: Callable[..., Either]  # from codes to their patches, or with coordinates to the outputs there
-    filter: Callable[[Either, Either, Either], Either] | None
+    filter: Callable[..., Either] | None  # from pixels, step sizes and activity
     working: Callable[[], contextlib.AbstractContextManager[Any]]
 
 
@@ -48,8 +48,9 @@ def _context_reader(named: Mapping[str, Any], size: int) -> ContextReader:
     # The native code asks for the encoder's tables too, though it reads none of them here.
     tables |= {name.replace("turn", "unturn"): table for name, table in tables.items() if name.endswith("turn")}
     tables["cost"] = np.zeros((2, *tables["probability"].shape), np.int32)
-    check_context_tables(tables)
-    return ContextReader(tables, size, Basis(named, size, ON_HOST) if "synthesis" in named else None, ON_HOST)
+    return ContextReader(
+        with_packed(tables), size, Basis(named, size, ON_HOST) if "synthesis" in named else None, ON_HOST
+    )
 
 
 def from_arrays(config: Config, identity: bytes, arrays: Mapping[str, Array]) -> Decoder:

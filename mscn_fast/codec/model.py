@@ -2,8 +2,7 @@
 
 import functools
 import json
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +28,8 @@ from mscn_fast.config import Config
 from mscn_fast.core.files import StrPath, write_bytes
 from mscn_fast.errors import ConfigError, InputError, ModelError, reraised
 from mscn_fast.meta.learner import Adapted, Learner
-from mscn_fast.signals import Signal, modality_for
-from mscn_fast.signals.modality import as_signal
+from mscn_fast.signals import modality_for
+from mscn_fast.signals.elements import signals_in
 
 
 def _arrays(tensors: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -110,35 +109,35 @@ class Model:
     def patch_coords(self) -> Tensor:
         """Those of a patch model's pixels, on its device."""
         with torch.inference_mode(False):
-            return self.modality.coordinates((self.config.signal.patch,) * 2, {}).to(self.device)
+            return self.modality.coordinates(self.config.signal.patch_grid, {}).to(self.device)
 
     def on(self, device: torch.device) -> "Model":
         """The same model on this `device`. The copy is made once."""
         if device not in self._copies:
             self._copies[device] = Model(self.config, self.tensors, self.config_text, device, self.version)
+            self._copies[device]._copies = self._copies
         return self._copies[device]
 
-    def adapt(self, signals: Iterable[Any]) -> Tensor:
+    def adapt(self, signals: Any) -> Tensor:
         """The unquantised codes of signals, from the inner loop.
 
         Args:
-            signals: What `encode` takes, for each: a list, a generator, or an array with the signals on its first axis.
+            signals: What `train` takes: a file or a folder, a `Dataset`, a list or a generator of what `encode` takes,
+                or an array with the signals on its first axis.
 
         Returns:
             [items, K] in float32, on the model's device. A file with several items gives a row for each. A patch model
-            gives [items, rows, columns, K]. Where signals have gates of their own, K counts all slots, and those that
-            a signal shut hold zero.
+            gives [items, *patches along each axis, K], with zeros beyond the ends of a smaller signal. Where signals
+            have gates of their own, K counts all slots, and those that a signal shut hold zero.
 
         Raises:
-            InputError: There is no signal, one does not suit the model, or for a patch model they differ in size.
+            InputError: There is no signal, one does not suit the model, or pictures for a patch model differ in size.
         """
-        sources = [signals] if isinstance(signals, str | os.PathLike | Signal) else signals
         with full_precision(self.device):
-            codes = codes_of(self.space, self.modality, (as_signal(self.modality, source) for source in sources))
-            numbers = codes.numbers
+            codes = codes_of(self.space, self.modality, signals_in(signals, self.modality))
             if self.space.has_patterns:
-                numbers = self.space.unpack(codes).code.unflatten(0, numbers.shape[:-1])
-        return numbers if self.config.signal.patch else numbers[:, 0, 0]
+                return self.space.unpack(codes).code.unflatten(0, codes.numbers.shape[:-1])
+        return codes.numbers
 
     def render(self, codes: Tensor, coords: Tensor) -> Tensor:
         """The network's outputs for codes, differentiable by both arguments.
@@ -168,6 +167,40 @@ class Model:
             outputs = self.learner.outputs(adapted, points)
             outputs = outputs if self.learner.blocks is None else self.learner.blocks.sampled(outputs, points)
         return outputs.reshape(*codes.shape[:-1], *outputs.shape[1:])
+
+    def predict(self, codes: Tensor, coords: Any) -> Tensor:
+        """As `render`, in the data's own units: the values in float64, and for `Samples` the coordinates too.
+
+        Args:
+            codes: [..., K], as `adapt` gives them.
+            coords: An array or a tensor [N, D], or [..., N, D] for each code; [N] will do for one axis.
+
+        Raises:
+            InputError: A shape does not suit the model.
+        """
+        places, (low, high) = torch.as_tensor(coords), self.config.signal.value_range or (0.0, 1.0)
+        places = places[:, None] if places.ndim == 1 else places
+        return low + (high - low) * self.render(codes, self.modality.network_coordinates(places)).double()
+
+    def open_gates(self, codes: Tensor | None = None) -> dict[str, Tensor]:
+        """Booleans for what a signal may change. `plot_gates` draws them.
+
+        Args:
+            codes: [..., K] from `adapt`. Only a model whose signals choose gates of their own needs them.
+
+        Returns:
+            `units` [layers, width]. A model that adapts weights gives `weights 0`, `biases 0` and so on, in their
+            own shapes. Gates that signals chose have the codes' leading axes too.
+
+        Raises:
+            InputError: The codes are needed, and are missing or of another size.
+        """
+        if not self.space.has_patterns:
+            gate = self.learner.slot_gates()
+            return self.learner.form.by_layer((torch.ones(self.learner.slots) if gate is None else gate.cpu()) > 0)
+        if codes is None or codes.shape[-1:] != (self.space.slots,):
+            raise InputError("each signal chooses its own gates in this model, so give their codes from adapt")
+        return self.learner.form.by_layer(codes.cpu() != 0)
 
     def save(self, path: StrPath, *, force: bool = False) -> None:
         """Writes the model to `path`. Raises FileExistsError if that exists, unless `force` is on."""

@@ -33,6 +33,8 @@ class PatchNetwork:
         self._basis = Basis(basis, self.size, ON_HOST) if basis else None  # type: ignore[arg-type]
         centres = low + (high - low) * (np.arange(self._cells, dtype=np.float32) + 0.5) / self._cells
         self._coords = np.stack(np.meshgrid(centres, centres, indexing="ij"), -1).reshape(-1, 2)
+        # The blocks' rows, in the order of a patch's pixels.
+        self._lines = np.arange(self._cells**2 * self._block).reshape(self._cells, -1, self._block).mT.flatten()
         self._background: Array = np.array(network.offset, np.float32)
         if network.centred or "mean_head" in learner:
             weights = [*self._weights[:-1], self._weights[-1] - learner.get("mean_head", 0)]
@@ -53,5 +55,7 @@ class PatchNetwork:
         shifts = self._shifts(np.asarray(codes.numbers).reshape(-1, self.size))
         outputs = siren(self._coords, self._weights, self._biases, shifts, self._omega0)
         outputs += self._background
-        cells = outputs.reshape(len(shifts), self._cells, self._cells, self._block, -1).swapaxes(2, 3)
-        return cells.reshape(len(shifts), (self._cells * self._block) ** 2, -1)
+        lines = outputs.reshape(len(shifts), len(self._lines), -1).take(
+            self._lines, 1
+        )  # quicker than a transposed copy
+        return lines.reshape(len(shifts), (self._cells * self._block) ** 2, -1)

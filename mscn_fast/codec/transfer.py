@@ -3,24 +3,49 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
+
 from mscn_fast.core.lazy import Tensor, torch
+from mscn_fast.signals.signal import Array
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _CPU_POINTS = 1 << 20
-_GPU_BYTES_A_POINT = 1024  # the filter's activations are the most of it
+# A GPU's bytes a point, and the most points. The filter's activations take the most, and then the encoder's decisions.
+THROUGH_NETWORKS, CODED = (1024, 1 << 25), (160, 1 << 28)
+
+
+def _points_that_fit(device: "torch.device", bytes_a_point: int, most: int) -> int:
+    if device.type != "cuda":
+        return _CPU_POINTS
+    unused = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)  # by torch's own allocator
+    return max(1 << 16, min(most, (torch.cuda.mem_get_info(device)[0] + unused) // (2 * bytes_a_point)))
 
 
 def points_at_once(device: "torch.device") -> int:
-    """How many pixels or grid points go into one batch: on a GPU, what half of its free memory holds."""
-    if device.type != "cuda":
-        return _CPU_POINTS
-    return max(1 << 16, min(1 << 25, torch.cuda.mem_get_info(device)[0] // (2 * _GPU_BYTES_A_POINT)))
+    """How many pixels or grid points go through a network together: on a GPU, what half of its free memory holds."""
+    return _points_that_fit(device, *THROUGH_NETWORKS)
+
+
+def points_a_batch(device: "torch.device") -> int:
+    """The same for quantising and entropy coding, which need many pictures to fill a GPU."""
+    return _points_that_fit(device, *CODED)
+
+
+def joined_for(device: "torch.device", arrays: Sequence[Array]) -> Array:
+    """Along their first axis. For a GPU, bytes go straight into pinned memory, which spares a copy."""
+    if device.type != "cuda" or arrays[0].dtype != np.uint8:
+        return np.concatenate(arrays)
+    with torch.cuda.device(device):
+        room = torch.empty(
+            sum(map(len, arrays)), *arrays[0].shape[1:], dtype=torch.uint8, device="cpu", pin_memory=True
+        )
+    return np.concatenate(arrays, out=room.numpy())
 
 
 def batch_weight(shape: tuple[int, ...]) -> int:

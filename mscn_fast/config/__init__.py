@@ -20,6 +20,7 @@ from mscn_fast.errors import ConfigError
 
 MOST_PARAMETERS = 1 << 27
 MOST_CONTEXT_CODES = 1024
+_MOST_PATCH_POINTS = 128 * 128
 _RIDGE_WITH_PATTERNS = 50
 
 
@@ -70,13 +71,24 @@ class Config(Section, frozen=True):
         return math.gcd(self.network.block, self.signal.patch or 1) if self.method == "moments" else 1
 
     @property
+    def block_points(self) -> int:
+        """The pixels that one coordinate gives."""
+        return int(self.block**self.signal.dimensions)
+
+    @property
     def colour_pairs(self) -> int:
         """The cosines of a patch for which its code has two numbers of colour, or 0 if it keeps no colour apart."""
         signal, coding, size = self.signal, self.coding, self.code_size
         predicts = (
             coding.quantiser != "uniform" and size <= MOST_CONTEXT_CODES and coding.predictor_steps and signal.patch
         )
-        if not (coding.colour_share and predicts and signal.channels == 3 and self.method == "moments"):
+        if not (
+            coding.colour_share
+            and predicts
+            and signal.channels == 3
+            and signal.dimensions == 2
+            and self.method == "moments"
+        ):
             return 0
         pairs = max(min(round(size * coding.colour_share / 2), size // 3), -((signal.patch**2 - size) // 2))
         return pairs if 3 * pairs <= size else 0
@@ -121,7 +133,7 @@ class Config(Section, frozen=True):
         prunes = sparsity.method not in ("l0", "none")
         allows_pruning = self.form.can_be_pruned and sparsity.budget and ungrouped and sparsity.biases
         lack = METHODS[self.method].lacks(self)
-        allows_filter = context and signal.patch and signal.patch % 4 == 0
+        allows_filter = context and signal.dimensions == 2 and signal.patch and signal.patch % 4 == 0
         rules = [
             (lack, f"adaptation.method = {self.method!r} needs {lack}"),
             (parameters > MOST_PARAMETERS, "the network is larger than 2^27 parameters"),
@@ -142,8 +154,12 @@ class Config(Section, frozen=True):
                 "a warm start needs form = 'modulations' and ungrouped gates",
             ),
             (
-                signal.patch and (signal.dimensions != 2 or signal.points),
-                "signal.patch needs two dimensions and no signal.points",
+                signal.patch and (signal.dimensions > 3 or signal.points),
+                "signal.patch needs up to three dimensions and no signal.points",
+            ),
+            (
+                signal.patch_points > _MOST_PATCH_POINTS,
+                f"signal.patch gives over {_MOST_PATCH_POINTS:,} points a patch",
             ),
             (
                 context and self.has_patterns,
@@ -151,8 +167,9 @@ class Config(Section, frozen=True):
             ),
             (
                 coding.filter_steps and not allows_filter,
-                "the filter needs the context quantiser and a patch size that is a multiple of 4",
+                "the filter needs the context quantiser, two dimensions and a patch size that is a multiple of 4",
             ),
+            (any(low > high for low, high in signal.extent), "each range of signal.extent must rise"),
             (coding.step_range[0] >= coding.step_range[1], "coding.step_range must rise"),
             (signal.value_range and signal.value_range[0] >= signal.value_range[1], "signal.value_range must rise"),
         ]

@@ -35,14 +35,18 @@ def _moments_lack(config: "Config") -> str:
 def _linear_lacks(config: "Config") -> str:
     training, sparsity = config.training, config.sparsity
     has_gates = config.form.gates_shifts and sparsity.groups == "none" and (sparsity.budget or not sparsity.per_signal)
-    is_met = (training.warm_start_ratio or training.warm_start_steps) and has_gates
-    return "" if is_met else "a warm start's length, form = 'modulations', and ungrouped gates that can be counted"
+    is_countable = sparsity.method == "none" or (sparsity.method == "l0" and config.code_size)
+    has_candidates = config.adaptation.form == "gradients" and sparsity.candidates >= 1 and is_countable
+    is_met = (training.warm_start_ratio or training.warm_start_steps) and (has_gates or has_candidates)
+    forms = "form = 'modulations' or else 'gradients' with sparsity.candidates"
+    return "" if is_met else f"a warm start's length, {forms}, and ungrouped gates that can be counted"
 
 
 def _free_codes_lack(config: "Config") -> str:
     is_ruled_out = config.signal.patch or config.signal.flips or config.has_patterns or config.sparsity.penalty
+    is_ruled_out = is_ruled_out or config.adapts_weights
     return _linear_lacks(config) or (
-        "whole signals without flips, and shared gates without a penalty" * bool(is_ruled_out)
+        "whole signals without flips, and shared gates on shifts without a penalty" * bool(is_ruled_out)
     )
 
 

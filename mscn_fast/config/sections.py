@@ -30,7 +30,7 @@ class Section(msgspec.Struct, frozen=True, forbid_unknown_fields=True, kw_only=T
 
 class SignalConfig(Section, frozen=True):
     modality: str = "image"
-    patch: Annotated[int, Meta(ge=0, le=128)] = 0
+    patch: Annotated[int, Meta(ge=0, le=1024)] = 0
     points: Count = 0
     coordinate_range: tuple[Finite, Finite] = (-1.0, 1.0)
     value_range: tuple[Finite, Finite] | None = None
@@ -50,6 +50,15 @@ class SignalConfig(Section, frozen=True):
     ray_samples: Annotated[int, Meta(ge=2, le=256)] = 32
     ray_range: tuple[Amount, Amount] = (0.8, 1.8)
     density_gain: Annotated[float, Meta(gt=0, le=1000)] = 1.0
+    extent: Annotated[tuple[tuple[Finite, Finite], ...], Meta(max_length=6)] = ()
+
+    @property
+    def patch_grid(self) -> tuple[int, ...]:
+        return (self.patch,) * self.dimensions
+
+    @property
+    def patch_points(self) -> int:
+        return int(self.patch**self.dimensions)
 
 
 class NetworkConfig(Section, frozen=True):
@@ -60,7 +69,7 @@ class NetworkConfig(Section, frozen=True):
     frequency: Amount = 12.0
     offset: Finite = 0.5
     centred: bool = False
-    block: Annotated[int, Meta(ge=1, le=8)] = 1
+    block: Annotated[int, Meta(ge=1, le=64)] = 1
 
 
 class AdaptationConfig(Section, frozen=True):
@@ -89,6 +98,7 @@ class SparsityConfig(Section, frozen=True):
     groups: Literal["none", "units", "layers"] = "none"
     log_alpha: Finite = 0.1
     rate_factor: Amount = 1000.0
+    candidates: Annotated[float, Meta(ge=0, le=64)] = 0.0
     freeze_at: Annotated[float, Meta(gt=0, le=1)] = 0.7
 
 

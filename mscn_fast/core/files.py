@@ -196,4 +196,4 @@ def files_at(path: Path, suffixes: tuple[str, ...]) -> list[Path]:
     """A folder's visible files with these suffixes, or else the path itself."""
     if not path.is_dir():
         return [path]
-    return [file for file in visible_files(path) if file.suffix.lower() in suffixes]
+    return [file for file in visible_files(path) if file.name.lower().endswith(suffixes)]

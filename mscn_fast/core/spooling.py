@@ -23,6 +23,10 @@ _SUFFIXES = {
     _LEAD + rb"(v[nt]?|o|g|s|mtllib|usemtl)\s": ".obj",
     rb"....ftyp(hei|hev|mif1(?!.{0,40}avif))": ".heic",
     rb"\x89PNG": ".png",
+    rb"RIF[FX]....WAVE": ".wav",
+    rb"fLaC": ".flac",
+    rb"\x1f\x8b": ".nii.gz",
+    rb".{344}n\+1\0|....n\+2\0": ".nii",
 }
 
 

@@ -47,11 +47,12 @@ class Reader:
 
     def number(self) -> int:
         value = 0
-        for shift in range(0, 35, 7):
-            byte = self.view(1)[0]
-            value |= (byte & 127) << shift
+        for index, byte in enumerate(self._data[self._at : self._at + 5]):
+            value |= (byte & 127) << 7 * index
             if byte < 128:
+                self._at += index + 1
                 return value
+        self.view(5)
         raise FormatError("the file is damaged: a number is too long")
 
     def signed(self, count: int) -> list[int]:

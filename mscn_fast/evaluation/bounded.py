@@ -13,6 +13,7 @@ import numpy as np
 from mscn_fast.bounded.arrays import read_array, write_array
 from mscn_fast.bounded.layout import Array
 from mscn_fast.bounded.prior import Prior
+from mscn_fast.bounded.scans import USUAL_EFFORT
 from mscn_fast.core.extras import require
 
 OURS, NO_MODEL = "mscn_fast", "mscn_fast, no model"
@@ -41,9 +42,9 @@ def usual_bounds(arrays: Sequence[Array]) -> list[float]:
     return list(dict.fromkeys(_round_number(span * share) for share in _BOUND_SHARES))
 
 
-def our_trial(array: Array, bound: float, prior: Prior | None) -> Trial:
+def our_trial(array: Array, bound: float, prior: Prior | None, effort: int = USUAL_EFFORT) -> Trial:
     began = time.perf_counter()
-    coded = write_array(array, bound, prior)
+    coded = write_array(array, bound, prior, effort=effort)
     middle = time.perf_counter()
     decoded = read_array(coded.data, array.shape, array.dtype, prior if coded.uses_prior else None)
     return Trial(len(coded.data), decoded, middle - began, time.perf_counter() - middle)

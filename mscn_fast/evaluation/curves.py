@@ -48,12 +48,12 @@ def _image_metrics(original: Array, decoded: Array, perceptual: bool, is_for_loo
 
 def our_points(encoder: Encoder, item: Signal, settings: dict[float, int], perceptual: bool) -> Iterator[Point]:
     """The inner loop runs once, and its time counts at every setting."""
-    model, side = encoder.model, pack_side(item.side)
-    parts, adapting = _timed(encoder.analyse, [item])
+    model, given = encoder.model, encoder.model.modality.standardised(item)
+    side, (parts, adapting) = pack_side(given.side), _timed(encoder.analyse, [given])
     for label, plain in settings.items():
-        setting = encoder.setting_for(item, plain)
+        setting = encoder.unclipped(parts, encoder.setting_for(item, plain))
         streams, coding = _timed(lambda at: encoder.quantise(parts, at)()[0], setting)
-        data = encoder.file(item, side, setting, streams)
+        data = encoder.file(given, side, setting, streams)
         (_, decoded), decoding = _timed(lambda file: next(decode_signals([file], model, 1.0, model.device)), data)
         point = {
             "setting": label,

@@ -1,16 +1,18 @@
-"""The rate-distortion plot, and pictures with their residuals."""
+"""Plots: of size against error, of a model's gates, and of pictures with their residuals."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from mscn_fast.codec.decoder.pipeline import decode_signals
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder
+from mscn_fast.codec.model import ModelLike, load_model
 from mscn_fast.core.extras import require
-from mscn_fast.core.files import atomic
+from mscn_fast.core.files import StrPath, atomic
 from mscn_fast.errors import holding_warnings
 from mscn_fast.evaluation.classical import ClassicalCodec
 from mscn_fast.evaluation.curves import OURS, as_rgb
@@ -68,6 +70,37 @@ def plot_bounds(results: Mapping[str, Any], title: str, path: Path) -> None:
     axes.grid(alpha=0.3)
     axes.legend()
     save_figure(figure, path)
+
+
+def plot_gates(model: ModelLike, path: StrPath | None = None, *, codes: Tensor | None = None) -> Any:
+    """Draws which gates are open, and returns the Matplotlib figure. It needs the `plot` extra.
+
+    Args:
+        model: A `Model`, a path or a bundled name.
+        path: A picture file to write, or to replace.
+        codes: As for `Model.open_gates`. A gate's shade is then the share of those signals that open it.
+
+    Raises:
+        ModelError, InputError: As for `load_model` and `Model.open_gates`.
+    """
+    loaded = load_model(model)
+    parts = loaded.open_gates(codes)
+    if codes is not None and loaded.space.has_patterns:
+        parts = {name: part.reshape(-1, *part.shape[codes.ndim - 1 :]).float().mean(0) for name, part in parts.items()}
+    heights = [3.0 if part.ndim > 1 else 0.5 for part in parts.values()]
+    figure = new_figure(8, sum(heights) + 0.6 * len(parts))
+    cells = figure.subplots(len(parts), squeeze=False, height_ratios=heights).flat
+    for axes, (name, part) in zip(cells, parts.items(), strict=True):
+        axes.imshow(
+            np.atleast_2d(part.float().numpy()), "Greys", aspect="auto", interpolation="nearest", vmin=0, vmax=1
+        )
+        axes.set_title(f"{name}: {float(part.sum()):g} of {part.numel()} open, in black")
+        labels = ("unit", "layer") if name == "units" else ("input", "unit") if part.ndim > 1 else ("unit", "")
+        axes.set(xlabel=labels[0], ylabel=labels[1])
+        axes.locator_params(integer=True, min_n_ticks=1)
+    if path is not None:
+        save_figure(figure, Path(path))
+    return figure
 
 
 def at_rate(codec: ClassicalCodec, pixels: Array, bpp: float) -> bytes:

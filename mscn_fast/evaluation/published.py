@@ -4,7 +4,7 @@ from mscn_fast.evaluation.metrics import Curve
 
 # Kodak: as collected in google-deepmind/c3_neural_compression (baselines/kodak.py), and
 # for Cool-chic in Orange-OpenSource/Cool-Chic (results/v5.0/image-kodak.tsv).
-# CIFAR-10: EmilienDupont/coinpp (results/cifar10).
+# CIFAR-10: EmilienDupont/coinpp (results/cifar10), and appendix G of He et al., RECOMBINER (2024).
 PUBLISHED: dict[str, dict[str, Curve]] = {
     "kodak": {
         "MSCN": [(0.069, 25.41), (0.132, 26.81), (0.266, 28.91), (0.368, 29.67), (0.502, 30.05)],
@@ -23,6 +23,15 @@ PUBLISHED: dict[str, dict[str, Curve]] = {
             (3.294, 32.42),
             (4.057, 33.69),
             (5.406, 35.26),
+        ],
+        "RECOMBINER": [
+            (0.297, 23.59),
+            (0.719, 27.22),
+            (0.938, 28.5),
+            (1.531, 30.91),
+            (1.922, 32.17),
+            (3.344, 35.73),
+            (4.391, 38.14),
         ],
         "BPG": [(1.0, 27.11), (1.25, 28.74), (1.875, 31.97), (2.5, 34.53), (3.75, 38.57), (5.0, 41.73)],
     },

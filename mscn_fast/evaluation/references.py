@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mscn_fast.codec.levels import patches_on
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
-from mscn_fast.codec.tiles import cut_patches, join_patches, patch_counts, tiles_of
+from mscn_fast.codec.tiles import put_patches, tiles_of
 from mscn_fast.errors import InputError
 from mscn_fast.evaluation.pca import Pca
 from mscn_fast.meta.learner import Learner
@@ -24,17 +25,15 @@ _POINTS_AT_ONCE = 1 << 15
 
 
 def _approximated(modality: Modality, item: Signal, approximate: Approximation) -> Signal:
-    patch, values = modality.config.patch, item.values
+    patch, values = modality.config.patch, (item := modality.standardised(item)).values
     if patch:
-        rows, columns = patch_counts(item.grid, patch)
         unit, coords = (
-            torch.empty(1, rows * patch, columns * patch, modality.outputs),
-            modality.coordinates((patch,) * 2, {}),
+            torch.empty(1, *item.grid, modality.outputs),
+            modality.coordinates(modality.config.patch_grid, {}),
         )
         for tile in tiles_of(item.grid, patch):
-            patches = approximate(coords, modality.to_unit(cut_patches(values, tile, patch)))
-            unit[:, *tile.region(patch)] = join_patches(patches, tile.rows, tile.columns, patch)
-        unit = unit[:, : item.grid[0], : item.grid[1]]
+            patches = approximate(coords, patches_on(modality, [(values, tile)], unit.device))
+            put_patches(unit.numpy(), patch, tile, patches.numpy())
     else:
         coords = modality.coordinates(item.grid, item.side)
         unit = approximate(coords, modality.to_unit(values).flatten(1, -2)).unflatten(1, item.grid)

@@ -6,6 +6,7 @@ weights, z the gates and c a signal's code. To add a form, write its class and n
 """
 
 import itertools
+import math
 from typing import ClassVar
 
 import torch
@@ -39,6 +40,10 @@ class Form:
         """[slots]: each slot's gate, or -1 for an ungated one. None where slots and gates pair off."""
         raise NotImplementedError
 
+    def by_layer(self, slots: Tensor) -> dict[str, Tensor]:
+        """Anything [..., slots], in the shapes of the network's own parts."""
+        return {"slots": slots}
+
     def slot_values(self, siren: GatedSiren, code: Tensor, gate: Tensor | None) -> Tensor:
         """[B, slots], from a code [B, slots] and gates [slots] or [B, slots]."""
         raise NotImplementedError
@@ -59,6 +64,9 @@ class _ShiftForm(Form):
 
     def gate_index(self) -> Tensor | None:
         return torch.arange(self.slot_count()) // self.sizes[1] if self.sparsity.groups == "layers" else None
+
+    def by_layer(self, slots: Tensor) -> dict[str, Tensor]:
+        return {"units": slots.unflatten(-1, (-1, self.sizes[1]))}
 
     def network(self, siren: GatedSiren, values: Tensor, gate: Tensor | None) -> Network:
         return siren.network(values)
@@ -87,6 +95,13 @@ class _WeightForm(Form):
         of_weights = torch.arange(int(fan_in.sum())) if groups == "none" else of_units.repeat_interleave(fan_in)
         of_biases = of_units if self.sparsity.biases else torch.full_like(of_units, -1)
         return torch.cat([of_weights, of_biases])
+
+    def by_layer(self, slots: Tensor) -> dict[str, Tensor]:
+        layers = list(enumerate(itertools.pairwise(self.sizes)))
+        shapes: dict[str, tuple[int, ...]] = {f"weights {at}": (after, before) for at, (before, after) in layers}
+        shapes |= {f"biases {at}": (after,) for at, (_, after) in layers}
+        parts = slots.split([math.prod(shape) for shape in shapes.values()], -1)
+        return {name: part.unflatten(-1, shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
     def network(self, siren: GatedSiren, values: Tensor, gate: Tensor | None) -> Network:
         shared = [*siren.weights, *siren.biases]

@@ -14,6 +14,20 @@ from mscn_fast.nn.gates import LOG_ALPHA_LIMIT, top_k_mask
 MOST_RATE_FACTOR = 3000.0
 
 
+def _candidates(learner: Learner) -> Tensor | None:
+    """The weights that a linear start chooses among: a random few of the last sine layer, and then of the others.
+
+    A regression on every weight would be too large, and that layer's columns cost least.
+    """
+    config = learner.config
+    if not (config.adapts_weights and learner.method.is_linear and config.sparsity.budget):
+        return None
+    order = torch.randperm(learner.slots, generator=torch.Generator().manual_seed(config.training.seed))
+    preferred = learner.form.by_layer(torch.arange(learner.slots))[f"weights {config.network.depth - 1}"]
+    order = order[torch.isin(order, preferred, invert=True).byte().argsort(stable=True)]
+    return order[: round(config.sparsity.candidates * config.sparsity.budget)]
+
+
 class GateSchedule(nn.Module):
     """With a budget, lambda is solved at every step and not tuned.
 
@@ -31,11 +45,13 @@ class GateSchedule(nn.Module):
         count = 0 if learner.gates is None else len(learner.gates)
         self.register_buffer("saving", torch.zeros(count, device=learner.device))
         self.register_buffer("settled", torch.tensor(False))
+        self._candidates = _candidates(learner)
 
     def _count(self, progress: float, begin: float, end: float) -> int:
         """How many gates may be open: all of them before `begin`, the budget after `end`, shares of `freeze_at`."""
         share = min(max((progress / self.config.freeze_at - begin) / (end - begin), 0.0), 1.0)
-        return round(len(self.saving) * float((self.config.budget / len(self.saving)) ** share))
+        first = len(self.saving) if self._candidates is None else len(self._candidates)
+        return round(first * float((self.config.budget / first) ** share))
 
     @torch.no_grad()
     def before_step(self, progress: float) -> None:
@@ -89,8 +105,13 @@ class GateSchedule(nn.Module):
 
     @torch.no_grad()
     def open_all(self) -> None:
-        if self.learner.gates is not None:
-            self.learner.gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
+        """All that may be chosen."""
+        if (gates := self.learner.gates) is not None:
+            gates.log_alpha.fill_(LOG_ALPHA_LIMIT)
+            if self._candidates is not None:
+                gates.freeze_(
+                    torch.zeros_like(gates.is_open()).index_fill_(0, self._candidates.to(self.learner.device), True)
+                )
 
     @torch.no_grad()
     def after_gradient(self, progress: float) -> None:

@@ -42,7 +42,7 @@ class Learner(nn.Module):
         network, adaptation = config.network, config.adaptation
         self.config, self.backend, self.precision, self.first_open = config, "auto", "fp32", 0
         generator = torch.Generator().manual_seed(config.training.seed)
-        self.blocks, outputs = Blocks(config) if config.block > 1 else None, outputs * config.block**2
+        self.blocks, outputs = Blocks(config) if config.block > 1 else None, outputs * config.block_points
         sizes = [inputs] + [network.width] * network.depth + [outputs]
         self.surface = Surface.of(config)
         self.method = method_of(config)
@@ -124,7 +124,7 @@ class Learner(nn.Module):
         if not self.is_centred:
             return self.config.network.offset
         zeros = coords.new_zeros(1 if coords.ndim == 2 else len(coords), self.slots)
-        network = self.network(zeros, None)
+        network = self.network(self.form.slot_values(self.siren, zeros, None), None)
         if self.mean_head is not None:
             network = network._replace(weights=[*network.weights[:-1], network.weights[-1] - self.mean_head])
         return self.config.network.offset - network.outputs(coords)

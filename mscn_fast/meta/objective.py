@@ -39,6 +39,10 @@ class Surface(NamedTuple):
         shortfall = predictions - predictions.detach().clamp(*self.bounds(targets))
         return (predictions - targets).square().lerp(shortfall.square(), self.weight)
 
+    def slopes(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """Of half the `errors`."""
+        return (predictions - targets).lerp(predictions - predictions.clamp(*self.bounds(targets)), self.weight)
+
     def rarity(self, targets: Tensor) -> Tensor:
         """For each target, how many times the other side of the level outnumbers its own; at least 1."""
         is_above = targets > self.level
@@ -46,10 +50,14 @@ class Surface(NamedTuple):
         own = torch.where(is_above, above, targets[0].numel() - above)
         return (targets[0].numel() / own - 1).clamp_min(1).to(targets.dtype)
 
+    def slack(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """How far each prediction is from a shortfall; below zero, it has one."""
+        beyond = predictions - targets.clamp(self.level - self.margin, self.level + self.margin)
+        return torch.where(targets > self.level, beyond, -beyond)
+
     def curvature(self, predictions: Tensor, targets: Tensor) -> Tensor:
         """The loss's by each prediction, as a share of a squared error's. It fades in before a shortfall begins."""
-        low, high = self.bounds(targets)
-        slack = (predictions - low).minimum(high - predictions).clamp_min(0)
+        slack = self.slack(predictions, targets).clamp_min(0)
         return 1 - self.weight * (slack / (_FADE * self.margin + 1e-12)).clamp_max(1)
 
 

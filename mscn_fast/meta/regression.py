@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 _SIGNALS_AT_ONCE = 32  # their factors then stay in cache
+_LEAST_SHARED = 0.01  # of the ridge, so that a column of zeros has some
 
 
 def _choose(gram: Tensor, correlations: Tensor, count: int) -> Tensor:
@@ -25,22 +26,30 @@ def _choose(gram: Tensor, correlations: Tensor, count: int) -> Tensor:
 
 
 class Regression:
-    """On `columns` [n, K]. The ridge is a share of their mean squared norm, and bounds how far codes may cancel."""
+    """On `columns` [n, K]. The ridge is a share of their mean squared norm, and bounds how far codes may cancel.
 
-    def __init__(self, columns: Tensor, ridge: float) -> None:
-        self.columns = columns
-        self.gram = (columns.T @ columns).double()
-        self.ridge = ridge * self.gram.diagonal().mean() + 1e-30
+    With `each_own`, it is a share of each column's own, so that their scales do not matter. The `gram` matrix is given
+    where the columns have more rows elsewhere.
+    """
+
+    def __init__(self, columns: Tensor, ridge: float, each_own: bool = False, gram: Tensor | None = None) -> None:
+        self.columns, self._share, self._each_own = columns, ridge, each_own
+        self.gram = (columns.T @ columns if gram is None else gram).double()
+        self.ridge = self.spread(self.gram.diagonal()) + 1e-30
         self.gram.diagonal().add_(self.ridge)
         self._factor, failed = torch.linalg.cholesky_ex(self.gram)
         if failed:  # the product's rounding outweighed the ridge
             self.gram.diagonal().add_(1e-6 * self.gram.trace())
             self._factor = torch.linalg.cholesky_ex(self.gram)[0]
 
-    def choose(self, targets: Tensor, count: int) -> Tensor:
-        """The `count` columns [B, count] that suit each of the targets [B, n]."""
-        gram = self.gram.to(targets.dtype)
-        return torch.cat([_choose(gram, part, count) for part in (targets @ self.columns).split(_SIGNALS_AT_ONCE)])
+    def spread(self, values: Tensor) -> Tensor:
+        """The ridge that squared norms [K] give. As the map is symmetric, it also takes a gradient back to them."""
+        return self._share * (values.lerp(values.mean(), _LEAST_SHARED) if self._each_own else values.mean())
+
+    def choose(self, correlations: Tensor, count: int) -> Tensor:
+        """The `count` columns [B, count] that suit each target, from its products [B, K] with them."""
+        gram = self.gram.to(correlations.dtype)
+        return torch.cat([_choose(gram, part, count) for part in correlations.split(_SIGNALS_AT_ONCE)])
 
     def solver(self, chosen: Tensor | None = None) -> "Solver":
         if chosen is None:

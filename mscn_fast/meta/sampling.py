@@ -40,22 +40,42 @@ def _drawn_by_activity(coords: Tensor, unit: Tensor, points: int, random: np.ran
     return Sample(coords[kept], unit[:, kept], weights / weights.mean())
 
 
+class Survey(NamedTuple):
+    spread: float  # the share of the grid on which the signals differ; 1 where a sample has all of it
+    extent: float  # of the coordinates
+
+    @classmethod
+    def of(cls, data: "Dataset", items: Sequence[Signal], random: np.random.Generator, points: int) -> "Survey":
+        coords, unit = data.on_common_points(items, random, points)
+        activity, is_whole = _activity(unit), len(coords) < points or math.prod(items[0].grid) <= points
+        return cls(
+            1.0 if is_whole else float(activity.mean() ** 2 / activity.square().mean().clamp_min(1e-30)),
+            _extent(coords),
+        )
+
+
 def where_active(
-    data: "Dataset", items: Sequence[Signal], random: np.random.Generator, points: int, between: float = 0.0
+    data: "Dataset",
+    items: Sequence[Signal],
+    random: np.random.Generator,
+    points: int,
+    survey: Survey,
+    between: float = 0.0,
+    mixing: float = 0.0,
+    share: slice = slice(None),
 ) -> Sample:
-    """As `Dataset.on_common_points`. If the items differ in few places, as many points again are drawn there.
+    """As `Dataset.on_common_points`, and `mixed`. If the items differ in few places, as many points again lie there.
 
     An even sample has few points on a plume or the edge of sea ice, and a regression would fit those alone.
     """
-    even = Sample(*data.on_common_points(items, random, points, between), None)
-    if len(even.coords) < points or np.prod(items[0].grid) <= points:
-        return even
-    activity = _activity(even.unit)
-    share = float(activity.mean().square() / activity.square().mean().clamp_min(1e-30))
-    if share >= _SPREAD_OUT:
-        return even
-    candidates = round(points / max(share, 1 / _MOST_CANDIDATES))
-    return _drawn_by_activity(*data.on_common_points(items, random, candidates, between), points, random)
+    spread, extent = survey
+    if spread >= _SPREAD_OUT:
+        coords, unit, weights = *data.on_common_points(items, random, points, between, share), None
+    else:
+        candidates = data.on_common_points(items, random, round(points / max(spread, 1 / _MOST_CANDIDATES)), between)
+        coords, unit, weights = _drawn_by_activity(*candidates, points, random)
+        coords, unit, weights = coords[share], unit[:, share], None if weights is None else weights[share]
+    return Sample(coords, mixed(coords, unit, random, mixing, extent), weights)
 
 
 def thinned(task: Task, random: np.random.Generator) -> Task:
@@ -67,7 +87,11 @@ def thinned(task: Task, random: np.random.Generator) -> Task:
     return Task(task.coords[..., picks, :], task.targets[:, picks])
 
 
-def mixed(coords: Tensor, unit: Tensor, random: np.random.Generator, strength: float) -> Tensor:
+def _extent(coords: Tensor) -> float:
+    return float((coords.amax(0) - coords.amin(0)).max()) or 2.0
+
+
+def mixed(coords: Tensor, unit: Tensor, random: np.random.Generator, strength: float, extent: float = 0.0) -> Tensor:
     """New signals from few: each one's departure from the batch's mean swells and fades along a random wave.
 
     In a small data set, distant places seem to vary together by chance. This weakens such covariances and keeps
@@ -75,8 +99,8 @@ def mixed(coords: Tensor, unit: Tensor, random: np.random.Generator, strength: f
     """
     if not strength:
         return unit
-    half_extent = float((coords.amax(0) - coords.amin(0)).max()) / 2 or 1.0
-    directions = random.normal(0, _MIXING_WAVES / half_extent, (len(unit), coords.shape[1]))
+    directions = random.normal(0, 2 * _MIXING_WAVES / (extent or _extent(coords)), (len(unit), coords.shape[1]))
     phases = random.uniform(0, 2 * math.pi, (len(unit), 1))
     waves = torch.addmm(torch.from_numpy(phases).float(), torch.from_numpy(directions).float(), coords.T).cos_()
-    return torch.addcmul(unit, unit - unit.nanmean(0), waves[..., None], value=strength * math.sqrt(2))
+    mean = unit.nanmean(0) if (plain := unit.mean(0)).isnan().any() else plain
+    return torch.addcmul(unit, unit - mean, waves[..., None], value=strength * math.sqrt(2))

@@ -61,6 +61,10 @@ class Stage:
         """This process's part of the loss."""
         raise NotImplementedError
 
+    def other_gradients(self) -> list[Tensor]:
+        """Those of `loss` that are no parameter's, and that `after_gradient` needs summed over the processes."""
+        return []
+
     def after_gradient(self, step: Step) -> None:
         pass
 

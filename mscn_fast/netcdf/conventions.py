@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mscn_fast.bounded.layout import Array
+from mscn_fast.bounded.ratios import Relative
 from mscn_fast.netcdf.schema import Variable
 
 _DEFAULT_FILLS = {
@@ -119,6 +120,12 @@ class Numbers:
         """The error of stored numbers up to this size that keeps unpacked ones within `max_error` for any reader."""
         if not self.is_packed:
             return max_error
-        # Converting, scaling and adding each round both the original and the decoded value.
-        margin = 3 * self._readers_rounding * (largest * abs(self.scale) + abs(self.offset))
-        return max(0.0, (max_error - margin) / abs(self.scale))
+        return max(0.0, (max_error - self._margin(largest)) / abs(self.scale))
+
+    def _margin(self, largest: float) -> float:
+        """Converting, scaling and adding each round both the original and the decoded value."""
+        return 3 * self._readers_rounding * (largest * abs(self.scale) + abs(self.offset))
+
+    def relative(self, largest: float) -> Relative:
+        """For a relative bound on what stored numbers up to this size unpack to."""
+        return Relative(-self.offset / self.scale + 0.0, self._margin(largest) / abs(self.scale) * self.is_packed)

@@ -13,7 +13,7 @@ from mscn_fast.bounded.layout import Array, Region
 Length = Annotated[int, msgspec.Meta(ge=0)]
 Layout = Any  # a NumPy type's name, such as "<f4", or a compound's [name, layout, shape] for each member
 CHAR, STRING = "char", "string"
-SLAB_VALUES = 1 << 23
+SLAB_VALUES = 5 << 17  # two cores decode so many in about 20 ms; fewer would cost over 5% more bytes
 
 
 def layout_of(dtype: np.dtype[Any]) -> Layout:
@@ -160,6 +160,12 @@ def slab_regions(shape: tuple[int, ...], slab: tuple[int, ...]) -> list[Region]:
         for length, step in zip(shape, slab, strict=True)
     )
     return list(itertools.product(*spans))
+
+
+def place_of(variable: Variable, region: Region) -> str:
+    """For a message."""
+    spans = (f"{name} {span.start}:{span.stop}" for name, span in zip(variable.dimensions, region, strict=True))
+    return f"{variable.label}[{', '.join(spans)}]" if region else variable.label
 
 
 def shape_of(region: Region) -> tuple[int, ...]:

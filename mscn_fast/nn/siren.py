@@ -10,39 +10,10 @@ from torch import Tensor, nn
 from mscn_fast import ops
 from mscn_fast.nn.gates import HardConcreteGates
 from mscn_fast.ops.network.functional import sine_layers
+from mscn_fast.ops.network.jacobian_formulas import by_layers
 
 # The most floats that a shortcut for shared coordinates may hold, so that memory stays bounded.
 _SHARED_FLOATS = 1 << 22
-
-
-def jacobian_by_shifts(
-    weights: Sequence[Tensor],
-    biases: Sequence[Tensor],
-    omega0: float,
-    coords: Tensor,
-    slots: Tensor,
-    mix: Tensor | None = None,
-) -> tuple[Tensor, list[Tensor]]:
-    """At coords [N, D]: the last sines, and for each layer from the lowest slot's on, the Jacobian [N * C, its slots].
-
-    With a `mix` [N, C], the Jacobian has a row a point: that of this sum of its outputs.
-    """
-    depth, width = len(weights) - 1, len(weights[0])
-    counts = (slots // width).bincount(minlength=depth).tolist()
-    lowest = next(layer for layer, count in enumerate(counts) if count)
-    sines, slopes = coords, list[Any]()
-    for layer in range(depth):
-        angles = torch.addmm(biases[layer], sines, weights[layer].T, beta=omega0, alpha=omega0)
-        sines = angles.sin()
-        slopes.append(angles.cos()[:, None] if layer >= lowest else None)
-    blocks, units = [], (slots % width).split(counts)
-    by_sines = (weights[-1] if mix is None else (mix @ weights[-1])[:, None]) * omega0
-    for layer in reversed(range(lowest, depth)):
-        by_shifts = (by_sines * slopes[layer]).flatten(0, 1)
-        blocks.append(by_shifts if counts[layer] == width else by_shifts.index_select(1, units[layer]))
-        if layer > lowest:
-            by_sines = (by_shifts @ (weights[layer] * omega0)).view(len(coords), -1, width)
-    return sines, blocks[::-1]
 
 
 class Network(NamedTuple):
@@ -94,9 +65,9 @@ class Network(NamedTuple):
 
     def linearised(self, coords: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The outputs [N * C] at `coords` and zero shifts, and their Jacobian [N * C, W] by each layer's shifts."""
-        slots = torch.arange(self.shifts.shape[1:].numel())
-        sines, blocks = jacobian_by_shifts(self.weights, self.biases, self.omega0, coords, slots)
-        return nn.functional.linear(sines, self.weights[-1], self.biases[-1]).flatten(), blocks
+        inputs, blocks = by_layers(self.weights, self.biases, self.omega0, coords)
+        outputs = nn.functional.linear(inputs[-1], self.weights[-1], self.biases[-1])
+        return outputs.flatten(), [block.flatten(0, 1) for block in blocks]
 
     def mse_grad_at_zero(self, coords: Tensor, targets: Tensor) -> Tensor:
         """`mse_grad(coords, targets)` where every shift is zero. On the CPU all signals then share one Jacobian."""

@@ -12,18 +12,19 @@ ToUnit = Callable[[Array], Tensor]
 
 
 def random_window(values: Array, random: np.random.Generator, patch: int, flips: bool) -> Array:
-    """A random square of `values` [*grid, C], or with a `patch` of 0 all of them."""
+    """A random patch of `values` [*grid, C], or with a `patch` of 0 all of them."""
     if patch:
         if min(values.shape[:-1]) < patch:
             padding = [(0, max(0, patch - length)) for length in values.shape[:-1]]
             values = np.pad(values, [*padding, (0, 0)], "edge")
-        row, column = (int(random.integers(length - patch + 1)) for length in values.shape[:2])
-        values = values[row : row + patch, column : column + patch]
+        starts = [int(random.integers(length - patch + 1)) for length in values.shape[:-1]]
+        values = values[*(slice(start, start + patch) for start in starts)]
     if flips:
         choice = int(random.integers(8))
         values = values[::-1] if choice & 1 else values
-        values = values[:, ::-1] if choice & 2 else values
-        values = values.swapaxes(0, 1) if choice & 4 and patch else values
+        values = values[:, ::-1] if choice & 2 and values.ndim > 2 else values
+        if choice & 4 and patch and values.ndim > 2:
+            values = values.swapaxes(0, 1) if values.ndim == 3 else values[:, :, ::-1]
     return values
 
 
@@ -44,7 +45,7 @@ def task_of(coords: Sequence[Tensor], targets: Tensor) -> Task:
 
 def stacked(arrays: Sequence[Array], to_unit: ToUnit) -> Tensor:
     if len({(array.dtype, array.shape) for array in arrays}) == 1:
-        return to_unit(np.stack(arrays))
+        return to_unit(np.array(arrays))
     return torch.stack([to_unit(array) for array in arrays])
 
 

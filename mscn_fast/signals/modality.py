@@ -13,7 +13,7 @@ from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.spooling import is_file_object, spooled
 from mscn_fast.errors import InputError, warn
 from mscn_fast.signals import batches, grids, metrics, previews
-from mscn_fast.signals.signal import Array, Field, SideData, Signal, Task
+from mscn_fast.signals.signal import Array, Field, Samples, SideData, Signal, Task
 
 
 class Modality:
@@ -84,6 +84,14 @@ class Modality:
 
     # What a signal must be
 
+    def settings_for(self, source: Any) -> dict[str, Any]:
+        """The keys of `[signal]` that training takes from its first `source`, a Path or an object in memory."""
+        return {}
+
+    def extent(self, signal: Signal) -> list[tuple[float, float]]:
+        """For a `signal` with coordinates in units of its own: their range on each axis, which training records."""
+        return []
+
     @property
     def inputs(self) -> int:
         """The network's inputs, D."""
@@ -149,9 +157,13 @@ class Modality:
         """What a value of 1 in this `signal` is in its file's own units, in which a largest error is given."""
         return 1.0
 
+    def standardised(self, signal: Signal) -> Signal:
+        """A `signal` on the model's scale, where each has one of its own. `restore` undoes that."""
+        return signal
+
     def for_network(self, signal: Signal) -> Signal:
         """A `signal` as the encoder fits it. `restore` undoes what must be undone."""
-        return signal
+        return self.standardised(signal)
 
     def prepare(self, signal: Signal) -> Signal:
         """A `signal` for training or evaluation, after the preset's `resize` and `crop`. Raises InputError."""
@@ -168,6 +180,10 @@ class Modality:
     def coordinates(self, grid: tuple[int, ...], side: SideData) -> Tensor:
         """[N, D] for a signal with this `grid` and `side` data, in the flattened grid's order. Do not change it."""
         return grids.regular_grid(grid, *self.config.coordinate_range)
+
+    def network_coordinates(self, coords: Tensor) -> Tensor:
+        """The network's inputs for `coords` [..., D] in the data's own units. A grid has none but the network's."""
+        return coords
 
     def value_range(self, signals: Sequence[Signal]) -> tuple[float, float]:
         """The values that become 0 and 1, from the training `signals`. Their difference is PSNR's peak."""
@@ -192,7 +208,7 @@ class Modality:
     # Batches
 
     def window(self, item: Signal, random: np.random.Generator, patch: int) -> Array:
-        """A `random` square [patch, patch, C] of an `item`, or with 0 all of it. Flipped if the preset says so."""
+        """A `random` part of an `item`, `patch` long on each axis, or with 0 all of it. The preset may flip it."""
         return batches.random_window(item.values[0], random, patch, self.config.flips)
 
     def training_tasks(self, items: Sequence[Signal], randoms: Sequence[np.random.Generator]) -> tuple[Task, Task]:
@@ -274,6 +290,8 @@ def as_signal(modality: Modality, source: Any) -> Signal:
     if is_file_object(source):
         with spooled(source, modality.suffixes) as path:
             return as_signal(modality, path)
+    if isinstance(source, Samples) and modality.name != "samples":
+        raise InputError(f"this model is for the modality {modality.name}; scattered samples need one of their own")
     if not isinstance(source, str | os.PathLike):
         return modality.from_memory(source)
     with naming(source):

@@ -39,6 +39,19 @@ class Signal:
         return [replace(self, values=self.values[index : index + 1]) for index in range(len(self.values))]
 
 
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One signal, as values at any number of places. Both may be arrays or tensors, in any units.
+
+    Args:
+        coords: [N, D], or [N] for one axis.
+        values: [N, C], or [N] for one channel. NaN marks a missing one.
+    """
+
+    coords: Any
+    values: Any
+
+
 def without(side: SideData, *names: str) -> SideData:
     return {name: content for name, content in side.items() if name not in names}
 

@@ -20,10 +20,12 @@ from mscn_fast.meta.stages import META, WARM_START
 from mscn_fast.signals import modality_for
 from mscn_fast.training.configure import (
     default_preset,
+    described,
     fitted_to_data,
     requested,
     warn_of_ignored_keys,
     with_modulations,
+    with_patch_for,
 )
 from mscn_fast.training.data.batches import Dataset
 from mscn_fast.training.data.corpus import Corpus, Pool
@@ -36,6 +38,7 @@ from mscn_fast.training.run.cores import CoreShare
 from mscn_fast.training.run.distributed import World, process_group
 from mscn_fast.training.run.loop import Report, Run
 from mscn_fast.training.run.plan import closing_seconds, stages_of, with_room_for
+from mscn_fast.training.tables.codes import collect_codes
 from mscn_fast.training.tables.fitting import fit_tables
 
 _FEWEST_LEARNING_STEPS = 100
@@ -62,11 +65,14 @@ def _start(
 ) -> tuple[Corpus, Config, dict[str, Any]]:
     """A new run's data, configuration and state."""
     request = requested(
-        preset or default_preset(data), modulations, None if preset is None else baseline, preset is None
+        preset or default_preset(data, modulations), modulations, None if preset is None else baseline, preset is None
     )
-    corpus = Corpus(Sources(modality_for(request.signal), data))
+    sources = Sources(modality_for(request.signal), data)
+    sources.modality = modality_for(request.changed(signal=sources.settings()).signal)
+    corpus = Corpus(sources)
     if preset is None:
-        request = requested(default_preset(data, corpus), modulations, baseline, widens=True)
+        request = requested(default_preset(data, modulations, corpus), modulations, baseline, widens=True)
+        request = with_patch_for(request, sources.modality.config.channels)
     config = fitted_to_data(request, corpus)
     origin = resuming.origin_of(request)
     warn_of_ignored_keys(request, origin["chosen"])
@@ -145,7 +151,7 @@ def train(
         device: "cpu", "cuda" or "cuda:N".
         backend: The operators': "auto", "reference", "cpu" or "triton".
         report: Is called after each step with a dictionary: `stage`, `step`, `progress`, `loss` and more.
-            The last one has the `comparison` with PCA on held-out items.
+            The first one says what the `data` was taken for. The last one has the `comparison` with PCA.
         checkpoint_seconds: The time between checkpoints.
 
     Raises:
@@ -187,6 +193,7 @@ def train(
         report=report or (lambda event: None),
         # A budget of steps promises the same bits, and those depend on the number of threads.
         between_steps=cores.adjust if minutes else lambda: None,
+        opening={"data": described(config, corpus)},
         state=state | {"budget": (minutes, steps)},
     )
     with contextlib.closing(Pool(corpus, holdout, config.training.seed)) as pool, contextlib.closing(cores):
@@ -199,10 +206,11 @@ def train(
                 needs = run.world.broadcast(closing_seconds(config, dataset, where, backend))
                 run.plan = with_room_for(run.plan, needs, minutes)
             learner = meta_train(config, dataset, held_out, run, where, backend)
+            collected = [collect_codes(learner, dataset, run)]  # in a list, to be handed over and freed early
         if run.world.rank:
             return None
         run.world = World()
-        model = Model(*fit_tables(learner, dataset, run))
+        model = Model(*fit_tables(learner, collected.pop(), dataset, run))
         if output is not None:
             if resumes and not force:
                 _keep_earlier_model(Path(output), model)

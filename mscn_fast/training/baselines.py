@@ -1,9 +1,12 @@
 """The paper's baselines, as changes to an MSCN configuration with a budget. All run on the one trainer."""
 
+import msgspec
+
 from mscn_fast.config import Config
 from mscn_fast.errors import ConfigError
 from mscn_fast.meta.forms import weight_count
 from mscn_fast.signals import modality_for
+from mscn_fast.training.presets import load_preset
 
 _PRUNING = {
     "meta-sparse-inr": "magnitude",
@@ -11,6 +14,7 @@ _PRUNING = {
     "maml-one-shot": "one-shot",
     "maml-iterative": "iterative",
 }
+_BY_MAML = "sparse-gradients-maml"
 BASELINES = ("functa", *_PRUNING, "dense-narrow", "scratch")
 
 
@@ -33,6 +37,12 @@ def baseline(config: Config, name: str) -> Config:
     if (name == "functa") == config.adapts_weights:
         raise ConfigError(
             f"{name} is a baseline for presets that adapt {'modulations' if name == 'functa' else 'weights'}"
+        )
+    if config.adapts_weights and config.method == "linear":  # a narrow or a pruned network is far from linear
+        config = load_preset(_BY_MAML).changed(
+            signal=msgspec.to_builtins(config.signal),
+            sparsity={"budget": config.sparsity.budget},
+            training={"seed": config.training.seed},
         )
     plain = {"per_signal": False, "groups": "none", "biases": True}
     dense = plain | {"method": "none", "budget": 0}

@@ -16,7 +16,6 @@ from mscn_fast.signals import detect, modality_for
 from mscn_fast.signals.registry import detect_in_memory
 from mscn_fast.training import baselines
 from mscn_fast.training.data.corpus import Corpus
-from mscn_fast.training.data.sources import content_of
 from mscn_fast.training.presets import load_preset
 
 _WIDENS_UP_TO = 4096  # modulations
@@ -24,9 +23,11 @@ _LARGEST_WHOLE_IMAGE = 64 * 64
 _FEWEST_TO_HOLD_ONE_OUT = 4
 
 
-def default_preset(data: Any, corpus: Corpus | None = None) -> str:
+def default_preset(data: Any, modulations: int | None, corpus: Corpus | None = None) -> str:
     """For a path or something indexable. Once the data has been read, small images of one size are taken whole."""
-    name = detect(data) if isinstance(data, Path) else detect_in_memory(content_of(data[0]) if len(data) else None)
+    name = detect(data) if isinstance(data, Path) else detect_in_memory(data)
+    if modulations and name.startswith("patches"):  # so many numbers for a whole signal
+        return name.replace("patches", "grid")
     if name == "images" and corpus is not None and len(corpus.grids) == 1:
         return "small-images" if math.prod(*corpus.grids) <= _LARGEST_WHOLE_IMAGE else name
     return name
@@ -36,6 +37,16 @@ def _widened(config: Config, modulations: int) -> Config:
     """Nobody chose this network, so it widens to leave the gates a choice."""
     needed = 16 * math.ceil(1.1 * min(modulations, _WIDENS_UP_TO) / config.network.depth / 16)
     return config.changed(network={"width": max(config.network.width, needed)})
+
+
+def with_patch_for(config: Config, channels: int) -> Config:
+    """Nobody chose this patch, so it shrinks to hold about as many values, where the data has more channels."""
+    signal = config.signal
+    if not signal.patch or channels <= signal.channels:
+        return config
+    patch = max(2, round(signal.patch * (signal.channels / channels) ** (1 / signal.dimensions) / 2) * 2)
+    latents = min(config.adaptation.latents, patch**signal.dimensions * channels)
+    return config.changed(signal={"patch": patch, "channels": channels}, adaptation={"latents": latents})
 
 
 def with_modulations(config: Config, modulations: int | None) -> Config:
@@ -94,4 +105,14 @@ def fitted_to_data(config: Config, corpus: Corpus) -> Config:
         holdout = 1 / len(corpus)
     value_range = config.signal.value_range or corpus.value_range(holdout)
     quantity = {key: getattr(config.signal, key) or found for key, found in _quantity(corpus).items()}
-    return config.changed(signal={"holdout": holdout, "value_range": value_range, **quantity})
+    read_as = corpus.sources.modality.config
+    layout = {"dimensions": read_as.dimensions, "channels": read_as.channels, "extent": read_as.extent or corpus.extent}
+    return config.changed(signal={"holdout": holdout, "value_range": value_range, **quantity, **layout})
+
+
+def described(config: Config, corpus: Corpus) -> str:
+    """What training takes the data for."""
+    signal, sizes = config.signal, sorted(corpus.grids, key=math.prod)
+    grids = " to ".join(dict.fromkeys("x".join(map(str, grid)) for grid in (sizes[0], sizes[-1])))
+    channels = f"{signal.channels} channel{'s' * (signal.channels > 1)}"
+    return f"took the data for {len(corpus):,} items of the modality {signal.modality}: {grids} points with {channels}"

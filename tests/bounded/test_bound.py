@@ -1,7 +1,9 @@
 """No value is ever off by more than the bound."""
 
+import contextlib
 import io
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,13 +16,14 @@ from tiny import PHOTO, balls, tiny, weather
 
 import mscn_fast as mf
 from mscn_fast.bounded import arrays as bounded_arrays
-from mscn_fast.bounded import layout
+from mscn_fast.bounded import layout, scans
 from mscn_fast.bounded.arrays import read_array, write_array
 from mscn_fast.bounded.chunks import read_chunk, write_on_lattice
 from mscn_fast.codec.formats.container import DTYPES
 from mscn_fast.evaluation.bounded import rival_trial
 
 BOUNDS = st.sampled_from([0, 5e-324, 1e-300, 1e-40, 1e-7, 1e-3, 0.4999, 0.5, 1, 2.5, 1e6, 1e30, 1.7e308])
+SHARES = st.sampled_from([0, 5e-324, 1e-15, 1e-9, 2e-7, 1e-5, 1e-3, 0.01, 0.3, 0.999])
 
 
 @st.composite
@@ -42,36 +45,70 @@ def hostile_arrays(draw):
     return array
 
 
-def assert_within(original, decoded, bound):
+@contextlib.contextmanager
+def coder(is_quick):
+    """The quick one, and halves, are otherwise only for large arrays."""
+    with (
+        mock.patch.object(scans, "_QUICK_FROM", 1 if is_quick else 1 << 30),
+        mock.patch.object(bounded_arrays, "_HALVED_FROM", 800),
+    ):
+        yield
+
+
+def assert_within(original, decoded, bound, is_relative=False):
     """In exact arithmetic."""
     assert decoded.dtype == original.dtype and decoded.shape == original.shape
     is_finite = np.isfinite(original)
     assert decoded[~is_finite].tobytes() == original[~is_finite].tobytes()
     assert bound or decoded.tobytes() == original.tobytes()
     pairs = zip(original[is_finite].tolist(), decoded[is_finite].tolist(), strict=True)
-    assert max((abs(Fraction(a) - Fraction(b)) for a, b in pairs), default=0) <= Fraction(bound)
+    assert all(
+        abs(Fraction(a) - Fraction(b)) <= Fraction(bound) * (abs(Fraction(a)) if is_relative else 1) for a, b in pairs
+    )
     assert (original[is_finite] < 0).any() or not (decoded[is_finite] < 0).any()
 
 
 @settings(max_examples=400)
-@given(hostile_arrays(), BOUNDS)
+@given(hostile_arrays(), BOUNDS, st.booleans(), st.integers(0, 4))
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.filterwarnings("ignore:the largest error .* whole range")
-def test_the_bound_holds(array, bound):
-    assert_within(array, mf.decode(mf.encode(array, max_error=bound)), bound)
+def test_the_bound_holds(array, bound, is_quick, effort):
+    with coder(is_quick):
+        assert_within(array, mf.decode(mf.encode(array, max_error=bound, effort=effort)), bound)
+
+
+@settings(max_examples=400)
+@given(hostile_arrays(), SHARES, st.booleans())
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_relative_bound_holds_and_keeps_zeros_and_signs(array, share, is_quick):
+    with coder(is_quick):
+        decoded = mf.decode(mf.encode(array, max_relative_error=share))
+    assert_within(array, decoded, share, is_relative=True)
+    assert array.dtype.kind != "f" or np.array_equal(np.signbit(array), np.signbit(decoded))
 
 
 @settings(max_examples=200)
-@given(hostile_arrays(), BOUNDS)
+@given(hostile_arrays(), SHARES)
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_on_the_lattice_it_holds_after_any_number_of_rewrites(array, bound):
+def test_a_share_of_the_range_holds(array, share):
+    finite = [*map(Fraction, array[np.isfinite(array)].tolist())] or [0]
+    assert_within(
+        array, mf.decode(mf.encode(array, max_range_error=share)), Fraction(share) * (max(finite) - min(finite))
+    )
+
+
+@settings(max_examples=400)
+@given(hostile_arrays(), BOUNDS, SHARES, st.booleans())
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_on_the_lattice_it_holds_after_any_number_of_rewrites(array, bound, share, is_relative):
+    bound = share if is_relative else bound
     current, is_new = array, np.random.default_rng(0).random(array.shape) < 0.5
     for _ in range(3):  # half of the values come and go, and the extremes with them
         for values in (np.where(is_new, np.zeros_like(array), current), array):
             values = np.where(is_new, values, current)
-            data = write_on_lattice(values, bound, None, (), 0).data
-            current = read_chunk(data, array.shape, array.dtype, bound, None)
-    assert_within(array, current, bound)
+            data = write_on_lattice(values, bound, None, (), 0, is_relative=is_relative).data
+            current = read_chunk(data, array.shape, array.dtype, bound, None, is_relative)
+    assert_within(array, current, bound, is_relative)
 
 
 @settings(max_examples=30)

@@ -77,7 +77,8 @@ def test_after_a_filter_values_are_exact(tmp_path, layout):
     assert np.abs(turned[:] - values).max() == 3
 
 
-def test_a_released_store_decodes_to_the_same_bits():
-    store = zarr.open_group(ROOT / "tests/golden/bounded/store.zarr", mode="r")
-    for name, expected in np.load(ROOT / "tests/golden/bounded/store.npz").items():
+@pytest.mark.parametrize("stem", ["store", "v3-store"])
+def test_a_released_store_decodes_to_the_same_bits(stem):
+    store = zarr.open_group(ROOT / f"tests/golden/bounded/{stem}.zarr", mode="r")
+    for name, expected in np.load(ROOT / f"tests/golden/bounded/{stem}.npz").items():
         assert store[name][:].tobytes() == expected.tobytes()

@@ -10,7 +10,7 @@ CONFIGS = {
     "preconditioned": tiny(),
     "own gates": tiny(sparsity={"per_signal": True}),
     "plain": plain_maml(),
-    "weights": tiny("sparse-gradients"),
+    "weights": tiny("sparse-gradients-maml"),
 }
 
 

@@ -15,6 +15,7 @@ from mscn_fast.codec.formats.container import Container
 from mscn_fast.codec.quantisers.context import SEARCHES, quantise_grids, with_costs
 from mscn_fast.codec.quantisers.steps import step_setting, step_size
 from mscn_fast.codec.quantisers.uniform import frequencies_of
+from mscn_fast.ops.backends import cpu
 from mscn_fast.ops.coding import operators as coding
 from mscn_fast.signals import Signal
 from mscn_fast.training.run.loop import Run
@@ -132,11 +133,35 @@ def test_threads_and_lanes_change_no_symbol(model, set_threads, shape):
             read_back(tables, [damaged], setting, *shape[1:])
 
 
+@pytest.mark.parametrize("size", [1e-4, 0.05])
+@pytest.mark.parametrize("shape", [(1, 9, 11), (7, 2, 3)])
+def test_every_instruction_set_and_grouping_gives_the_same_symbols(model, monkeypatch, set_threads, size, shape):
+    """The finer step has values beyond 16 bits. Each grid alone, on one thread, shares no product with another."""
+    tables, setting = model.coders["context"].tables, step_setting(size)
+    whitened = torch.randn(*shape, 384, generator=torch.Generator().manual_seed(0)) * torch.logspace(0, -2, 384)
+    set_threads(1)
+    alone = [quantise_grids(tables, grid[None], [setting], SEARCHES[4])[0][:4] for grid in whitened]
+    expected = [torch.cat(each) for each in zip(*alone, strict=True)]
+    assert (expected[3].abs().max() > 32767) == (size < 1e-3)
+    for threads, build in enumerate(cpu.BUILDS, 1):
+        monkeypatch.setenv(cpu.BUILD_VARIABLE, build)
+        set_threads(threads)
+        record = coding.Decisions.empty(whitened)
+        grids, costs = quantise_grids(tables, whitened, [setting] * shape[0], SEARCHES[4], record)
+        streams = written(tables, record, costs, 16)
+        for found in (grids, read_back(tables, streams, setting, *shape[1:])):
+            assert all(map(torch.equal, found[:4], expected))
+    if shape[0] > 1:
+        plain = plain_entropy.read_context(streams[0], {k: v.numpy() for k, v in tables.items()}, setting, *shape[1:])
+        assert np.array_equal(plain[0], grids.symbols[0]) and np.array_equal(plain[1], grids.values[0])
+
+
 def test_weights_beyond_16_bits_take_the_wide_path(model, whitened):
     tables, setting = dict(model.coders["context"].tables), step_setting(0.1)
     tables["layer1"] = tables["layer1"].index_put(
         (torch.tensor(7), torch.tensor(3)), torch.tensor(40000, dtype=torch.int32)
     )
+    tables = coding.with_packed(tables)
     record = coding.Decisions.empty(own := whitened[:, :2, :2].clone())
     grids, costs = quantise_grids(tables, own, [setting], SEARCHES[1], record)
     [stream] = written(tables, record, costs)
@@ -200,6 +225,8 @@ def test_native_boundary_checks_bounds():
         (tables, steps, symbols[..., 1:], modes),
         (tables, steps.long(), symbols, modes),
         (tables | {"probability": tables["probability"] * 0}, steps, symbols, modes),
+        (tables | {"packed": tables["packed"][:-1]}, steps, symbols, modes),
+        (tables | {"packed": tables["packed"] + 999}, steps, symbols, modes),
         (tables | {"layer2": tables["layer2"][1:]}, steps, symbols, modes),
     ]:
         with pytest.raises((ValueError, TypeError)):

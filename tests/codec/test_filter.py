@@ -36,6 +36,10 @@ def test_the_engine_gives_the_plain_filters_pixels_on_any_threads(monkeypatch, s
         results.append(network.fused(*given))
     assert (expected - given[0]).abs().mean() > 0.01 and (results[0] - expected).abs().max() < 1e-4
     assert all(torch.equal(results[0], other) for other in results)
+    arrays = [tensor.numpy() for tensor in given]
+    arrays[0][0, 0, 0, 0] = torch.nan
+    floats, levels = (torch.from_numpy(network._in_engine(*arrays, dtype)) for dtype in ("float32", "uint8"))
+    assert torch.equal(levels, (floats.nan_to_num() * 255).clamp(0, 255).round().byte())
 
 
 def test_the_engine_refuses_pictures_that_do_not_match_their_patches():

@@ -35,7 +35,7 @@ void fuzz_bits(const uint8_t* head, std::string_view stream, std::string_view ta
 }
 
 void fuzz_numbers(const uint8_t* head, std::string_view stream, std::string_view tables) {
-  const int64_t depth = 1 + head[1] % 6, height = 1 + head[2] % 9, width = 1 + head[3] % 11, plane = height * width;
+  const int64_t depth = 1 + head[1] % 6, height = 1 + head[2] % 9, width = 1 + head[3] % 37, plane = height * width;
   const int64_t tolerance = (int64_t(1) << head[4] % 37) - 1;
   auto weights = hostile<int32_t>(depth * kTaps, stream), local = hostile<int32_t>(plane * kTaps, tables);
   auto spread = hostile<int64_t>(plane, tables);
@@ -56,12 +56,17 @@ void fuzz_numbers(const uint8_t* head, std::string_view stream, std::string_view
                  head[0] & 16 ? local.data() : nullptr});
   };
   std::vector<int64_t> read(depth * plane), again(read);
-  code(read, [&](const Numbers& block) { read_numbers(block, stream); });
+  const bool is_quick = head[0] & 32;  // it is written with AVX2, if there is that, and read without
+  const auto read_from = [&](std::string_view bytes) {
+    return
+        [=](const Numbers& block) { is_quick ? void(read_quickly(block, bytes, false)) : read_numbers(block, bytes); };
+  };
+  code(read, read_from(stream));
   // Whatever came out of a bad stream must itself come back within the tolerance.
   std::vector<int64_t> coded = read;
   std::string written;
-  code(coded, [&](const Numbers& block) { written = write_numbers(block); });
-  code(again, [&](const Numbers& block) { read_numbers(block, written); });
+  code(coded, [&](const Numbers& block) { written = is_quick ? write_quickly(block) : write_numbers(block); });
+  code(again, read_from(written));
   for (size_t i = 0; i < read.size(); ++i) {
     const bool is_skipped = head[0] & 4 && skipped[i];
     if (again[i] != coded[i] || (!is_skipped && std::abs(again[i] - read[i]) > tolerance)) std::abort();

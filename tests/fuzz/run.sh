@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/../.."
 target=${1:?entropy, bounded or container} work=$PWD/build/fuzz
 mkdir -p "$work/$target"
-flags=(-std=c++17 -O2 -gline-tables-only -fno-sanitize-coverage=trace-cmp -Icsrc -fno-sanitize-recover=all)
+flags=(-std=c++17 -O2 -ffp-contract=off -gline-tables-only -fno-sanitize-coverage=trace-cmp -Icsrc -fno-sanitize-recover=all)
 options=("$work/$target" -max_total_time="${2:-600}" -timeout=30 -artifact_prefix="$work/")
 declare -A sources=([entropy]=coding [bounded]=bounded)
 if [ "$target" != container ]; then

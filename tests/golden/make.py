@@ -18,6 +18,7 @@ from tiny import PHOTO, balls, climate, plain_maml, thumbnails, tiny, train, wea
 from zarr.codecs.numcodecs import Delta
 
 import mscn_fast as mf
+from mscn_fast.codec.formats.priors import as_text
 from mscn_fast.signals import modality_for
 from mscn_fast.zarr_codec import MscnCodec
 
@@ -67,8 +68,8 @@ for name, config in {
     "preconditioned": tiny(),
     "free-codes": tiny(signal={"flips": False}, training={"free_codes": True, "warm_start_batch": 8}),
     "activations": tiny(adaptation={"form": "activations"}),
-    "gradients": tiny("sparse-gradients"),
-    "sparse": tiny("sparse-gradients", adaptation={"form": "sparse"}),
+    "gradients": tiny("sparse-gradients-maml"),
+    "sparse": tiny("sparse-gradients-maml", adaptation={"form": "sparse"}),
 }.items():
     keep(name, thumbnails(1)[0], model(name, lambda config=config: train(config)))
 keep("preconditioned-uniform", thumbnails(1)[0], model("preconditioned", None), bits=8)
@@ -101,6 +102,11 @@ with tempfile.TemporaryDirectory() as folder:
     tifffile.imwrite(heights := Path(folder, "heights.tif"), walk[0], extratags=[(42113, "s", 0, "-9999", True)])
     keep("bounded/raster", heights, max_error=0.1)
     keep("bounded/from-xarray", weather(1), max_error=0.5)
+    each = {"max_relative_error": {"ts": 0.001}, "max_range_error": 0.01, "chunks": {"time": 2}}
+    keep("bounded/each-its-own", netcdf, **each)
+keep("bounded/relative", np.where(walk > 9, 0, walk).astype("f4"), max_relative_error=0.05)
+waves = np.sin(np.indices((9, 60, 61)) / [[[[2]]], [[[9]]], [[[7]]]]).sum(0)
+keep("bounded/quick", np.where(waves[:1] > 1.8, np.nan, waves).astype("f4"), max_error=0.003)
 
 if not (store := HERE / "bounded/store.zarr").exists():
     rain = np.maximum(walk[:2], 0).astype("f4")
@@ -108,6 +114,16 @@ if not (store := HERE / "bounded/store.zarr").exists():
         "lattice": {"data": rain, "serializer": MscnCodec(0.5, keep=[rain[1, 9, 9]])},
         "once": {"data": rain, "serializer": MscnCodec(0.5, rewritable=False)},
         "filtered": {"data": rain.astype("i4").ravel(), "serializer": MscnCodec(1), "filters": [Delta(dtype="<i4")]},
+    }
+    group = zarr.create_group(store)
+    decoded = {name: group.create_array(name, compressors=None, **own)[:] for name, own in arrays.items()}
+    np.savez_compressed(store.with_suffix(".npz"), **decoded)
+
+if not (store := HERE / "bounded/v3-store.zarr").exists():
+    arrays = {
+        "relative": {"data": walk[:2].astype("f4"), "serializer": MscnCodec(max_relative_error=0.05)},
+        "of-range": {"data": walk[:2].astype("f4"), "serializer": MscnCodec(max_range_error=0.01)},
+        "learned": {"data": weather(2, seed=1).ts.values, "serializer": MscnCodec(0.2, tables=as_text(fields))},
     }
     group = zarr.create_group(store)
     decoded = {name: group.create_array(name, compressors=None, **own)[:] for name, own in arrays.items()}

@@ -41,6 +41,7 @@ def test_a_real_crop_crosses_backends(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("mscn_fast.codec.model.can_serve", lambda config: False)  # the CPU decodes as a GPU does
         model = mf.Model((bundled := mf.load_model()).config, bundled.tensors, bundled.config_text)
+        mf.encode(crop, 80, model=model)  # finds the first step's matrix, which would take the interpreter minutes
         model.learner.backend = "triton"
         file = mf.encode(crop, 80, model=model, device=DEVICE)
         decoded = mf.decode(file, model=model, device=DEVICE)

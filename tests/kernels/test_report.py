@@ -17,7 +17,7 @@ from report.writing import Report
 from toolchain import ROOT
 
 pytest.importorskip("triton", reason="Triton is not installed")
-from report import passes
+from report import jacobians, passes
 
 from mscn_fast import kernels
 from mscn_fast.kernels.problem import Problem
@@ -94,8 +94,20 @@ def test_the_report_is_whole_after_each_row_and_messages_stay_text(tmp_path):
     assert "| b | 2.5 | 3 | missed |" in report.finish() and report.has_failures
 
 
-def test_the_reports_networks_launch_every_kernel():
-    launched = set()
+class NotingLaunches:
+    def __init__(self, kernel, names):
+        self.kernel, self.names = kernel, names
+
+    def __getitem__(self, grid):
+        self.names.add(self.kernel.fn.__name__)
+        return self.kernel[grid]
+
+
+def test_the_reports_networks_launch_every_kernel(monkeypatch):
+    launched, own = set(), importlib.import_module(f"{kernels.__name__}.jacobian")
+    for name in [name for name in vars(own) if name.endswith("_kernel")]:
+        monkeypatch.setattr(own, name, NotingLaunches(getattr(own, name), launched))
+    assert jacobians.against_float64("cuda" if torch.cuda.is_available() else "cpu", "odd 20x2").fault is None
     for network in NETWORKS.values():
         for request, shapes in passes.requests_and_shapes(network, "bf16"):
             problem = Problem.of(request, *shapes)

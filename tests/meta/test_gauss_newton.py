@@ -57,7 +57,7 @@ def test_choosing_is_greedy_in_the_true_error():
         torch.randn(30, 6).double() @ torch.randn(6, 12).double() + 0.3 * torch.randn(30, 12),
         torch.randn(3, 30).double(),
     )
-    for target, chosen in zip(targets, Regression(columns, 1e-12).choose(targets, 5).tolist(), strict=True):
+    for target, chosen in zip(targets, Regression(columns, 1e-12).choose(targets @ columns, 5).tolist(), strict=True):
         for count in range(5):
             errors = {
                 c: residual_error(columns[:, [*chosen[:count], c]], target[None])

@@ -20,10 +20,12 @@ FORMS = {
     "activations": plain_maml(adaptation={"form": "activations"}),
     "layer groups": plain_maml(sparsity={"groups": "layers", "budget": 2}),
     "first order": plain_maml(adaptation={"first_order": True}, sparsity={"samples": 2}),
-    "gradients": tiny("sparse-gradients"),
-    "fixed rate, free biases": tiny("sparse-gradients", adaptation={"meta_sgd": "off"}, sparsity={"biases": False}),
-    "unit groups": tiny("sparse-gradients", sparsity={"groups": "units", "budget": 5}),
-    "fully sparse": tiny("sparse-gradients", adaptation={"form": "sparse", "meta_sgd": "clamped"}),
+    "gradients": tiny("sparse-gradients-maml"),
+    "fixed rate, free biases": tiny(
+        "sparse-gradients-maml", adaptation={"meta_sgd": "off"}, sparsity={"biases": False}
+    ),
+    "unit groups": tiny("sparse-gradients-maml", sparsity={"groups": "units", "budget": 5}),
+    "fully sparse": tiny("sparse-gradients-maml", adaptation={"form": "sparse", "meta_sgd": "clamped"}),
 }
 
 

@@ -63,20 +63,24 @@ static void check_context(const Queue& queue, const ContextTables& tables, int i
   const auto grids = [&] { return OwnedGrids(items, rows, columns, tables.codes, 34000, tilt); };
   OwnedGrids theirs = grids(), ours = grids();
   OwnedRecords their_records(tables, theirs), our_records(tables, ours);
-  quantise_context(tables, theirs.grids, search, their_records.records, their_records.totals.data(), 1);
+  quantise_context(tables, theirs.grids, search, their_records.records, their_records.totals.data(), {});
+  std::vector<int4> room(mscn::cuda::desk_bytes(tables, ours.grids) / sizeof(int4), {-7, -7, -7, -7});
+  const auto desks = [&] { return reinterpret_cast<char*>(room.data()); };
   const auto expected = OwnedStreams::written(theirs.grids, their_records, lanes,
-                                              [&](auto... given) { write_context(tables, given..., 1); });
+                                              [&](auto... given) { write_context(tables, given..., {}); });
   for (const bool replays : {false, true}) {
     std::fill(ours.values.begin(), ours.values.end(), -7);
-    replays ? queue.replay_context(tables, ours.grids, our_records.records, our_records.totals.data())
-            : queue.quantise_context(tables, ours.grids, search, our_records.records, our_records.totals.data());
+    replays
+        ? queue.replay_context(tables, ours.grids, our_records.records, our_records.totals.data(), desks())
+        : queue.quantise_context(tables, ours.grids, search, our_records.records, our_records.totals.data(), desks());
     const auto streams = OwnedStreams::written(ours.grids, our_records, lanes,
                                                [&](auto... given) { queue.write_context(tables, given...); });
     EXPECT(ours == theirs && our_records.totals == their_records.totals);
     EXPECT(streams.sizes == expected.sizes && streams.bytes == expected.bytes && streams.sizes[lanes - 1] > 0);
   }
   OwnedGrids read = grids();
-  const auto reader = [&](const Reading& reading) { queue.read_context(tables, read.grids, reading); };
+  room.resize(mscn::cuda::desk_bytes(tables, ours.grids, lanes) / sizeof(int4));
+  const auto reader = [&](const Reading& reading) { queue.read_context(tables, read.grids, reading, desks()); };
   EXPECT(expected.read_by(reader) && read == theirs);
   OwnedStreams cut = expected;
   --cut.sizes[0];
@@ -101,8 +105,8 @@ int main(int count, char**) {
     check_static(queue, 1, 1);
     check_static(queue, 67, 37);
     check_context(queue, RandomTables(9, 7, 5, 4).tables, 1, 3, 3, {nullptr, nullptr, 128, 27, 2, 2});
-    check_context(queue, RandomTables(67, 33, 16, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 0});
-    check_context(queue, RandomTables(5, 0, 0, 1).tables, 2, 1, 2, {nullptr, nullptr, 128, 27, 1, 0});
+    check_context(queue, RandomTables(66, 33, 40, 2).tables, 1, 2, 1, {nullptr, nullptr, 88, 0, 1, 0});
+    check_context(queue, RandomTables(5, 0, 0, 1).tables, 9, 1, 2, {nullptr, nullptr, 128, 27, 1, 0});
     check_context(queue, RandomTables(2, 2, 1, 2).tables, 2, 5, 2, {nullptr, nullptr, 128, 27, 1, 0}, 2);
     check_context(queue, RandomTables(10, 5, 3, 4, false, 4).tables, 1, 2, 3, {nullptr, nullptr, 128, 27, 2, 1}, 1, 16);
     check_context(queue, RandomTables(6, 4, 1, 32, true, 2).tables, 1, 1, 2, {nullptr, nullptr, 88, 0, 1, 0});

@@ -1,4 +1,4 @@
-// Runs one pass of the engine, or with an argument its filter, on arrays from standard input, for builds that Python
+// Runs one pass of the engine, or the one that an argument names, on arrays from standard input, for builds that Python
 // cannot load: another architecture's, or one with sanitizers. Each array is its length as an int64, then its numbers.
 #include <cstdio>
 #include <cstdlib>
@@ -31,7 +31,7 @@ static std::vector<T> read_array() {
   return array;
 }
 
-static int run_filter() {
+static int run_filter(bool gives_levels) {
   enum { kItems, kHeight, kWidth, kChannels, kPatch, kFeatures, kBlocks };
   const auto sizes = read_array<int64_t>();
   const auto size = [&](int which) { return int(sizes[which]); };
@@ -40,16 +40,74 @@ static int run_filter() {
   std::vector<const float*> at;
   for (auto& array : arrays) at.push_back((array = read_array<float>()).data());
   std::vector<float> filtered(arrays.back().size());
+  std::vector<uint8_t> levels(filtered.size());
   const float* const* const rest = &at[2 * layers];
-  const Filter job{
-      size(kItems), size(kHeight), size(kWidth), size(kChannels), size(kPatch), size(kFeatures), size(kBlocks),  2,
-      &at[0],       &at[layers],   rest[0],      rest[1],         rest[2],      rest[3],         filtered.data()};
+  const Filter job{size(kItems),
+                   size(kHeight),
+                   size(kWidth),
+                   size(kChannels),
+                   size(kPatch),
+                   size(kFeatures),
+                   size(kBlocks),
+                   2,
+                   &at[0],
+                   &at[layers],
+                   rest[0],
+                   rest[1],
+                   rest[2],
+                   rest[3],
+                   gives_levels ? nullptr : filtered.data(),
+                   gives_levels ? levels.data() : nullptr};
   if (tested_engine.filter(job) != Outcome::kDone) return 3;
+  if (gives_levels) filtered.assign(levels.begin(), levels.end());
   return std::fwrite(filtered.data(), sizeof(float), filtered.size(), stdout) != filtered.size();
 }
 
-int main(int count, char**) {
-  if (count > 1) return run_filter();
+// Gives back every array. One that the call does not have is empty.
+static int run_jacobian() {
+  enum { kSignals, kPoints, kInputs, kWidth, kDepth, kChannels, kGroup };
+  enum { kCoordinates, kOwnShifts, kMix, kWanted, kGram, kSines, kRows, kLayers };
+  const auto sizes = read_array<int64_t>(), slots = read_array<int64_t>();
+  const auto size = [&](int which) { return int(sizes[which]); };
+  const float omega0 = read_array<float>()[0];
+  const int layers = 2 * size(kDepth) + 1;
+  std::vector<std::vector<float>> arrays(kLayers + 2 * layers);  // the layers' gradients come last
+  std::vector<float*> at;
+  for (auto& array : arrays) at.push_back((array = read_array<float>()).empty() ? nullptr : array.data());
+  const bool goes_back = at.back();
+  const Jacobian job{size(kSignals),
+                     size(kPoints),
+                     size(kInputs),
+                     size(kWidth),
+                     size(kDepth),
+                     size(kChannels),
+                     int(slots.size()),
+                     size(kGroup),
+                     2,
+                     omega0,
+                     &at[kLayers],
+                     &at[kLayers + size(kDepth) + 1],
+                     slots.data(),
+                     at[kCoordinates],
+                     at[kOwnShifts],
+                     at[kMix],
+                     at[kWanted],
+                     at[kGram],
+                     goes_back ? nullptr : at[kSines],
+                     goes_back ? nullptr : at[kRows],
+                     at[kSines],
+                     at[kRows],
+                     goes_back ? &at[kLayers + layers] : nullptr};
+  if (tested_engine.jacobian(job) != Outcome::kDone) return 3;
+  for (const auto& array : arrays) {
+    if (!array.empty()) std::fwrite(array.data(), sizeof(float), array.size(), stdout);
+  }
+  return 0;
+}
+
+int main(int count, char** words) {
+  if (count > 1)
+    return std::strcmp(words[1], "jacobian") ? run_filter(!std::strcmp(words[1], "levels")) : run_jacobian();
   enum { kOrder, kBf16, kThreads, kSignals, kPoints, kPoolsShifts, kIsJet, kFilled };
   const auto settings = read_array<int64_t>(), sizes = read_array<int64_t>(), strides = read_array<int64_t>();
   const float omega0 = read_array<float>()[0];

@@ -29,7 +29,7 @@ struct OwnedStreams {
     OwnedStreams streams{most_lanes, std::vector<int64_t>(grids.items * most_lanes, -1), {}};
     std::vector<int64_t> ends(streams.sizes.size()), totals;
     for (int item = 0; item < grids.items; ++item)
-      totals.push_back(int64_t(most_lanes - item) * kBytesALane * 8 << kCostBits);
+      totals.push_back(int64_t(std::max(most_lanes - item, 0)) * kBytesALane * 8 << kCostBits);
     Writing writing{grids.items,          grids.rows,  grids.columns, most_lanes, totals.data(),
                     streams.sizes.data(), ends.data(), nullptr,       0};
     write(owned.records, writing);

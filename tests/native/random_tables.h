@@ -16,7 +16,7 @@ struct RandomTables {
   std::mt19937 random;
   std::vector<uint8_t> filters;
   std::list<std::vector<int16_t>> halves;
-  std::vector<int32_t> words[9];
+  std::vector<int32_t> words[9], packed;
   ContextTables tables;
 
   template <class T>
@@ -59,13 +59,16 @@ struct RandomTables {
               weights(5, kDecisions * (kHidden + 1), 300),
               words[6].data(),
               words[7].data()};
-    if (!colours) return;
-    std::vector<int16_t>& order = halves.emplace_back(codes);
-    std::iota(order.begin(), order.end(), 0);
-    std::shuffle(order.begin(), order.end(), random);
-    tables.colour = {plane(colours, 2, colours - 1, 2),        order.data(),
-                     narrow(kProbes * (summary + 2), 2000),    narrow(kHidden * kProbes, 100),
-                     weights(8, 2 * modes * kHidden, 1 << 16), narrow((kHidden + modes) * kHidden, 100)};
+    if (colours) {
+      std::vector<int16_t>& order = halves.emplace_back(codes);
+      std::iota(order.begin(), order.end(), 0);
+      std::shuffle(order.begin(), order.end(), random);
+      tables.colour = {plane(colours, 2, colours - 1, 2),        order.data(),
+                       narrow(kProbes * (summary + 2), 2000),    narrow(kHidden * kProbes, 100),
+                       weights(8, 2 * modes * kHidden, 1 << 16), narrow((kHidden + modes) * kHidden, 100)};
+    }
+    packed.resize(lay_out(tables, nullptr));
+    pack(tables, packed.data());
   }
 };
 
@@ -82,7 +85,8 @@ struct OwnedGrids {
         symbols(values.size(), -7),
         modes(items * rows * columns, 77),
         levels(modes.size(), 77),
-        grids{items, rows, columns, steps.data(), symbols.data(), modes.data(), values.data(), tilts.data(), levels.data()} {}
+        grids{items,        rows,          columns,      steps.data(), symbols.data(),
+              modes.data(), values.data(), tilts.data(), levels.data()} {}
 
   bool operator==(const OwnedGrids& other) const {
     return values == other.values && symbols == other.symbols && modes == other.modes && levels == other.levels;

@@ -206,4 +206,4 @@ def test_any_damage_is_found(tmp_path):
     data = mf.encode(io.BytesIO(write_classic(tmp_path / "in.nc").read_bytes()), max_error=1)
     for damaged in (data[:-1], data[:7], data[:50] + b"x" + data[51:]):
         with pytest.raises(mf.FormatError, match="checksum"):
-            mf.decode(damaged)
+            mf.decode_to_file(damaged, io.BytesIO())

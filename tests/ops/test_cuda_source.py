@@ -13,8 +13,11 @@ SOURCES += [f"csrc/cuda/{path.name}" for path in (ROOT / "csrc/cuda").glob("*.cu
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sanitizers", [SANITIZE_MEMORY, ["-fsanitize=thread"]], ids=["address", "thread"])
+@pytest.mark.parametrize(
+    "sanitizers", [SANITIZE_MEMORY, ["-fsanitize=thread", "-DMSCN_LARGE_TILES"]], ids=["address", "thread"]
+)
 def test_kernels_equal_their_cpu_twins_on_the_host(tmp_path, sanitizers):
+    """One with the tensor cores of Turing, and one with those of later GPUs."""
     command = [build(tmp_path / "twins", SOURCES, [f"-I{ROOT}/tests/native/shim", "-O0", "-pthread", *sanitizers])]
     if "-fsanitize=thread" in sanitizers:
         # The thread sanitizer cannot start under the address randomisation of recent kernels.

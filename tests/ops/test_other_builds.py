@@ -3,6 +3,7 @@
 import struct
 import subprocess
 
+import jacobian_problems
 import numpy as np
 import pytest
 import torch
@@ -79,10 +80,22 @@ def piped(command, monkeypatch, poisoned_outputs):
 
     def run_filter(build, kernels, biases, place, hints, steps, pixels, filtered, threads):
         sizes = np.int64([*pixels.shape, 2 * len(place), place.shape[-1], len(kernels) // 2 - 3])
-        filtered.flat[:] = ask([*command, "filter"], [sizes, *kernels, *biases, place, hints, steps, pixels])
+        kind = "levels" if filtered.dtype == np.uint8 else "filter"
+        filtered.flat[:] = ask([*command, kind], [sizes, *kernels, *biases, place, hints, steps, pixels])
         calls.append("filter")
 
+    def run_jacobian(build, coords, slots, layers, omega0, threads, group=1, gradients=(), **named):
+        (channels, width), nothing = layers[len(layers) // 2].shape, np.empty(0, np.float32)
+        arrays = [named.get(name, nothing) for name in ("shifts", "mix", "wanted", "gram", "sines", "rows")]
+        arrays = [coords, *arrays, *layers, *(gradients or [nothing] * len(layers))]
+        sizes = np.int64([*coords.shape, width, len(layers) // 2, channels, group])
+        answer = ask([*command, "jacobian"], [sizes, slots, np.float32([omega0]), *arrays])
+        for array in arrays:
+            array.flat[:], answer = answer[: array.size], answer[array.size :]
+        calls.append("jacobian")
+
     def install():
+        monkeypatch.setattr(_cpu, "jacobian", run_jacobian)
         monkeypatch.setattr(_cpu, "run", run)
         monkeypatch.setattr(_cpu, "filter", run_filter)
         return calls
@@ -105,6 +118,14 @@ def test_a_jet_and_its_gradient(piped, shape, precision):
     calls = piped()
     assert_jet_matches_autograd(shape, "cpu", precision, activation=["tanh", "sine", "silu"][: shape.depth])
     assert calls == [0, 1]
+
+
+@pytest.mark.parametrize("shape", jacobian_problems.SHAPES, ids=str)
+def test_the_jacobian(piped, shape):
+    calls = piped()
+    jacobian_problems.assert_rows_and_gradients(shape, "cpu")
+    jacobian_problems.assert_normal_equations(shape, 2, "cpu")
+    assert calls == ["jacobian"] * 3
 
 
 def test_every_activation_keeps_its_error(piped):

@@ -7,7 +7,7 @@ from tiny import balls, tiny
 
 import mscn_fast as mf
 from mscn_fast.evaluation.references import network_figures
-from mscn_fast.meta.methods import free_codes
+from mscn_fast.meta.methods import free_codes, levenberg
 from mscn_fast.signals import Signal
 
 BALLS = balls(24, 12)
@@ -46,7 +46,7 @@ def test_rods_of_one_voxel_come_back_better_than_by_plain_steps(monkeypatch):
     unseen = Signal(thin[24:, ..., None]).items()
     found = network_figures(model, unseen)["model"]["iou"]
     for name in ("FIRST_STRESS", "LAST_STRESS", "_MOMENTUM"):
-        monkeypatch.setattr(free_codes, name, 0.0)
+        monkeypatch.setattr(levenberg, name, 0.0)
     plain = network_figures(model, unseen)["model"]["iou"]
     assert found > max(0.75, plain + 0.04)
 

@@ -60,7 +60,7 @@ DISC, BALL = mask_distances(balls(1, 24, 2)[0]), mask_distances(balls(1, 16)[0])
 )
 def test_an_arrays_values_tell_its_kind(tmp_path, array, preset):
     np.save(tmp_path / "a.npy", array)
-    assert detect(tmp_path) == detect_in_memory(array) == detect_in_memory(torch.from_numpy(array)) == preset
+    assert detect(tmp_path) == detect_in_memory([array]) == detect_in_memory([torch.from_numpy(array)]) == preset
 
 
 @pytest.fixture(scope="module")

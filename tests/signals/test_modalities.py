@@ -51,7 +51,10 @@ def test_fields_come_back_with_units_axes_and_gaps(tmp_path):
     )
     with xarray.open_dataset(tmp_path / "out.nc", decode_times=False) as out:
         xarray.testing.assert_identical(out.coords.to_dataset(), odd.coords.to_dataset())
-        assert out.ts.dims == odd.ts.dims and out.ts.attrs == {"units": "K"}
+        assert out.ts.dims == odd.ts.dims and out.ts.attrs.keys() == {"units", "mscn_max_error"}
+        assert out.ts.units == "K" and out.ts.mscn_max_error == pytest.approx(
+            float(abs(out.ts - odd.ts).max()), abs=0.01
+        )
         assert np.array_equal(out.ts.isnull(), odd.ts.isnull())
         assert float(np.sqrt(np.square(out.ts - odd.ts).mean())) < float(odd.ts.std()) / 2
     assert 0 < metrics["rmse"] < metrics["max_error"]

@@ -66,7 +66,8 @@ def _attributes(owner):
 
 def _form(variable):
     storage = variable.chunking(), variable.filters(), variable.endian()
-    return repr(variable.datatype), variable.dimensions, variable.shape, _attributes(variable), storage
+    attributes = {name: value for name, value in _attributes(variable).items() if name != "mscn_max_error"}
+    return repr(variable.datatype), variable.dimensions, variable.shape, attributes, storage
 
 
 def assert_same_files(one, other, bounds=None):
@@ -78,6 +79,7 @@ def assert_same_files(one, other, bounds=None):
         for name, old in before.variables.items():
             new = after[name]
             assert _form(old) == _form(new), name
+            assert ("mscn_max_error" in new.ncattrs()) == (name in (bounds or {})), name
             if name in (bounds or {}):
                 is_apart = np.ma.getmaskarray(np.ma.masked_invalid(old[...]))
                 assert np.array_equal(np.ma.getmaskarray(old[...]), np.ma.getmaskarray(new[...])), name

@@ -7,7 +7,7 @@ import xarray as xr
 from tiny import tiny
 
 import mscn_fast as mf
-from mscn_fast.meta.sampling import where_active
+from mscn_fast.meta.sampling import Survey, where_active
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.training.data.batches import Dataset
 
@@ -27,7 +27,8 @@ def drawn(fields, points=256, seed=0):
     items = [Signal(np.uint8(85 * field)[None, ..., None]) for field in fields]
     data = Dataset(modality, lambda drawn: items, len(items))
     whole = data.on_common_points(items, np.random.default_rng(seed))[1]
-    return where_active(data, items, np.random.default_rng(seed), points), whole
+    random = np.random.default_rng(seed)
+    return where_active(data, items, random, points, Survey.of(data, items, random, points)), whole
 
 
 def test_many_points_lie_where_the_signals_differ():

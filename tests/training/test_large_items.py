@@ -9,6 +9,7 @@ import torch
 from tiny import balls, plain_maml, thumbnails, tiny, train
 
 import mscn_fast as mf
+from mscn_fast.meta.methods.levenberg import Problems
 from mscn_fast.meta.objective import Objective
 from mscn_fast.meta.sampling import FITTED_POINTS, thinned
 from mscn_fast.signals import Signal, Task, modality_for
@@ -33,7 +34,7 @@ def test_a_thinned_task_keeps_each_value_at_its_point(signals):
 @pytest.mark.parametrize(
     ("config", "values"),
     [
-        (tiny("voxels", training={"warm_start_batch": 2}), balls(4, 34)[..., None]),
+        (tiny("voxels", training={"warm_start_batch": 2}, adaptation={"test_steps": 3}), balls(4, 34)[..., None]),
         (tiny(signal={"points": 64}), thumbnails(4, 100).repeat(2, 1).repeat(2, 2)),
         (plain_maml(signal={"points": 64}), thumbnails(4, 100).repeat(2, 1).repeat(2, 2)),
     ],
@@ -43,14 +44,14 @@ def test_only_the_closing_comparison_takes_steps_on_a_whole_large_item(config, v
     stages, sizes = [], []
 
     def watched(real):
-        def spy(objective, argument):
-            sizes.append(("PCA" in stages, objective.targets.shape[1]))
-            return real(objective, argument)
+        def spy(owner, argument):
+            sizes.append(("PCA" in stages, getattr(owner, "objective", owner).targets.shape[1]))
+            return real(owner, argument)
 
         return spy
 
-    for name in ("loss", "loss_of"):
-        monkeypatch.setattr(Objective, name, watched(getattr(Objective, name)))
+    for owner, name in ((Objective, "loss"), (Objective, "loss_of"), (Problems, "outputs")):
+        monkeypatch.setattr(owner, name, watched(getattr(owner, name)))
     train(config, values, steps=1, report=lambda event: stages.append(event["stage"]))
     assert max(size for is_closing, size in sizes if not is_closing) == FITTED_POINTS
     assert max(size for is_closing, size in sizes if is_closing) == values[0, ..., 0].size

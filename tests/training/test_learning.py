@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("name", BASELINES)
 def test_baselines_spend_the_same_budget(name):
-    model = train(tiny() if name == "functa" else tiny("sparse-gradients"), modulations=40, baseline=name)
+    model = train(tiny() if name == "functa" else tiny("sparse-gradients-maml"), modulations=40, baseline=name)
     assert model.space.size == 40 if name not in ("dense-narrow", "scratch") else abs(model.space.size - 40) <= 8
     assert mf.decode(mf.encode(thumbnails(1)[0], model=model), model=model).shape == (8, 8, 3)
 
@@ -54,7 +54,7 @@ def test_choosing_gates_beats_sharing_them():
 
 def test_a_model_that_loses_to_pca_is_warned_of():
     with pytest.warns(mf.MscnWarning, match="worse than PCA"):
-        train(tiny(), steps=1)
+        train(tiny(), thumbnails(400), steps=1)
 
 
 def test_without_held_out_items_the_report_says_so():
@@ -106,7 +106,7 @@ def test_a_small_preset_bears_changes(changes):
 
 @pytest.mark.parametrize("name", ["meta-sparse-inr", "random-pruning", "maml-iterative"])
 def test_a_hard_pruned_network_is_not_constant(name):
-    config = tiny("sparse-gradients", network={"width": 24, "depth": 3}, adaptation={"test_steps": 30})
+    config = tiny("sparse-gradients-maml", network={"width": 24, "depth": 3}, adaptation={"test_steps": 30})
     model, image = train(config, modulations=60, baseline=name), thumbnails(1)[0]
     outputs = model.render(model.adapt([image]), model.modality.coordinates((8, 8), {}))
     assert outputs.std(1).max() > 1e-4

@@ -18,6 +18,7 @@ from tiny import plain_maml, thumbnails
 
 import mscn_fast as mf
 from mscn_fast.training.api import checkpoint_path
+from mscn_fast.training.presets import preset_text
 from mscn_fast.training.run.checkpoint import load_checkpoint
 
 pytestmark = pytest.mark.slow
@@ -60,14 +61,57 @@ def test_two_processes_compute_one_processes_gradient(tmp_path, job):
 
 
 def test_two_processes_share_a_warm_start(tmp_path, job):
-    """Each computes the whole step, so their sum must count it once."""
-    assert torchrun(*job[:2], *job[4:], "--steps", 1, "--modulations", 9).wait(120) == 0
-    mf.train(job[1], tmp_path / "one", steps=1, modulations=9)
+    """Their parts add up to one process's gradient. SOAP's first step moves nothing, and its second keeps a tenth."""
+    keys = "warm_start_ratio = 2.0\nwarm_start_ridge = 0.01"  # the usual ridge magnifies rounding a thousand times more
+    job[3].write_text(preset_text("small-images").replace("warm_start_ratio = 4.0", keys))
+    assert torchrun(*job, "--steps", 1, "--modulations", 9).wait(120) == 0
+    mf.train(job[1], tmp_path / "one", preset=job[3], steps=1, modulations=9)
     one, two = (load_checkpoint(checkpoint_path(tmp_path / name))["stages"]["warm start"] for name in ("one", "two"))
-    assert one["step"] == two["step"] == 4 and two["norm"] == pytest.approx(one["norm"], rel=0.02)
-    weights = [name for name in one["module"] if "weights" in name]
-    assert max(relative_error(two["module"][name], one["module"][name]) for name in weights) < 0.02
+    assert one["step"] == two["step"] == 2 and two["norm"] == pytest.approx(one["norm"], rel=1e-3)
+    one, two = one["optimiser"]["state"], two["optimiser"]["state"]
+    assert len(one) == 14 and max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-3
     assert mf.load_model(tmp_path / "two").learner.open_gates() == 9
+
+
+NOTE_THE_SHARES = """
+import json, os, sys
+import numpy as np
+import mscn_fast as mf
+from mscn_fast.meta.methods import linear
+from mscn_fast.training.data.batches import Dataset
+from mscn_fast.training.tables import codes
+
+shares = {"warm start": [], "codes": []}
+
+def noting(owner, name, stage, note):
+    def wrapped(*arguments, original=getattr(owner, name)):
+        if stage == "codes" or len(shares[stage]) < 20:
+            shares[stage] += note(*arguments)
+        return original(*arguments)
+    setattr(owner, name, wrapped)
+
+noting(linear, "linearise", "warm start", lambda learner, coords, slots: list(map(str, coords.tolist())))
+noting(Dataset, "on_own_points", "warm start", lambda data, items, *rest: [str(item.values.flat[0]) for item in items])
+noting(codes, "_on_cpu", "codes", lambda own: [str(own.numbers.sum())])
+folder, preset = sys.argv[1:]
+random, axis = np.random.default_rng(0), np.linspace(-1, 1, 12)
+waves = np.sin(axis[:, None] * random.uniform(1, 3, (48, 1, 1)) + axis * random.uniform(1, 3, (48, 1, 1))) + 2
+changes = {"adaptation": {"method": preset}, "network": {"width": 16, "depth": 2}, "coding": {"items": 1024}}
+config = mf.load_preset("grid2d").changed(**changes, training={"steps": 2, "warm_start_batch": 48})
+mf.train(waves, f"{folder}/model", preset=config, modulations=8)
+with open(f"{folder}/{os.environ['RANK']}.json", "w") as file:
+    json.dump(shares, file)
+"""
+
+
+@pytest.mark.parametrize("method", ["linear", "free-codes"])
+def test_two_processes_have_different_shares(tmp_path, method):
+    (tmp_path / "script.py").write_text(NOTE_THE_SHARES)
+    assert torchrun(tmp_path, method, program=[tmp_path / "script.py"]).wait(120) == 0
+    first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in range(2))
+    for stage in ("warm start", "codes"):
+        assert len(first[stage]) == len(second[stage]) > 0 and set(first[stage]).isdisjoint(second[stage])
+    assert mf.load_model(tmp_path / "model").learner.open_gates() == 8
 
 
 def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):

@@ -116,7 +116,7 @@ def test_nan_stops_training_and_keeps_the_checkpoint(tmp_path, monkeypatch):
 
 def test_a_step_size_that_keeps_growing_is_held_at_its_bound(monkeypatch):
     """As that of a weight which hardly matters does, in a long run."""
-    config = tiny("sparse-gradients", sparsity={"rate_factor": 1e5})
+    config = tiny("sparse-gradients-maml", sparsity={"rate_factor": 1e5})
     real = meta.meta_loss
     monkeypatch.setattr(meta, "meta_loss", lambda learner, *a: real(learner, *a).detach() - learner.rate[0])
     learner = train(config, steps=12).learner

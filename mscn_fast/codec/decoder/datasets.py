@@ -6,19 +6,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import msgspec
 import numpy as np
 
 from mscn_fast.bounded.arrays import read_array
 from mscn_fast.bounded.layout import Array, Region
+from mscn_fast.bounded.threads import in_parallel
 from mscn_fast.codec.formats.archive import Archive, Entry, unpack_other_values
 from mscn_fast.codec.formats.priors import prior_for
 from mscn_fast.core.files import writing
 from mscn_fast.core.limits import MOST_VALUES
 from mscn_fast.core.progress import listening, tracked
 from mscn_fast.errors import ConfigError, FormatError, InputError, MscnError, reraised, warn
+from mscn_fast.netcdf.bounds import after_coding
 from mscn_fast.netcdf.conventions import Numbers, is_numeric
 from mscn_fast.netcdf.roles import MapAxes, data_variables
-from mscn_fast.netcdf.schema import Variable, shape_of, slab_counts, slab_regions
+from mscn_fast.netcdf.schema import Variable, place_of, shape_of, slab_counts, slab_regions
 from mscn_fast.netcdf.writing import write_netcdf
 
 if TYPE_CHECKING:
@@ -30,7 +33,9 @@ class DecodedDataset:
     suffix = ".nc"
 
     def __init__(self, archive: Archive, model: Any, device: Any = None) -> None:
-        self._archive, self._model, self._device, self.schema = archive, model, device, archive.schema
+        self._archive, self._model, self._device = archive, model, device
+        variables = [after_coding(each, archive.entries[each.path].tolerance) for each in archive.schema.variables]
+        self.schema = msgspec.structs.replace(archive.schema, variables=variables)
         self._prior = prior_for(archive.index.model, model)
         self._networks: dict[str, NetworkSlabs] = {}
         self._last: tuple[Any, Array] = None, np.empty(0)
@@ -49,22 +54,28 @@ class DecodedDataset:
             self._networks[variable.path] = NetworkSlabs(exact, variable, plane, model)
         return self._networks[variable.path]
 
-    def _slab(self, variable: Variable, entry: Entry, number: int, shape: tuple[int, ...]) -> Array:
-        key, values = self._last
-        if key == (variable.path, number):
-            return values
-        data = self._archive.slab(entry, number)
+    def _decoded(self, variable: Variable, entry: Entry, data: memoryview, shape: tuple[int, ...]) -> Array:
         if entry.method == "network":
             with listening(None):
-                values = self._network(variable).decode(data, shape).view(variable.dtype)
-        elif is_numeric(variable):
-            numbers, uses_prior = Numbers(variable), bytes(data[:1]) == b"\1"
-            prior = self._prior.for_packed(numbers.scale, numbers.offset) if self._prior and uses_prior else None
-            values = read_array(data[1:], shape, numbers.dtype, prior).view(variable.dtype)
-        else:
-            values = unpack_other_values(variable, data, shape)
-        self._last = (variable.path, number), values
+                return self._network(variable).decode(data, shape).view(variable.dtype)
+        if not is_numeric(variable):
+            return unpack_other_values(variable, data, shape)
+        numbers, uses_prior = Numbers(variable), bytes(data[:1]) == b"\1"
+        prior = self._prior.for_packed(numbers.scale, numbers.offset) if self._prior and uses_prior else None
+        return read_array(data[1:], shape, numbers.dtype, prior).view(variable.dtype)
+
+    def slab(self, variable: Variable, number: int, region: Region) -> Array:
+        (key, values), entry = self._last, self._archive.entries[variable.path]
+        if key != (variable.path, number):
+            with reraised(FormatError, f"{place_of(variable, region)} is damaged", FormatError):
+                values = self._decoded(variable, entry, self._archive.slab(entry, number), shape_of(region))
+            self._last = (variable.path, number), values
         return values
+
+    def _each(self, variable: Variable, slabs: list[tuple[int, Region]]) -> Iterator[tuple[Region, Array]]:
+        """A network has threads of its own."""
+        most = int(self._archive.entries[variable.path].method == "network")
+        return in_parallel(lambda own: (own[1], self.slab(variable, *own)), slabs, most)
 
     def stored(self, variable: Variable, region: Region) -> Array:
         entry = self._archive.entries[variable.path]
@@ -76,11 +87,13 @@ class DecodedDataset:
         touched = (
             range(span.start // step, -(-span.stop // step)) for span, step in zip(region, entry.slab, strict=True)
         )
+        slabs = []
         for index in itertools.product(*touched) if found.size else ():
             ends = zip(index, entry.slab, variable.shape, strict=True)
             own = tuple(slice(place * step, min(length, (place + 1) * step)) for place, step, length in ends)
-            number = int(np.ravel_multi_index(index, counts)) if index else 0
-            found[_overlap(own, region)] = self._slab(variable, entry, number, shape_of(own))[_overlap(region, own)]
+            slabs.append((int(np.ravel_multi_index(index, counts)) if index else 0, own))
+        for own, values in self._each(variable, slabs):
+            found[_overlap(own, region)] = values[_overlap(region, own)]
         return found
 
     def slab_shape(self, variable: Variable) -> tuple[int, ...]:
@@ -100,9 +113,8 @@ class DecodedDataset:
 
     def _slabs(self) -> Iterator[tuple[Variable, Region, Array]]:
         for variable in self.schema.variables:
-            entry = self._archive.entries[variable.path]
-            for number, region in enumerate(slab_regions(variable.shape, entry.slab)):
-                yield variable, region, self._slab(variable, entry, number, shape_of(region))
+            slabs = list(enumerate(slab_regions(variable.shape, self.slab_shape(variable))))
+            yield from ((variable, *own) for own in self._each(variable, slabs))
 
     def write(self, path: Path) -> None:
         if path.suffix.lower() == ".npy":

@@ -1,7 +1,8 @@
 """A file's container -> its codes."""
 
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,10 +26,12 @@ class ParsedFile(NamedTuple):
     header: Header
     side: SideData
     parts: list[tuple[TileBatch, list[bytes]]]
+    settings: list[int]  # of each item, as are the tilts. They differ only in a stack of files
+    tilts: list[int]
 
     @classmethod
-    def open(cls, container: Container, model: Decoder, side: SideData | None = None) -> "ParsedFile":
-        """Given `side` data takes the place of the file's own."""
+    def open(cls, container: Container, model: Decoder, side: SideData | None = None, limit: int = 0) -> "ParsedFile":
+        """Given `side` data takes the place of the file's own. A part has about `limit` points at most."""
         header, signal = container.header, model.config.signal
         if header.quantiser not in model.readers:
             raise FormatError(f"the file uses the {header.quantiser} quantiser, which its model does not have")
@@ -44,11 +47,11 @@ class ParsedFile(NamedTuple):
             raise FormatError(f"the file is refused: as codes, {reason}")
         streams = container.streams(header.shape[0] * each * len(tiles_of(header.shape[1:-1], signal.patch)))
         parts, start = [], 0
-        limit = points_at_once(model.device)
-        for tiles in tile_batches(0, header.shape, signal.patch, model.slots, limit):
+        for tiles in tile_batches(0, header.shape, signal.patch, model.slots, limit or points_at_once(model.device)):
             parts.append((tiles, streams[start : start + tiles.item_count * each]))
             start += tiles.item_count * each
-        return cls(header, read_side(container) if side is None else side, parts)
+        side, count = read_side(container) if side is None else side, header.shape[0]
+        return cls(header, side, parts, [header.setting] * count, [header.tilt] * count)
 
     def codes(self, model: Decoder) -> Iterator[tuple[TileBatch, Codes]]:
         """A part at a time, so that a huge file's codes are never all in memory."""
@@ -59,10 +62,10 @@ class ParsedFile(NamedTuple):
 def codes_together(files: Sequence[ParsedFile], model: Decoder) -> list[list[tuple[TileBatch, Codes]]]:
     """Those of each file, from one call of each quantiser."""
     stored = defaultdict[str, list[Stored]](list)
-    for header, _, parts in files:
-        for tiles, streams in parts:
-            settings, tilts = [header.setting] * tiles.item_count, [header.tilt] * tiles.item_count
-            stored[header.quantiser].append(Stored(streams[:: 1 + header.detail], settings, *tiles.tile[2:], tilts))
+    for header, _, parts, settings, tilts in files:
+        for (_, items, tile, _), streams in parts:
+            own = Stored(streams[:: 1 + header.detail], settings[items], tile.rows, tile.columns, tilts[items])
+            stored[header.quantiser].append(own)
     read = {name: iter(model.readers[name].read(own)) for name, own in stored.items()}
     return with_details(files, [next(read[file.header.quantiser]) for file in files for _ in file.parts], model)
 
@@ -71,14 +74,16 @@ def with_details(
     files: Sequence[ParsedFile], codes: list[Codes], model: Decoder
 ) -> list[list[tuple[TileBatch, Codes]]]:
     """From the codes of all the files' parts in turn."""
-    patch, channels = model.config.signal.patch, model.config.signal.channels
+    patch, channels = model.config.signal.patch_grid, model.config.signal.channels
     stored = [
         read_details(
-            streams[1::2], step_size(header.setting), tiles.tile.rows * tiles.tile.columns * patch**2 * channels
+            streams[1::2],
+            map(step_size, settings[tiles.items]),
+            tiles.tile.rows * tiles.tile.columns * math.prod(patch) * channels,
         )
         if header.detail
         else None
-        for header, _, parts in files
+        for header, _, parts, settings, _ in files
         for tiles, streams in parts
     ]
     details = as_details(stored, patch, channels, model.like)
@@ -86,23 +91,21 @@ def with_details(
     return [[(tiles, next(whole)) for tiles, _ in file.parts] for file in files]
 
 
-def stack_alike(files: Sequence[ParsedFile], model: Decoder) -> list[tuple[ParsedFile, int]]:
-    """Joins neighbouring small files that differ only in their streams. Gives each stack, and its number of files."""
-    stacks, limit = [], points_at_once(model.device)
-    start = 0
-    while start < len(files):
-        first, end = files[start], start + 1
-        if len(first.parts) == 1 and first.header.shape[0] == 1 and not first.side:
-            while end < len(files) and files[end].header == first.header and not files[end].side:
-                end += 1
-        for group in batches(files[start:end], lambda file: file.parts[0][0].points, limit):
-            stacks.append((_stacked(group) if len(group) > 1 else group[0], len(group)))
-        start = end
-    return stacks
+def stack_alike(
+    files: Sequence[ParsedFile], limit: int, needs_side: Callable[[SideData], bool]
+) -> list[tuple[ParsedFile, list[int]]]:
+    """Joins small files of one size, so that each costs little Python. Gives each stack, and its files' places."""
+    alike = defaultdict[Hashable, list[int]](list)
+    for place, (header, side, parts, *_) in enumerate(files):
+        kind = header.shape, header.dtype, header.quantiser, header.quantiser == "context" or header.setting
+        alike[kind if len(parts) == header.shape[0] == 1 and not needs_side(side) else place].append(place)
+    groups = (own for places in alike.values() for own in batches(places, lambda x: files[x].parts[0][0].points, limit))
+    return [(_stacked([files[place] for place in own]) if own[1:] else files[own[0]], own) for own in groups]
 
 
 def _stacked(files: Sequence[ParsedFile]) -> ParsedFile:
-    header, tiles = files[0].header, files[0].parts[0][0]
-    header = replace(header, shape=(len(files), *header.shape[1:]))
-    streams = [stream for file in files for stream in file.parts[0][1]]
-    return ParsedFile(header, {}, [(tiles._replace(items=slice(0, len(files))), streams)])
+    header, tiles, detail = files[0].header, files[0].parts[0][0], any(file.header.detail for file in files)
+    header = replace(header, shape=(len(files), *header.shape[1:]), detail=detail)
+    streams = [x for file in files for x in (*file.parts[0][1], *[b""] * (detail and not file.header.detail))]
+    settings, tilts = [file.header.setting for file in files], [file.header.tilt for file in files]
+    return ParsedFile(header, {}, [(tiles._replace(items=slice(0, len(files))), streams)], settings, tilts)

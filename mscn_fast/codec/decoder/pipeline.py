@@ -1,38 +1,64 @@
 """Files -> signals, as a stream."""
 
+import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from mscn_fast.codec.decoder.decoders import decoder_for
 from mscn_fast.codec.decoder.parsing import ParsedFile, codes_together, stack_alike
-from mscn_fast.codec.decoder.synthesis import Parts, synthesise_together
+from mscn_fast.codec.decoder.synthesis import Parts, needs_side, synthesise_together
 from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Container
-from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched
+from mscn_fast.codec.patch_network import can_serve
+from mscn_fast.codec.transfer import batch_weight, batches, points_a_batch, points_at_once, prefetched
+from mscn_fast.core.devices import pick_device
+from mscn_fast.ops.coding.placement import pictures_suit_a_gpu
 from mscn_fast.signals import Signal
+from mscn_fast.signals.signal import SideData
 
 if TYPE_CHECKING:
     import torch
 
     from mscn_fast.codec.model import ModelLike
 
-_Batch = tuple[Decoder, list[tuple[ParsedFile, Parts]], list[int]]  # stacks, and the number of files in each
+
+class _Batch(NamedTuple):
+    model: Decoder
+    sides: list[SideData]  # of each file
+    stacks: list[tuple[ParsedFile, Parts]]
+    places: Sequence[list[int]]  # of each stack's files
 
 
-def _batches(blobs: Iterable[bytes | Container], model: "ModelLike", device: "torch.device") -> Iterator[_Batch]:
-    limit = points_at_once(device)
+def _decoder(containers: list[Container], model: "ModelLike", device: "torch.device") -> Decoder:
+    identity, points = containers[0].header.model, sum(math.prod(own.header.shape[:-1]) for own in containers)
+    if device.type == "cuda" and not pictures_suit_a_gpu(points):
+        on_host = decoder_for(identity, model, pick_device("cpu"))
+        if can_serve(on_host.config):
+            return on_host
+    return decoder_for(identity, model, device)
+
+
+def _batches(
+    blobs: Iterable[bytes | Container], model: "ModelLike", scale: float, device: "torch.device"
+) -> Iterator[_Batch]:
+    limit = points_a_batch(device)
     opened = (blob if isinstance(blob, Container) else Container(blob) for blob in blobs)
     for containers in batches(opened, lambda container: batch_weight(container.header.shape), limit):
-        for identity, same in itertools.groupby(containers, lambda container: container.header.model):
-            loaded = decoder_for(identity, model, device)
-            stacks, counts = zip(*stack_alike([ParsedFile.open(each, loaded) for each in same], loaded), strict=True)
-            if sum(tiles.points for stack in stacks for tiles, _ in stack.parts) > limit:
+        for _, group in itertools.groupby(containers, lambda container: container.header.model):
+            loaded = _decoder(same := list(group), model, device)
+            at_once = points_at_once(loaded.device)
+            files = [ParsedFile.open(each, loaded, limit=at_once) for each in same]
+            stacks, places = zip(
+                *stack_alike(files, at_once, functools.partial(needs_side, loaded, scale)), strict=True
+            )
+            if sum(tiles.points for file in files for tiles, _ in file.parts) > limit:
                 parts: Sequence[Parts] = [stack.codes(loaded) for stack in stacks]
             else:
                 with loaded.working():
                     parts = codes_together(stacks, loaded)
-            yield loaded, list(zip(stacks, parts, strict=True)), list(counts)
+            yield _Batch(loaded, [file.side for file in files], list(zip(stacks, parts, strict=True)), places)
 
 
 def decode_signals(
@@ -45,8 +71,11 @@ def decode_signals(
 ) -> Iterator[tuple[Decoder, Signal]]:
     """With `overlap`, the default on a GPU, a thread does the next files' entropy decoding meanwhile."""
     overlap = device.type == "cuda" if overlap is None else overlap
-    for loaded, stacks, counts in prefetched(_batches(blobs, model, device), overlap, device):
+    for loaded, sides, stacks, places in prefetched(_batches(blobs, model, scale, device), overlap, device):
         with loaded.working():
-            signals = synthesise_together(loaded, stacks, scale, stays)
-        for signal, count in zip(signals, counts, strict=True):
-            yield from ((loaded, item) for item in (signal.items() if count > 1 else [signal]))
+            made = synthesise_together(loaded, stacks, scale, stays)
+        signals = {own[0]: signal for own, signal in zip(places, made, strict=True) if not own[1:]}
+        for own, stack in zip(places, made, strict=True):
+            for index, place in enumerate(own if own[1:] else ()):
+                signals[place] = Signal(stack.values[index : index + 1], stack.side | sides[place])
+        yield from ((loaded, signals.pop(place)) for place in range(len(sides)))

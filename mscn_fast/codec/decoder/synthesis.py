@@ -12,18 +12,17 @@ from mscn_fast.codec.decoder.parsing import ParsedFile
 from mscn_fast.codec.for_decoding import Decoder
 from mscn_fast.codec.formats.container import Header, why_too_large
 from mscn_fast.codec.levels import has_levels
-from mscn_fast.codec.quantisers.steps import step_size
-from mscn_fast.codec.tiles import Tile, TileBatch, join_patches, patch_counts, tiles_of
-from mscn_fast.codec.transfer import download, points_at_once
+from mscn_fast.codec.tiles import Tile, TileBatch, patch_counts, put_patches, tiles_of
+from mscn_fast.codec.transfer import download, points_a_batch, points_at_once
 from mscn_fast.core.arrays import ON_HOST, Either, as_type, beside, is_on_gpu, made_finite, new_empty
 from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.progress import tracked
 from mscn_fast.errors import ConfigError
-from mscn_fast.ops.coding.filtering import halo_of
+from mscn_fast.ops.coding.filtering import EngineFilter, halo_of
 from mscn_fast.signals import Signal
 from mscn_fast.signals.images.modality import Images, as_pixels
 from mscn_fast.signals.images.resampling import resampled_bands
-from mscn_fast.signals.signal import Array
+from mscn_fast.signals.signal import Array, SideData
 
 Parts = Iterable[tuple[TileBatch, Codes]]
 ROUGH_SCALE = 0.25  # up to it, a picture is too small to show what the filter mends
@@ -31,6 +30,11 @@ _FILTER_TILE = 48  # patches; with its halo, small enough for the activations to
 _ADDED_BY_THE_HOST = {"alpha", "gaps", "palette", "peak"}  # side data
 _EXACT_POINTS = 1 << 22
 _NARROW_UNIT = 1 << 13  # in 16 bits, it is good to a 64th of an 8-bit level, and halves a huge image's memory
+
+
+def needs_side(model: Decoder, scale: float, side: SideData) -> bool:
+    """Whether a file's values may depend on its side data."""
+    return bool(side) and not (type(model.modality) is Images and scale == 1 and _ADDED_BY_THE_HOST.isdisjoint(side))
 
 
 def _store(target: Either, region: tuple[slice, ...], unit: Either) -> None:
@@ -43,6 +47,13 @@ def _as_unit(stored: Either) -> Either:
     return as_type(stored, "float32") / _NARROW_UNIT if stored.itemsize == 2 else stored
 
 
+def _patches(model: Decoder, codes: Codes) -> Either:
+    outputs = model.network(codes)
+    if codes.detail is not None:
+        outputs[codes.detail.patches] += codes.detail.pixels
+    return outputs
+
+
 class _Canvas:
     """A patch model's outputs for whole items, before the filter, padded to whole patches."""
 
@@ -53,37 +64,36 @@ class _Canvas:
         shape = (header.shape[0], self.rows * self.patch, self.columns * self.patch, model.config.signal.channels)
         points = math.prod(shape[:-1])
         self.dtype = "int16" if points > _EXACT_POINTS and model.modality.is_picture else "float32"
-        like = model.like if is_on_gpu(model.like) and points <= points_at_once(model.device) else ON_HOST
+        like = model.like if is_on_gpu(model.like) and points <= points_a_batch(model.device) else ON_HOST
         self.raw = new_empty(like, shape, self.dtype)
         self.activity = new_empty(like, (len(self.raw), self.rows, self.columns), "float32")
+        self.steps = new_empty(like, (len(self.raw),), "float32")
         for tiles, codes in parts:
             self._paint(tiles, codes)
 
     def _paint(self, tiles: TileBatch, codes: Codes) -> None:
-        outputs, tile = self.model.network(codes), tiles.tile
-        if codes.detail is not None:
-            outputs[codes.detail.patches] += codes.detail.pixels
-        pixels = join_patches(outputs, tile.rows, tile.columns, self.patch)
-        _store(self.raw, (tiles.items, *tile.region(self.patch)), pixels)
+        outputs, tile = _patches(self.model, codes), tiles.tile
+        cells = self.raw.reshape(len(self.raw), self.rows, self.patch, self.columns, -1).swapaxes(2, 3)
+        _store(cells, (tiles.items, *tile.region()), outputs.reshape(-1, tile.rows, tile.columns, *cells.shape[3:]))
         if codes.activity is not None:
             self.activity[tiles.items, *tile.region()] = beside(codes.activity, self.activity)
+            self.steps[tiles.items] = beside(codes.steps, self.steps)
 
-    def _filtered(self, items: slice, tile: Tile) -> Either:
+    def _filtered(self, items: slice, tile: Tile, *dtype: str) -> Either:
         if self.filter is None:
             return _as_unit(self.raw[items, *tile.region(self.patch)])
         like, halo = self.model.like, halo_of(self.model.config.coding.filter_blocks, self.patch)
         wide = tile.widened(halo, self.rows, self.columns)
         pixels = _as_unit(beside(self.raw[items, *wide.region(self.patch)], like))
-        steps = new_empty(like, (len(pixels),), "float32")
-        steps[:] = step_size(self.header.setting)
-        pixels = self.filter(pixels, steps, beside(self.activity[items, *wide.region()], like))
+        hints = beside(self.steps[items], like), beside(self.activity[items, *wide.region()], like)
+        pixels = self.filter(pixels, *hints, *dtype)
         inner = tile._replace(
             first_row=tile.first_row - wide.first_row, first_column=tile.first_column - wide.first_column
         )
         return pixels[:, *inner.region(self.patch)]
 
-    def regions(self) -> Iterator[tuple[tuple[slice, ...], Either]]:
-        """Places in [count, H, W], and the filtered pixels there."""
+    def regions(self, *dtype: str) -> Iterator[tuple[tuple[slice, ...], Either]]:
+        """Places in [count, H, W], and the filtered pixels there. The engine's filter takes a `dtype` for them."""
         count, height, width, _ = self.header.shape
         tiles, device = tiles_of((height, width), self.patch, _FILTER_TILE), self.model.device
         patches = points_at_once(device) // self.patch**2 if device.type == "cuda" else _FILTER_TILE**2
@@ -91,14 +101,18 @@ class _Canvas:
             at_once, (down, across) = max(1, patches // (tile.rows * tile.columns)), tile.region(self.patch)
             for start in range(0, count, at_once):
                 items = slice(start, start + at_once)
-                unit = self._filtered(items, tile)[:, : height - down.start, : width - across.start]
-                yield (items, down, across), made_finite(unit)
+                unit = self._filtered(items, tile, *dtype)[:, : height - down.start, : width - across.start]
+                yield (items, down, across), unit if dtype else made_finite(unit)
 
     def levels(self) -> Either:
         """An 8-bit picture's values."""
         levels = new_empty(self.raw, self.header.shape, "uint8")
-        for region, unit in self.regions():
-            levels[region] = beside(as_pixels(unit, 255, self.header.shape[-1]), levels)
+        if isinstance(self.filter, EngineFilter) and levels.shape[-1] == self.raw.shape[-1]:
+            for region, own in self.regions("uint8"):
+                levels[region] = own
+        else:
+            for region, unit in self.regions():
+                levels[region] = beside(as_pixels(unit, 255, self.header.shape[-1]), levels)
         return levels
 
 
@@ -127,6 +141,13 @@ def synthesise(model: Decoder, parsed: ParsedFile, parts: Parts, scale: float = 
         for tiles, codes in parts:
             unit = modality.render(functools.partial(_outputs, model, codes), grid, side)
             values[tiles.items] = convert(unit.nan_to_num())
+        return modality.restore(Signal(values, side))
+    if len(grid) != 2:  # only planes have a filter, and can be resampled
+        if grid != tuple(native):
+            raise ConfigError("a line or a volume in patches decodes only at scale 1")
+        for tiles, codes in parts:
+            patches = convert(made_finite(_patches(model, codes)))
+            put_patches(values[tiles.items], model.config.signal.patch, tiles.tile, patches)
         return modality.restore(Signal(values, side))
     is_rough = modality.is_picture and scale <= ROUGH_SCALE
     canvas = _Canvas(model, header, parts, filters=not is_rough)
@@ -157,9 +178,9 @@ def synthesise_together(
     ]
     if on_gpu := [picture.flatten() for picture in itertools.compress(pictures, leaving)]:
         shares = iter(download(torch.cat(on_gpu))()[0].split(list(map(len, on_gpu))))
-        # Copies, so that the caller holds no pinned memory.
+        # Copies, so that the caller holds no pinned memory. torch makes them on all its threads.
         pictures = [
-            next(shares).view(own.shape).numpy().copy() if leaves else own
+            next(shares).view(own.shape).clone().numpy() if leaves else own
             for own, leaves in zip(pictures, leaving, strict=True)
         ]
     signals = (Signal(picture, parsed.side) for picture, (parsed, _) in zip(pictures, files, strict=True))

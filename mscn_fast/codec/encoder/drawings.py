@@ -15,24 +15,38 @@ _LONGEST_SIDE = 16383  # WebP's
 _RIFF_BYTES = 20  # before the VP8L stream
 _SAMPLED_VALUES = 1 << 16
 _MOST_SHARE = 0.25  # of its size, that a drawing's sample takes when deflated. A photo's takes about half
-_CLEAR_SHARE = 0.35
+_CLEAR_SHARE = 0.6
 _MOST_COLOURS = 256
 _MOST_GAIN = 4  # of WebP's slow search over its quick one
 _SLOWEST_FROM_EFFORT = 3  # that search takes about 15 s a megapixel, and seldom gains
 
 
+def _share_of_distinct(rows: Array, length: int) -> float:
+    """Of the runs of so many bytes, at most 8, that begin at each third one."""
+    flat = rows.reshape(-1)
+    runs = np.sort(np.ndarray((len(flat) - 8) // 3, "<u8", flat, strides=(3,)) << np.uint64(64 - 8 * length))
+    return float(np.count_nonzero(runs[1:] != runs[:-1]) / len(runs))
+
+
+def _is_plainly_a_photo(pixels: Array) -> bool:
+    """Four pairs of rows are enough to clear most: nothing in them repeats, and they have many colours."""
+    if pixels[0].size < 1 << 8 or len(pixels) < 16:
+        return False
+    rows = np.arange(1, 8, 2) * len(pixels) // 8
+    sample = np.ascontiguousarray(pixels[rows])
+    down = sample - pixels[rows - 1]
+    has_colours = pixels.shape[2] == 1 or _share_of_distinct(sample, 3) * sample.size / 3 > _MOST_COLOURS
+    return has_colours and _share_of_distinct(np.ascontiguousarray(down[:, 1:] - down[:, :-1]), 8) > _CLEAR_SHARE
+
+
 def _is_repetitive(rows: Array) -> bool:
-    """Every fourth row is enough to clear most photos."""
-
-    def deflates_to(share: float, own: Array) -> bool:
-        return len(zlib.compress(own.tobytes(), 1)) < share * own.size + 16
-
-    is_large = rows.size > _SAMPLED_VALUES // 2 and len(rows) >= 16
-    return (not is_large or deflates_to(_CLEAR_SHARE, rows[2::4])) and deflates_to(_MOST_SHARE, rows)
+    return len(zlib.compress(rows.tobytes(), 1)) < _MOST_SHARE * rows.size + 16
 
 
 def _looks_drawn(pixels: Array) -> bool:
-    """From pairs of rows, in about a millisecond."""
+    """From pairs of rows."""
+    if _is_plainly_a_photo(pixels):
+        return False
     count = max(1, min(len(pixels) // 2, _SAMPLED_VALUES // pixels[0].size))
     rows = (np.arange(count) * 2 + 1) * len(pixels) // (2 * count)
     sample, slopes = pixels[rows], np.diff(pixels[rows] - pixels[rows - 1], axis=1)

@@ -13,12 +13,13 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import torch
 
+from mscn_fast.bounded.limits import EXACT, OF_RANGE, Limit
 from mscn_fast.codec.decoder.files import DecodedSignal, decode_files
 from mscn_fast.codec.encoder import datasets, drawings
 from mscn_fast.codec.encoder.bounded import Encoded, encode_bounded
 from mscn_fast.codec.encoder.options import EncodeOptions
 from mscn_fast.codec.encoder.pipeline import Encoder, check_signal
-from mscn_fast.codec.encoder.rate_control import warn_if_bpp_is_missed
+from mscn_fast.codec.encoder.rate_control import missed_bpp
 from mscn_fast.codec.encoder.sources import check_kind, config_for_bound, find_any, known_suffixes, with_options
 from mscn_fast.codec.formats.container import Container
 from mscn_fast.codec.formats.model_file import bundled_identities
@@ -28,8 +29,9 @@ from mscn_fast.config import SignalConfig
 from mscn_fast.core.files import naming
 from mscn_fast.core.limits import check_points, most_points
 from mscn_fast.core.spooling import is_file_object, spooled
-from mscn_fast.errors import holding_warnings, warn
+from mscn_fast.errors import InputError, warn
 from mscn_fast.netcdf import reading
+from mscn_fast.netcdf.bounds import limits_by_variable
 from mscn_fast.netcdf.from_xarray import is_xarray, name_of
 from mscn_fast.signals import Modality, Signal
 from mscn_fast.signals.fields.modality import SphereFields
@@ -46,6 +48,11 @@ class Loaded(NamedTuple):
     modality: Modality
     signal: Signal
     has_classes: bool = False  # its values may be labels, which must not change
+    is_drawn: bool = False  # lossless WebP may do better
+
+    @property
+    def drawing(self) -> Signal | None:
+        return self.signal if self.is_drawn else None
 
 
 class FileEncoder:
@@ -53,10 +60,10 @@ class FileEncoder:
 
     def __init__(self, model: ModelLike, options: EncodeOptions, device: torch.device) -> None:
         self.options, self._network, self._config = options, None, None
-        if options.max_error is None or model is not None:
+        if options.limits is None or model is not None:
             model = load_model(model)
             self._config = model.config.signal
-            self._network = Encoder(model.on(device), options) if options.max_error is None else None
+            self._network = Encoder(model.on(device), options) if options.limits is None else None
         self._model, self._device, self._tables = model, device, prior_of(model)
         self._own = with_options(self._config or SignalConfig(), options)
         self.takes_photos = self._network is not None and self._own.is_picture
@@ -87,6 +94,7 @@ class FileEncoder:
             "variable applies only to NetCDF and .npz files": options.variables and not side.keys() & {"key", "netcdf"},
             "a .npz has one array that is coded with loss; the first variable was used": options.variables[1:]
             and "key" in side,
+            "chunks applies only to NetCDF files": options.chunks,
             "resolution applies only to meshes": options.resolution and "frame" not in side,
             "metadata applies only to images": options.metadata and not modality.is_picture,
         }
@@ -108,7 +116,17 @@ class FileEncoder:
         if LEFT_OUT in signal.side and self._network is None:
             warn(signal.side[LEFT_OUT].decode())
         signal = Signal(signal.values, without(signal.side, LEFT_OUT, *(() if options.metadata else _METADATA)))
-        return Loaded(modality, signal, modality.is_picture and self._has_classes(signal))
+        loaded = Loaded(modality, signal, modality.is_picture and self._has_classes(signal))
+        return loaded._replace(is_drawn=self._may_be_drawing(loaded))
+
+    def _limit_for(self, signal: Signal) -> Limit:
+        """One array of a .npz is coded with loss, so that one may be named."""
+        plain, named = self.options.limits or (EXACT, {})
+        if not named:
+            return plain or EXACT
+        if list(named) != [signal.side.get("key", b"").decode()]:
+            raise InputError(f"it holds one signal, so give one bound, without a name such as {next(iter(named))!r}")
+        return next(iter(named.values()))
 
     def _has_classes(self, signal: Signal) -> bool:
         """A palette counts as classes, unless a quality was asked for. A model that a user trained knows its data."""
@@ -123,23 +141,18 @@ class FileEncoder:
         smaller = signal and drawings.as_webp(signal, len(encoded.data), int(self.options.effort), is_exact)
         return Encoded(smaller, 0.0) if smaller else encoded
 
-    def _drawing(self, loaded: Loaded) -> Signal | None:
+    def _may_be_drawing(self, loaded: Loaded) -> bool:
         names_a_quantiser = self.options.bits or self.options.quantiser
-        return loaded.signal if not names_a_quantiser and drawings.may_be_drawing(*loaded) else None
+        return not names_a_quantiser and drawings.may_be_drawing(loaded.modality, loaded.signal, loaded.has_classes)
 
     def _searched(self, network: Encoder, loaded: Loaded) -> Encoded:
         """A drawing that comes back exactly has missed no target."""
-        if (drawing := self._drawing(loaded)) is None:
-            return Encoded(next(network.encode([loaded.signal], overlap=False)))
-        with holding_warnings() as held:
-            lossy = Encoded(next(network.encode([drawing], overlap=False)))
-        allowed = (self.options.bpp or 0) * math.prod(drawing.grid) / 8
-        exact = drawings.as_webp(drawing, max(allowed, len(lossy.data)), int(self.options.effort), False)
-        if exact and self.options.bpp and len(exact) > allowed:
-            warn_if_bpp_is_missed(self.options.bpp, 8 * len(exact) / math.prod(drawing.grid))
-        for message in () if exact else held:
-            warn(message)
-        return Encoded(exact, 0.0) if exact else lossy
+        [lossy], bpp, points = network.results([loaded.signal], False), self.options.bpp, math.prod(loaded.signal.grid)
+        allowed, effort = (bpp or 0) * points / 8, int(self.options.effort)
+        exact = loaded.drawing and drawings.as_webp(loaded.signal, max(allowed, len(lossy.data)), effort, False)
+        if not exact:
+            return lossy
+        return Encoded(exact, 0.0, missed_bpp(bpp, 8 * len(exact) / points) if bpp and len(exact) > allowed else "")
 
     def _is_checked(self, loaded: Loaded) -> bool:
         model = self._network.model if self._network else None
@@ -149,17 +162,19 @@ class FileEncoder:
     def is_batched(self, loaded: Loaded) -> bool:
         """Other signals are encoded alone, so that a warning or a refusal is of that one."""
         return self._network is not None and not (
-            self.options.searches or loaded.has_classes or self._is_checked(loaded)
+            (self.options.searches and loaded.is_drawn) or loaded.has_classes or self._is_checked(loaded)
         )
 
     def encode_alone(self, loaded: Loaded) -> Encoded:
         if loaded.has_classes and not self.options.searches:
             signal = as_indices(loaded.signal) if INDICES in loaded.signal.side else loaded.signal
-            encoded = encode_bounded(loaded.modality, signal, 0.0, ModelPrior())
-            return self._or_drawing(self._drawing(loaded._replace(signal=signal)), encoded)
+            encoded = encode_bounded(loaded.modality, signal, EXACT, ModelPrior(), int(self.options.effort))
+            return self._or_drawing(signal if self._may_be_drawing(loaded._replace(signal=signal)) else None, encoded)
         if self._network is None:
-            encoded = encode_bounded(*loaded[:2], self.options.max_error or 0.0, self._tables)
-            encoded = self._or_drawing(self._drawing(loaded), encoded)
+            encoded = encode_bounded(
+                *loaded[:2], self._limit_for(loaded.signal), self._tables, int(self.options.effort)
+            )
+            encoded = self._or_drawing(loaded.drawing, encoded)
         else:
             encoded = self._searched(self._network, loaded)
         if loaded.has_classes and encoded.max_error is None:
@@ -174,14 +189,14 @@ class FileEncoder:
         waiting = deque[Signal | None]()
 
         def take(loaded: Loaded) -> Signal:
-            waiting.append(self._drawing(loaded))
+            waiting.append(loaded.drawing)
             return loaded.signal
 
         if self._network is None:
             yield from map(self.encode_alone, signals)
             return
-        for data in self._network.encode(map(take, signals)):
-            yield self._or_drawing(waiting.popleft(), Encoded(data))
+        for encoded in self._network.results(map(take, signals)):
+            yield self._or_drawing(waiting.popleft(), encoded)
 
     def write_dataset(self, source: Any, file: IO[bytes]) -> datasets.Written:
         options = self.options
@@ -193,9 +208,17 @@ class FileEncoder:
                 warn("resolution applies only to meshes")
             is_one_array = is_xarray(source) and not hasattr(source, "data_vars") and source.dtype.kind in "biuf"
             names = options.variables or ((name_of(source),) if is_one_array else ())
-            chosen, own = fields.variables(opened.schema, names), fields.config.quantity
-            if self._network is None:
-                return datasets.write_bounded(opened, chosen, options.max_error or 0.0, self._tables, file)
+            own, limits = fields.config.quantity, options.limits
+            if limits is not None:
+                if limits.plain is None:
+                    names = options.variables
+                elif not names and limits.plain.kind != OF_RANGE and self._config and self._config.variable:
+                    names = (self._config.variable,)
+                return datasets.write_bounded(
+                    opened, limits_by_variable(opened.schema, limits, names, own), self._tables, options, file
+                )
+            assert self._network is not None
+            chosen = fields.variables(opened.schema, names)
             written = datasets.write_through_network(opened, chosen, self._network, file)
         if own and not options.variables and chosen[0].name != own:
             warn(f"the model was trained on {own}, and this is {chosen[0].label}")
@@ -226,11 +249,11 @@ class FileEncoder:
         with self.opened(source) as own:
             if not self.is_dataset(own):
                 loaded = begun.result() if begun else self.read(own)
-                return loaded if self.is_batched(loaded) else self.encode_alone(loaded).data
+                return loaded if self.is_batched(loaded) else self.encode_alone(loaded).told()
             self.write_dataset(own, file := io.BytesIO())
             return file.getvalue()
 
     def encode(self, sources: Iterable[Any]) -> Iterator[bytes]:
         read = itertools.starmap(self._loaded_or_file, self.read_ahead(sources, lambda source: source))
         for is_file, run in itertools.groupby(read, lambda each: isinstance(each, bytes)):
-            yield from run if is_file else (encoded.data for encoded in self.encode_batched(run))  # type: ignore[arg-type,misc]
+            yield from run if is_file else (encoded.told() for encoded in self.encode_batched(run))  # type: ignore[arg-type,misc]

@@ -3,7 +3,6 @@
 from mscn_fast.codec.codes import Codes
 from mscn_fast.codec.model import Model
 from mscn_fast.codec.precision import full_precision
-from mscn_fast.codec.quantisers.steps import step_size
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.signals import Task
 
@@ -15,14 +14,13 @@ def can_foresee(model: Model) -> bool:
     return model.filter is not None and bool(model.config.colour_pairs)
 
 
-def aimed_past_filter(model: Model, wanted: Codes, decoded: Codes, setting: int) -> Codes:
+def aimed_past_filter(model: Model, wanted: Codes, decoded: Codes) -> Codes:
     """The `wanted` codes, less some of what the filter adds to those that were `decoded` in a trial."""
-    assert model.filter is not None and decoded.activity is not None
+    assert model.filter is not None and decoded.activity is not None and decoded.steps is not None
     (grids, rows, columns, _), patch, coords = wanted.numbers.shape, model.config.signal.patch, model.patch_coords
     with full_precision(model.device):
         pixels = join_patches(model.learner.outputs(model.space.unpack(decoded), coords), rows, columns, patch)
-        steps = pixels.new_full((grids,), step_size(setting))
-        change = model.filter.fused(pixels, steps, decoded.activity.to(pixels)) - pixels
+        change = model.filter.fused(pixels, decoded.steps, decoded.activity.to(pixels)) - pixels
         patches = change.reshape(grids, rows, patch, columns, patch, -1).transpose(2, 3).flatten(3, 4).flatten(0, 2)
         code = model.learner.fit(Task(coords, patches + model.config.network.offset)).code
     return wanted._replace(numbers=wanted.numbers - _TRUST * code.view_as(wanted.numbers).to(wanted.numbers))

@@ -3,36 +3,42 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from mscn_fast.codec.adaptation import adapt_signals
 from mscn_fast.codec.codes import Codes, Quantised
 from mscn_fast.codec.decoder.parsing import ParsedFile, with_details
 from mscn_fast.codec.decoder.synthesis import synthesise_together
+from mscn_fast.codec.encoder.bounded import Encoded
 from mscn_fast.codec.encoder.filter_trial import aimed_past_filter, can_foresee
-from mscn_fast.codec.encoder.forecast import Forecast
+from mscn_fast.codec.encoder.forecast import Forecast, size_counts
 from mscn_fast.codec.encoder.options import DEFAULT_QUALITY, EncodeOptions
-from mscn_fast.codec.encoder.rate_control import Trial, meet_target
-from mscn_fast.codec.encoder.stacks import Stacks
+from mscn_fast.codec.encoder.rate_control import Request, Trial, in_step, meet_target
+from mscn_fast.codec.encoder.stacks import Parts, Stacks
 from mscn_fast.codec.formats.container import DTYPES, Container, Header, pack, why_too_large
 from mscn_fast.codec.formats.model_file import bundled_identities
 from mscn_fast.codec.formats.side import oldest_version, write_side
 from mscn_fast.codec.model import Model
+from mscn_fast.codec.patch_network import can_serve
 from mscn_fast.codec.precision import full_precision
 from mscn_fast.codec.quantisers import looks
 from mscn_fast.codec.quantisers.detail import write_details
-from mscn_fast.codec.quantisers.steps import step_size
-from mscn_fast.codec.tiles import TileBatch, patch_counts
-from mscn_fast.codec.transfer import batch_weight, batches, points_at_once, prefetched, results_in_order
+from mscn_fast.codec.quantisers.steps import step_setting, step_size
+from mscn_fast.codec.tiles import patch_counts
+from mscn_fast.codec.transfer import batch_weight, batches, points_a_batch, points_at_once, prefetched, results_in_order
 from mscn_fast.core.progress import tracked
 from mscn_fast.errors import ConfigError, InputError
+from mscn_fast.ops.coding.placement import pictures_suit_a_gpu
 from mscn_fast.signals import Signal
 from mscn_fast.signals.metrics import psnr
 
-Parts = Sequence[tuple[TileBatch, Codes]]
-_PATCHES_AT_ONCE = 1 << 12
+_PATCHES_AT_ONCE, _A_PATCH = 1 << 12, 256  # and the points that one counts as
+_MOST_STEPS = 5000  # a symbol reaches a little further
 _SMALLEST_PHOTO = 128  # pixels a side
 _TRIALS = ((), (), (), (2,), (2, 2))  # by effort, those of the searches that go through the filter first
 
@@ -108,32 +114,47 @@ class Encoder:
             ]
             return _centred(parts) if tunes else parts
 
+    def unclipped(self, parts: Parts, setting: int) -> int:
+        """The setting, or a coarser one where a finer step would cut large numbers off. A picture has none so large."""
+        if self.quantiser != "context" or self.model.modality.is_picture:
+            return setting
+        largest = max(float(codes.numbers.abs().max()) for _, codes in parts)
+        return max(setting, step_setting(largest / _MOST_STEPS)) if largest > 0 else setting
+
     def _details(self, codes: Codes, setting: int) -> list[bytes]:
         signal, (grids, rows, columns, _) = self.model.config.signal, codes.numbers.shape
         assert codes.leftover is not None
-        size = rows * columns * signal.patch**2 * signal.channels
+        size = rows * columns * signal.patch_points * signal.channels
         slack = 2 ** (self._tilt(codes.contrast is not None, setting) / looks.FULL_TILT)  # it is the finest detail
         return write_details(codes.leftover, step_size(setting), grids, size, slack)
 
-    def _quantised(self, parts: list[Codes], setting: int, effort: int) -> Quantised:
+    def _quantised(self, parts: Sequence[Codes], settings: Sequence[int], effort: int) -> Quantised:
         aims = parts
         for trial_effort in _TRIALS[effort] if self._has_detail and can_foresee(self.model) else ():
-            pairs = zip(parts, self.coder.quantise(aims, setting, trial_effort).decoded(), strict=True)
-            aims = [aimed_past_filter(self.model, *pair, setting) for pair in pairs]
-        return self.coder.quantise(aims, setting, effort)
+            pairs = zip(parts, self.coder.quantise(aims, settings, trial_effort).decoded(), strict=True)
+            aims = [aimed_past_filter(self.model, *pair) for pair in pairs]
+        return self.coder.quantise(aims, settings, effort)
 
     def quantise(
-        self, parts: Parts, setting: int, effort: int | None = None, decoded: list[Codes] | None = None
+        self,
+        parts: Parts,
+        setting: int | Mapping[int, int],
+        effort: int | None = None,
+        decoded: list[Codes] | None = None,
     ) -> Callable[[], list[list[bytes]]]:
-        """Does the device's part; the function that it returns gives each signal's streams.
+        """Does the device's part, at one `setting` or at each signal's. The function that it returns gives each
+        signal's streams.
 
         What a decoder would read of each part, but for its detail, is added to `decoded`.
         """
         jobs, on_cpu = list[Callable[[], list[list[bytes]]]](), self.model.device.type == "cpu"
-        limit = _PATCHES_AT_ONCE if on_cpu else 32 * _PATCHES_AT_ONCE
-        turns = tracked(parts, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
-        for batch in batches((codes for _, codes in turns), lambda codes: math.prod(codes.numbers.shape[:3]), limit):
-            quantised = self._quantised(batch, setting, int(self.options.effort if effort is None else effort))
+        settings = [setting[tiles.signal] if isinstance(setting, Mapping) else setting for tiles, _ in parts]
+        limit = _PATCHES_AT_ONCE if on_cpu else max(_PATCHES_AT_ONCE, points_a_batch(self.model.device) // _A_PATCH)
+        pairs = zip((codes for _, codes in parts), settings, strict=True)
+        turns = tracked(pairs, lambda _: 1, len(parts), (0.5, 0.5 if self.options.searches else 1))
+        for batch in batches(turns, lambda pair: math.prod(pair[0].numbers.shape[:3]), limit):
+            own, own_settings = zip(*batch, strict=True)
+            quantised = self._quantised(own, own_settings, int(self.options.effort if effort is None else effort))
             # On the CPU there is nothing to overlap with, and streams are far smaller than their records.
             jobs.append(functools.partial(list, quantised.streams()) if on_cpu else quantised.streams)
             if decoded is not None:
@@ -141,10 +162,10 @@ class Encoder:
 
         def collect() -> list[list[bytes]]:
             streams, grids = dict[int, list[bytes]](), itertools.chain.from_iterable(write() for write in jobs)
-            for tiles, codes in parts:
+            for (tiles, codes), at in zip(parts, settings, strict=True):
                 own: Iterable[list[bytes]] = itertools.islice(grids, tiles.item_count)
                 if self._has_detail:
-                    own = ([*each, detail] for each, detail in zip(own, self._details(codes, setting), strict=True))
+                    own = ([*each, detail] for each, detail in zip(own, self._details(codes, at), strict=True))
                 streams.setdefault(tiles.signal, []).extend(itertools.chain.from_iterable(own))
             return list(streams.values())
 
@@ -163,61 +184,96 @@ class Encoder:
     def _side(self, signal: Signal) -> bytes:
         return write_side(signal.side, signal.values) if self._stores_side else b""
 
-    def _trial(self, original: Signal, signal: Signal, side: bytes, parts: Parts, setting: int, effort: int) -> Trial:
-        model, decoded = self.model, None if self.options.psnr is None else list[Codes]()
-        with full_precision(model.device):
-            file = self.file(signal, side, setting, self.quantise(parts, setting, effort, decoded)()[0])
-            if decoded is None:
-                return Trial(file, 8 * len(file) / math.prod(signal.values.shape[:-1]))
-            parsed = ParsedFile.open(Container(file), model.decoder, signal.side)
-            [read] = with_details([parsed], decoded, model.decoder)
-            [result] = synthesise_together(model.decoder, [(parsed, read)], 1.0)
-        return Trial(file, psnr(model.modality.coding_error(original, result)))
+    def _psnrs(self, pairs: list[tuple[Signal, Signal]], files: list[bytes], decoded: list[Codes]) -> list[float]:
+        """For each original and what the network was given of it."""
+        decoder, limit = self.model.decoder, points_at_once(self.model.device)
+        parsed = [
+            ParsedFile.open(Container(file), decoder, signal.side, limit)
+            for file, (_, signal) in zip(files, pairs, strict=True)
+        ]
+        results = synthesise_together(decoder, [*zip(parsed, with_details(parsed, decoded, decoder), strict=True)], 1.0)
+        return [psnr(self.model.modality.coding_error(pair[0], x)) for pair, x in zip(pairs, results, strict=True)]
 
-    def _search(self, original: Signal, signal: Signal, parts: Parts) -> bytes:
-        coder, forecast = self.coder, None
-        if self._has_detail and self.model.modality.is_picture:
-            numbers, points = [codes.numbers for _, codes in parts], math.prod(signal.values.shape[:-1])
-            channels = self.model.config.signal.channels
-            forecast = Forecast(numbers, points, channels, coder.finest, coder.coarsest, self.tunes(signal))
-        trial = functools.partial(self._trial, original, signal, self._side(signal), parts)
-        return meet_target(self.options, coder, trial, forecast, self.setting_for(signal, coder.setting_for(0)))
+    def _forecasts(self, signals: Sequence[Signal], stacks: Stacks, parts: Parts) -> list[Forecast | None]:
+        if not (self._has_detail and self.model.modality.is_picture):
+            return [None] * len(signals)
+        counts = torch.cat([size_counts(codes.numbers) for _, codes in parts]).cpu().numpy()
+        totals = np.zeros((len(signals), counts.shape[1]))
+        np.add.at(totals, [owner for tiles, _ in parts for owner in stacks.owners(tiles)], counts)
+        facts = self.model.config.signal.channels, self.coder.finest, self.coder.coarsest, self.tunes(signals[0])
+        return [Forecast(own / math.prod(x.values.shape[:-1]), *facts) for own, x in zip(totals, signals, strict=True)]
 
-    def _job(self, originals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+    def _searched(self, originals: Sequence[Signal], signals: Sequence[Signal], stacks: Stacks) -> list[Encoded]:
+        whole, config, sides = self.analyse(stacks.signals), self.model.config.signal, [*map(self._side, signals)]
+        parts = stacks.taken_apart(whole, config.patch_points * config.channels)
+
+        def trials_of(settings: dict[int, int], effort: int) -> Iterator[Trial]:
+            decoded = None if self.options.psnr is None else list[Codes]()
+            streams = self.quantise([part for place in settings for part in parts[place]], settings, effort, decoded)()
+            files = [
+                self.file(signals[x], sides[x], settings[x], own) for x, own in zip(settings, streams, strict=True)
+            ]
+            if decoded is not None:
+                return map(Trial, files, self._psnrs([(originals[x], signals[x]) for x in settings], files, decoded))
+            points = (math.prod(signals[place].values.shape[:-1]) for place in settings)
+            return (Trial(file, 8 * len(file) / own) for file, own in zip(files, points, strict=True))
+
+        def make(requests: Mapping[int, Request]) -> dict[int, Trial]:
+            calls = defaultdict[tuple[int, int], dict[int, int]](dict)
+            for place, (wanted, effort) in requests.items():
+                setting = self.unclipped(parts[place], wanted)
+                calls[effort, 0 if self.coder.mixes_settings else setting][place] = setting
+            with full_precision(self.model.device):
+                made = (zip(own, trials_of(own, effort), strict=True) for (effort, _), own in calls.items())
+                return dict(itertools.chain.from_iterable(made))
+
+        lowest = self.setting_for(signals[0], self.coder.setting_for(0))
+        forecasts = self._forecasts(signals, stacks, whole)
+        return in_step([meet_target(self.options, self.coder, own, lowest) for own in forecasts], make)
+
+    def _job(self, originals: Sequence[Signal]) -> Callable[[], list[Encoded]]:
         signals = [self.model.modality.for_network(signal) for signal in originals]
+        stacks = Stacks(self.model.modality, signals, self.model.device)
         if self.options.searches:
-            grouped = itertools.groupby(self.analyse(signals), lambda part: part[0].signal)
-            files = [self._search(originals[owner], signals[owner], list(own)) for owner, own in grouped]
-            return functools.partial(list, files)
-        stacks = Stacks(self.model.modality, signals)
+            return functools.partial(list, self._searched(originals, signals, stacks))
         setting = self.setting_for(signals[0], self.setting)
-        streams = self.quantise(self.analyse(stacks.signals, setting), setting)
+        parts = self.analyse(stacks.signals, setting)
+        if (unclipped := self.unclipped(parts, setting)) != setting and originals[1:]:
+            return functools.partial(list, [self._job([alone])()[0] for alone in originals])
+        streams = self.quantise(parts, setting := unclipped)
         return lambda: [
-            self.file(signal, self._side(signal), setting, own)
+            Encoded(self.file(signal, self._side(signal), setting, own))
             for signal, own in zip(
                 signals, stacks.shared_out(streams(), self.coder.streams_a_tile + self._has_detail), strict=True
             )
         ]
 
-    def _job_of_any(self, signals: Sequence[Signal]) -> Callable[[], list[bytes]]:
+    def _job_of_any(self, signals: Sequence[Signal]) -> Callable[[], list[Encoded]]:
+        model, points = self.model, sum(math.prod(signal.values.shape[:-1]) for signal in signals)
+        if model.device.type != "cpu" and can_serve(model.config) and not pictures_suit_a_gpu(points):
+            return Encoder(model.on(torch.device("cpu")), self.options, self._stores_side)._job_of_any(signals)
         kinds = list(map(self.tunes, signals))
         jobs = {
             kind: self._job(list(itertools.compress(signals, (own == kind for own in kinds)))) for kind in set(kinds)
         }
 
-        def collect() -> list[bytes]:
+        def collect() -> list[Encoded]:
             files = {kind: iter(job()) for kind, job in jobs.items()}
             return [next(files[kind]) for kind in kinds]
 
         return collect
 
-    def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:
+    def results(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[Encoded]:
         """With `overlap`, the default on a GPU, threads read the next batch and entropy-code the last meanwhile."""
         device = self.model.device
         overlap = device.type == "cuda" if overlap is None else overlap
         # On the CPU only small signals gain from sharing a batch.
-        limit = points_at_once(device) // (8 if device.type == "cpu" else 1)
+        limit = points_a_batch(device) // (8 if device.type == "cpu" else 1)
         groups = batches(signals, lambda signal: batch_weight(signal.values.shape), limit)
         groups = prefetched(groups, overlap, device)
         for files in results_in_order(map(self._job_of_any, groups), overlap, device):
             yield from files
+
+    def encode(self, signals: Iterable[Signal], overlap: bool | None = None) -> Iterator[bytes]:
+        """The files of those `results`, with their warnings given."""
+        return map(Encoded.told, self.results(signals, overlap))

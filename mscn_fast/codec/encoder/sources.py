@@ -12,7 +12,7 @@ from mscn_fast.config import SignalConfig
 from mscn_fast.core.files import files_at, naming
 from mscn_fast.errors import InputError
 from mscn_fast.netcdf.from_xarray import is_xarray
-from mscn_fast.signals import Modality, Signal, modality_for
+from mscn_fast.signals import Modality, Samples, Signal, modality_for
 from mscn_fast.signals.arrays.any_array import AnyArray
 from mscn_fast.signals.fields.modality import SphereFields
 from mscn_fast.signals.images.modality import Images
@@ -21,7 +21,7 @@ from mscn_fast.signals.registry import known_kinds
 
 def with_options(config: SignalConfig, options: EncodeOptions) -> Modality:
     """The options that concern reading take the place of the model's own."""
-    variable = options.variables[0] if options.variables else config.variable
+    variable = next(iter([*options.variables, *(options.limits.named if options.limits else ())]), config.variable)
     return modality_for(
         msgspec.structs.replace(config, variable=variable, resolution=options.resolution or config.resolution)
     )
@@ -43,6 +43,9 @@ def config_for_bound(source: Any, own: SignalConfig | None) -> SignalConfig:
         if own is None:
             raise InputError("a Signal needs its model; without one, give an array or a file")
         return own
+    if isinstance(source, Samples):
+        scattered = SignalConfig(modality="samples")
+        return msgspec.structs.replace(scattered, **modality_for(scattered).settings_for(source))
     if not isinstance(source, str | os.PathLike):
         return SignalConfig() if isinstance(source, Image.Image) else SignalConfig(modality=AnyArray.name)
     path, suffix, kinds = Path(source), Path(source).suffix.lower(), known_kinds()
@@ -66,7 +69,7 @@ def check_kind(source: Any, modality: Modality) -> None:
     if type(modality) is not Images:  # a subclass may read anything
         return
     path = Path(source) if isinstance(source, str | os.PathLike) else None
-    found = [kind for kind in known_kinds(with_plugins=False) if path and kind.noun and kind.claims(path)]
+    found = [kind for kind in known_kinds(with_plugins=False) if kind.noun and kind.claims(path)] if path else []
     for kind in [SphereFields] if is_xarray(source) else found:
         advice = "give a largest error with --max-error, or a model that was trained on such data"
         raise InputError(f"this is {kind.noun}, which the model is not for; {advice}")

@@ -15,7 +15,9 @@ MAGIC = b"MSC"
 VERSION = 3
 BOUNDED, WEBP = "bounded", "webp"  # these need no network
 QUANTISERS = {"uniform": 0, "context": 1, BOUNDED: 2, WEBP: 3}  # their numbers in a file, which never change
-_ARCHIVE = 4  # in the place of a quantiser's number
+# A quantiser's number has these in its place. The first two check only the file as a whole.
+_ARCHIVE_STARTS = MAGIC + b"\2\4", MAGIC + b"\3\4", MAGIC + b"\3\5"
+ARCHIVE_START = _ARCHIVE_STARTS[-1]
 _MODALITIES = ("image", "field", "voxels", "sdf", "scene", "array")
 DTYPES = (
     "uint8",
@@ -51,7 +53,7 @@ class Header:
     dtype: str
     detail: bool = False  # each tile's stream is followed by one of detail
     modality: str = ""  # where no network is used, the file names it
-    max_error: float = 0.0
+    max_error: float = 0.0  # below zero, it is minus a relative bound
     tilt: int = 0  # with one, step sizes differ from patch to patch, and grow with the frequency
 
     @property
@@ -59,12 +61,8 @@ class Header:
         return self.quantiser not in (BOUNDED, WEBP)
 
 
-def archive_start(version: int) -> bytes:
-    return MAGIC + bytes([version, _ARCHIVE])
-
-
 def is_archive(start: bytes | bytearray | memoryview) -> bool:
-    return bytes(start).startswith((archive_start(2), archive_start(3)))
+    return bytes(start).startswith(_ARCHIVE_STARTS)
 
 
 def why_too_large(shape: Sequence[int]) -> str | None:

@@ -1,11 +1,16 @@
 """From whatever holds a `.mscn` file to its checked header or index. Needs no torch."""
 
+import io
 import math
 import os
+import threading
 import weakref
-from typing import IO, TYPE_CHECKING, Union
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, Union
 
 from mscn_fast.codec.formats.container import Container, is_archive
+from mscn_fast.core.extras import require
 from mscn_fast.core.files import StrPath
 from mscn_fast.errors import ConfigError, FormatError
 
@@ -14,7 +19,7 @@ if TYPE_CHECKING:
 
 MscnFileLike = bytes | bytearray | memoryview | StrPath | IO[bytes]
 Opened = Union[Container, "Archive"]
-_READ_IN_PARTS_FROM = 1 << 24  # bytes
+_READ_IN_PARTS_FROM, _SEEK_FROM = 1 << 24, 1 << 16  # bytes
 
 
 class FileParts:
@@ -40,7 +45,62 @@ class FileParts:
         return data
 
 
-Content = bytes | bytearray | memoryview | FileParts
+class RemoteParts:
+    """The same for a file of an fsspec file system. It holds nothing open, and can be pickled."""
+
+    def __init__(self, system: Any, path: str) -> None:
+        self._system, self._path, self._size = system, path, system.size(path)
+
+    def __len__(self) -> int:
+        return int(self._size)
+
+    def __getitem__(self, span: slice) -> bytes:
+        own = range(len(self))[span]
+        return bytes(self._system.cat_file(self._path, start=own.start, end=own.stop)) if own else b""
+
+
+class SeekingParts:
+    """The same for the rest of an open file, which must stay open."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file, self._start, self._lock = file, file.tell(), threading.Lock()
+        self._size = file.seek(0, os.SEEK_END) - self._start
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, span: slice) -> bytes:
+        own = range(len(self))[span]
+        with self._lock:
+            self._file.seek(self._start + own.start)
+            return self._file.read(len(own))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return bytes, (self[:],)
+
+
+Parts = FileParts | RemoteParts | SeekingParts
+Content = bytes | bytearray | memoryview | Parts
+
+
+def _is_url(coded: Any) -> bool:
+    return isinstance(coded, str) and "://" in coded and not os.path.exists(coded)
+
+
+def lasting(coded: MscnFileLike, storage_options: Mapping[str, Any] | None = None) -> Path | bytes | Parts:
+    """For `open_coded`: a form that outlasts the call, can be pickled, and has not been read if it is large."""
+    given: Any = coded
+    if _is_url(given):
+        return RemoteParts(*require("fsspec", "climate").url_to_fs(given, **(storage_options or {})))
+    if hasattr(given, "fs") and hasattr(given, "path"):
+        return RemoteParts(given.fs, given.path)
+    if isinstance(given, str | os.PathLike):
+        return Path(given).expanduser().absolute()
+    # The caller may close Python's own files at once, and they are quick to read.
+    if type(given) in (io.BytesIO, io.BufferedReader) or not getattr(given, "seekable", bool)():
+        return bytes(content_of(coded)[:])
+    parts = SeekingParts(given)
+    return parts if len(parts) >= _SEEK_FROM else parts[:]
 
 
 def content_of(coded: MscnFileLike) -> Content:
@@ -59,15 +119,15 @@ def points_of(opened: Opened) -> int:
     return sum(variable.size for variable in opened.schema.variables)
 
 
-def open_coded(coded: MscnFileLike | FileParts, max_pixels: int | None = None, scale: float = 1.0) -> Opened:
+def open_coded(coded: MscnFileLike | Parts, max_pixels: int | None = None, scale: float = 1.0) -> Opened:
     """Refuses a file of more than `max_pixels` points, at its own size or at this `scale`."""
     if max_pixels is not None and not max_pixels > 0:
         raise ConfigError(f"max_pixels must be positive, not {max_pixels}")
-    content = coded if isinstance(coded, FileParts) else content_of(coded)
-    if is_archive(content[:8]):
+    content = coded if isinstance(coded, Parts) else content_of(coded)
+    if is_archive(start := bytes(content[:8])):
         from mscn_fast.codec.formats.archive import Archive
 
-        opened: Opened = Archive(content)
+        opened: Opened = Archive(content, start)
     else:
         opened = Container(content[:])
     axes = len(opened.header.shape) - 2 if isinstance(opened, Container) else 2

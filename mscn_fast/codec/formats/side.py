@@ -16,7 +16,10 @@ from mscn_fast.errors import FormatError, reraised
 
 CODED_ALPHA = "coded alpha"
 # An older reader would pass over these, and be wrong.
-_NEW_IN_VERSION = {2: {"alpha", "peak", "scene files"}, 3: {"tiff", "palette", "maxval", "faces", "one table"}}
+_NEW_IN_VERSION = {
+    2: {"alpha", "peak", "scene files"},
+    3: {"tiff", "palette", "maxval", "faces", "one table", "coords", "scale", "audio", "nifti"},
+}
 _BOUNDED, _PNG = range(2)
 _DEFLATE_RATIO = 1032
 

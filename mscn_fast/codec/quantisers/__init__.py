@@ -12,7 +12,7 @@ class Reader(Protocol):
     streams_a_tile: int
 
     def read(self, parts: Sequence[Stored]) -> list[Codes]:
-        """The codes of each part, whose grids share a setting. Raises FormatError for a damaged stream."""
+        """The codes of each part, which has grids of one size. Raises FormatError for a damaged stream."""
 
 
 class Coder(Reader, Protocol):
@@ -20,6 +20,7 @@ class Coder(Reader, Protocol):
 
     coarsest: int
     finest: int
+    mixes_settings: bool  # whether those of one call may differ
 
     def setting_for(self, quality: float) -> int:
         """For a quality from 0 to 100."""
@@ -30,5 +31,5 @@ class Coder(Reader, Protocol):
     def estimate(self, codes: Codes, setting: int, effort: int) -> Tensor:
         """The bits [B] that analysed codes [B, rows, columns, K] would take."""
 
-    def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
-        """Queues the device's work on parts, each of which has grids of one size."""
+    def quantise(self, parts: Sequence[Codes], settings: Sequence[int], effort: int) -> Quantised:
+        """Queues the device's work on parts, each of which has a setting, and grids of one size."""

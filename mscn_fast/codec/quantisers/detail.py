@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -32,25 +32,26 @@ def _cosines(length: int) -> Array:
 
 
 @functools.cache
-def _matrices(patch: int, channels: int, device: "torch.device | None") -> list[Either]:
-    """For a patch's rows, and for its columns and channels together. Without a `device` they are NumPy's."""
-    both = [x.astype(np.float32) for x in (_cosines(patch), np.kron(_cosines(patch), _cosines(channels)))]
+def _matrices(grid: tuple[int, ...], channels: int, device: "torch.device | None") -> list[Either]:
+    """For a patch's first axis, and for its others and its channels together. Without a `device` they are NumPy's."""
+    first, *others = map(_cosines, (*grid, channels))
+    both = [x.astype(np.float32) for x in (first, functools.reduce(np.kron, others))]
     if device is None:
         return both
     with torch.inference_mode(False):
         return [torch.from_numpy(matrix).to(device) for matrix in both]
 
 
-def _transform(patches: Either, patch: int, inverse: bool) -> Either:
-    """[n, patch * patch, C], along rows, columns and channels."""
-    matrices = _matrices(patch, patches.shape[-1], patches.device if isinstance(patches, Tensor) else None)
+def _transform(patches: Either, grid: tuple[int, ...], inverse: bool) -> Either:
+    """[n, points, C], along each axis of a patch's `grid` and its channels."""
+    matrices = _matrices(grid, patches.shape[-1], patches.device if isinstance(patches, Tensor) else None)
     down, across = (matrix.T if inverse else matrix for matrix in matrices)
-    return (down @ (patches.reshape(-1, patch, len(across)) @ across.T)).reshape(patches.shape)
+    return (down @ (patches.reshape(-1, grid[0], len(across)) @ across.T)).reshape(patches.shape)
 
 
-def find_leftover(residuals: Tensor, patch: int, finest_step: float) -> Leftover:
-    """residuals [patches, patch * patch, C] -> what any step down to the finest could keep."""
-    coefficients, least = _transform(residuals, patch, inverse=False).flatten(1), THRESHOLD * finest_step
+def find_leftover(residuals: Tensor, grid: tuple[int, ...], finest_step: float) -> Leftover:
+    """residuals [patches, points, C] -> what any step down to the finest could keep."""
+    coefficients, least = _transform(residuals, grid, inverse=False).flatten(1), THRESHOLD * finest_step
     patches = (coefficients.amax(1).maximum(-coefficients.amin(1)) > least).nonzero()[:, 0]
     rows, columns = (coefficients[patches].abs() > least).nonzero().T
     places = patches[rows] * coefficients.shape[1] + columns
@@ -89,15 +90,18 @@ def _read(stream: bytes, step: float, first: int, size: int) -> Leftover:
     return Leftover(first + places, entries["level"] * step)
 
 
-def read_details(streams: Sequence[bytes], step: float, size: int) -> Leftover | None:
+def read_details(streams: Sequence[bytes], steps: Iterable[float], size: int) -> Leftover | None:
     """Of grids with `size` values each."""
-    found = [_read(stream, step, grid * size, size) for grid, stream in enumerate(streams) if stream]
+    each = enumerate(zip(streams, steps, strict=True))
+    found = [_read(stream, step, grid * size, size) for grid, (stream, step) in each if stream]
     return Leftover(*map(np.concatenate, zip(*found, strict=True))) if found else None
 
 
-def as_details(stored: Sequence[Leftover | None], patch: int, channels: int, like: Either) -> list[Detail | None]:
+def as_details(
+    stored: Sequence[Leftover | None], patch: tuple[int, ...], channels: int, like: Either
+) -> list[Detail | None]:
     """All of them cross to the device of `like` together."""
-    size, places, coefficients = patch * patch * channels, [], []
+    size, places, coefficients = math.prod(patch) * channels, [], []
     for own in filter(None, stored):
         patches, rows = np.unique(own.places // size, return_inverse=True)
         places.append(patches)
@@ -106,7 +110,7 @@ def as_details(stored: Sequence[Leftover | None], patch: int, channels: int, lik
     if not places:
         return [None] * len(stored)
     chosen, joined = (beside(np.concatenate(each), like) for each in (places, coefficients))
-    pixels = _transform(joined.reshape(-1, patch * patch, channels), patch, inverse=True)
+    pixels = _transform(joined.reshape(-1, math.prod(patch), channels), patch, inverse=True)
     spans = itertools.pairwise(itertools.accumulate(map(len, places), initial=0))
     details = (Detail(chosen[start:end], pixels[start:end]) for start, end in spans)
     return [own and next(details) for own in stored]

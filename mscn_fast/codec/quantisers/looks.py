@@ -41,7 +41,7 @@ def search_for(plain: Search) -> Search:
     return plain._replace(price=round(_PRICE_SHARE * plain.price))
 
 
-def tuning_for(contrast: Tensor, tilt: int) -> Tuning:
+def tuning_for(contrast: Tensor, tilts: Tensor) -> Tuning:
     """From the `contrast` less its mean over the picture."""
-    wishes = (_MASKING * contrast).clamp_(-_REACH, _REACH).mul_(16 * tilt / FULL_TILT).round_().short()
-    return Tuning(wishes.new_full((len(wishes),), tilt, dtype=torch.int32), wishes)
+    wishes = (_MASKING * contrast).clamp_(-_REACH, _REACH).mul_(tilts.view(-1, 1, 1) * (16 / FULL_TILT))
+    return Tuning(tilts, wishes.round_().short())

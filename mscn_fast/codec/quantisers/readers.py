@@ -1,15 +1,19 @@
 """Each quantiser's way from streams to codes. With NumPy's arrays for its tables, a reader needs no torch."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from mscn_fast.codec.codes import Basis, Codes
-from mscn_fast.codec.quantisers.steps import step_size
+from mscn_fast.codec.quantisers.steps import step_sizes
 from mscn_fast.core.arrays import Either, as_type, beside, library_of
 from mscn_fast.errors import FormatError
+from mscn_fast.ops.coding import lanes
 from mscn_fast.ops.coding import operators as coding
 from mscn_fast.ops.coding.operators import Grids, Stored
+from mscn_fast.ops.coding.placement import context_suits_a_gpu
 
+T = TypeVar("T")
 BITS = range(3, 9)
 Groups = dict[tuple[int, ...], list[int]]
 
@@ -61,29 +65,50 @@ class UniformReader:
 
 
 class ContextReader:
-    """It reads where its `tables` are, and gives codes beside `like`."""
+    """It gives codes beside `like`. It reads on the host, or where the `device_tables` are if that is quicker."""
 
     streams_a_tile = 1
 
-    def __init__(self, tables: coding.Tables, size: int, basis: Basis | None, like: Either) -> None:
+    def __init__(
+        self,
+        tables: coding.Tables,
+        size: int,
+        basis: Basis | None,
+        like: Either,
+        device_tables: coding.Tables | None = None,
+    ) -> None:
         if tables["filters"].shape[1] != size:
             raise ValueError("the context tables do not match the code's size")
-        self._device_tables, self.basis, self._like = tables, basis, like
+        self.basis, self._like, self._tables = basis, like, [tables, *([device_tables] if device_tables else [])]
 
-    def synthesise(self, grids: Grids, setting: int) -> Codes:
-        values, unit = as_type(beside(grids.values, self._like), "float32"), step_size(setting) / 16
-        flat = values.reshape(-1, values.shape[-1])
-        numbers = flat * unit if self.basis is None else self.basis.synthesise(flat, unit)
-        return Codes(numbers.reshape(values.shape), activity=library_of(values).count_nonzero(grids.symbols, -1))
+    def _place_for(self, grids: int, rows: int, columns: int, lanes: int) -> int:
+        """An index into `_tables`."""
+        return int(len(self._tables) > 1 and context_suits_a_gpu(grids, rows, columns, lanes))
 
-    def _shared_out(self, groups: Groups, joined: list[Grids], counts: list[int], settings: list[int]) -> list[Codes]:
+    def synthesise(self, grids: Grids) -> Codes:
+        steps, activity = step_sizes(grids.steps), library_of(grids.symbols).count_nonzero(grids.symbols, -1)
+        values, steps, activity = (beside(each, self._like) for each in (grids.values, steps, activity))
+        numbers = as_type(values, "float32")
+        numbers *= steps.reshape(-1, 1, 1, 1) / 16
+        if self.basis is not None:
+            numbers = self.basis.synthesise(numbers.reshape(-1, values.shape[-1])).reshape(values.shape)
+        return Codes(numbers, activity=activity, steps=steps)
+
+    def _shared_out(self, groups: Groups, joined: Sequence[Grids], counts: list[int]) -> list[Codes]:
         """Each group's grids -> each part's codes."""
         codes = {}
-        for places, grids in zip(groups.values(), joined, strict=True):
+        for places, whole in zip(groups.values(), map(self.synthesise, joined), strict=True):
             for place, end in zip(places, itertools.accumulate(counts[place] for place in places), strict=True):
-                own = Grids._make(table if table is None else table[end - counts[place] : end] for table in grids)
-                codes[place] = self.synthesise(own, settings[place])
+                codes[place] = whole.grids(end - counts[place], end)
         return [codes[place] for place in range(len(counts))]
+
+    def _in_places(self, work: Callable[..., list[T]], jobs: list[Any], places: list[int]) -> list[T]:
+        """work(tables, jobs) once for each place, with the results in the jobs' order."""
+        done = {
+            place: iter(work(self._tables[place], [job for job, own in zip(jobs, places, strict=True) if own == place]))
+            for place in set(places)
+        }
+        return [next(done[place]) for place in places]
 
     def read(self, parts: Sequence[Stored]) -> list[Codes]:
         groups, stored = by_size((part.rows, part.columns) for part in parts), []
@@ -92,6 +117,6 @@ class ContextReader:
             streams, settings = [x for part in own for x in part.streams], [x for part in own for x in part.settings]
             tilts = [x for part in own for x in part.tilts or [0] * len(part.streams)]
             stored.append(Stored(streams, settings, rows, columns, tilts))
-        joined = coding.read_context(self._device_tables, stored)
-        counts, settings = [len(part.streams) for part in parts], [part.settings[0] for part in parts]
-        return self._shared_out(groups, joined, counts, settings)
+        where = [self._place_for(len(x.streams), x.rows, x.columns, lanes.fewest(x.streams)) for x in stored]
+        joined = self._in_places(coding.read_context, stored, where)
+        return self._shared_out(groups, joined, [len(part.streams) for part in parts])

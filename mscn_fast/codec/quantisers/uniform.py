@@ -49,7 +49,7 @@ def fit_uniform_tables(config: Config, codes: Codes, are_in_a_basis: bool = Fals
 class UniformCoder(UniformReader):
     """Its setting is the number of bits."""
 
-    coarsest, finest = BITS[0], BITS[-1]
+    coarsest, finest, mixes_settings = BITS[0], BITS[-1], False
 
     def __init__(self, config: Config, space: CodeSpace, tables: Mapping[str, Tensor], device: torch.device) -> None:
         self.device, self._usual = coding_device(device), config.coding.bits
@@ -73,7 +73,8 @@ class UniformCoder(UniformReader):
             costs += coding.estimate_static(codes.pattern.flatten(0, -2).byte().to(self.device), self.tables["pattern"])
         return costs.view(len(codes.numbers), -1).sum(1) / coding.COST_UNIT
 
-    def quantise(self, parts: Sequence[Codes], setting: int, effort: int) -> Quantised:
+    def quantise(self, parts: Sequence[Codes], settings: Sequence[int], effort: int) -> Quantised:
+        [setting] = set(settings)
         patches = [math.prod(part.numbers.shape[1:3]) for part in parts for _ in range(len(part.numbers))]
         codes = Codes.joined([part.shaped(math.prod(part.numbers.shape[:3])) for part in parts])
         symbols = {f"frequencies{setting}": self._symbols(codes, setting)}

@@ -1,5 +1,6 @@
 """What the rest of the library asks of a method."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
 
 import torch
@@ -23,7 +24,7 @@ LEARNED_DESCENT = ("meta_sgd", "rate_range", "test_adam_rate", "ema")  # its key
 class Method:
     """A way to learn the network and to fit a code. To add one, subclass this, and name it in `config.choices`."""
 
-    stages: ClassVar[dict[str, float]]  # that train the network, with their shares of the time. MAML runs if it is one
+    stages: Mapping[str, float]  # that train the network, with their shares of the time. MAML runs if it is one
     later_shares: ClassVar[dict[str, float]] = {}  # where a later stage needs another share than usual
     ignores: ClassVar[tuple[str, ...]] = ()  # keys of [adaptation] and [training]; a * stands for any letters
     is_linear: ClassVar[bool] = False  # the network is nearly linear in its code, and gives only the change from it

@@ -1,5 +1,6 @@
 """The paper's method: MAML from a random network, with gradient descent at learned rates as its inner loop."""
 
+from types import MappingProxyType
 from typing import ClassVar
 
 import torch
@@ -96,7 +97,7 @@ def is_worse(after: Tensor, before: Tensor) -> Tensor:
 
 
 class Descent(Method):
-    stages: ClassVar = {META: 110.0}
+    stages = MappingProxyType({META: 110.0})
     ignores: ClassVar[tuple[str, ...]] = ("warm_start_*", "mixing")
 
     def add_state(self, learner: Learner, generator: torch.Generator) -> None:

@@ -12,45 +12,58 @@ of that network's Gauss-Newton matrix. The decoder needs none of this.
 import math
 import weakref
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import torch
 from torch import Tensor, nn
 
+from mscn_fast.config import Config
 from mscn_fast.meta.gate_schedule import GateSchedule
 from mscn_fast.meta.learner import Adapted, Learner
 from mscn_fast.meta.linearisation import Linearisation, by_code, linearise, open_slots
 from mscn_fast.meta.methods.base import EXTRA_STEPS, LEARNED_DESCENT, Method
 from mscn_fast.meta.objective import Objective
 from mscn_fast.meta.regression import Regression
-from mscn_fast.meta.sampling import Sample, mixed, where_active
+from mscn_fast.meta.sampling import Sample, Survey, mixed, where_active
 from mscn_fast.meta.stages import META, PROBES, WARM_START, GatedStage, Step
 from mscn_fast.signals import Task
 from mscn_fast.signals.batches import task_of
 
 if TYPE_CHECKING:
     from mscn_fast.training.data.batches import Dataset
+    from mscn_fast.training.run.distributed import World
     from mscn_fast.training.run.loop import Run
 
 _ROWS_A_NUMBER = 3  # with fewer, the regression would fit the sample and not the signal
 _ROWS_A_NUMBER_OF_A_SHAPE = 16  # most of its points are in empty space, and say nothing
 _ROUNDS_WITH_GAPS = 4
-_CHOOSING_BATCH = 64
+_CHOOSING_BATCH, _SURVEYED_ITEMS = 64, 256
 _EASIEST = 0.1  # of the mean error: a signal that is nearly exact does not outweigh the rest
 _latest = weakref.WeakKeyDictionary[Learner, Linearisation]()  # of learners that no longer change
 
 
-def _draw(learner: Learner, data: "Dataset", step: Step, signals: int) -> Sample:
-    """On points where any signal has a value."""
-    config, random = learner.config, step.random(4)
-    training, numbers = config.training, config.code_size or learner.slots
-    rows = numbers * (_ROWS_A_NUMBER if learner.surface is None else _ROWS_A_NUMBER_OF_A_SHAPE)
-    points = max(training.warm_start_points, math.ceil(rows / data.modality.outputs))
+def _points(learner: Learner, data: "Dataset") -> int:
+    rows = _ROWS_A_NUMBER if learner.surface is None else _ROWS_A_NUMBER_OF_A_SHAPE
+    least = math.ceil(rows * (learner.config.code_size or learner.slots) / data.modality.outputs)
+    return max(learner.config.training.warm_start_points, least)
+
+
+def _survey(learner: Learner, data: "Dataset", step: Step) -> Survey:
+    random = step.random(6)
+    return Survey.of(data, data.pick(random.random(_SURVEYED_ITEMS).tolist()), random, _points(learner, data))
+
+
+def _draw(
+    learner: Learner, data: "Dataset", step: Step, signals: int, survey: Survey, share: slice = slice(None)
+) -> Sample:
+    """On a `share` of the points, where any signal has a value."""
+    training, random, points = learner.config.training, step.random(4), _points(learner, data)
     items = data.pick(random.random(signals).tolist())
-    coords, unit, weights = where_active(data, items, random, points, training.warm_start_between)
-    unit = mixed(coords, unit, random, data.mixing_for(training.mixing, numbers))
-    is_present = ~unit[..., 0].isnan().all(0)
-    if not is_present.all() and is_present.any():
+    mixing = data.mixing_for(training.mixing, learner.config.code_size or learner.slots)
+    coords, unit, weights = where_active(
+        data, items, random, points, survey, training.warm_start_between, mixing, share
+    )
+    if unit[0].isnan().any() and (is_present := ~unit[..., 0].isnan().all(0)).any():
         coords, unit = coords[is_present], unit[:, is_present]
         weights = None if weights is None else weights[is_present]
     return Sample(coords, unit, weights)
@@ -66,30 +79,53 @@ def _linear_problem(learner: Learner, sample: Sample, slots: Tensor) -> tuple[Te
     return targets * scales, origin * scales, by_shifts * scales[:, None]
 
 
-def _regress(learner: Learner, regression: Regression, changes: Tensor) -> tuple[Tensor, Tensor]:
-    """The best codes [B, K] and their residuals. A missing value counts as what the others suggest."""
-    columns, is_missing = regression.columns, changes.isnan()
-    has_gaps = bool(is_missing.any())
-    filled = changes.nan_to_num(0.0) if has_gaps else changes
-    chosen = regression.choose(filled, learner.config.sparsity.budget) if learner.config.has_patterns else None
-    solve = regression.solver(chosen)
-    for _ in range(_ROUNDS_WITH_GAPS if has_gaps else 1):
-        codes = solve(filled @ columns)
-        predictions = codes @ columns.T
-        filled = torch.where(is_missing, predictions, changes) if has_gaps else changes
-    return codes, predictions - filled
+def _regress(
+    learner: Learner, columns: Tensor, changes: Tensor, add_up: Callable[[list[Tensor]], None] = lambda tensors: None
+) -> tuple[Regression, Tensor, Tensor]:
+    """With the best codes [B, K] and their residuals. A missing value counts as what the others suggest.
+
+    Where other processes have other rows, `add_up` sums tensors over all of them.
+    """
+    config, gaps = learner.config, changes.sum().isnan().to(changes.dtype)
+    filled = changes.nan_to_num(0.0) if gaps else changes
+    gram, correlations = columns.T @ columns, filled @ columns
+    add_up([gram, correlations, gaps])
+    regression = Regression(columns, config.ridge, config.adapts_weights, gram)
+    solve = regression.solver(regression.choose(correlations, config.sparsity.budget) if config.has_patterns else None)
+    for _ in range(_ROUNDS_WITH_GAPS - 1 if gaps else 0):
+        filled = torch.where(changes.isnan(), solve(correlations) @ columns.T, changes)
+        add_up([correlations := filled @ columns])
+    codes = solve(correlations)
+    residuals = changes.addmm_(codes, columns.T, beta=-1)
+    return regression, codes, residuals.nan_to_num_(0.0) if gaps else residuals
+
+
+class _WithGradients(torch.autograd.Function):
+    """A loss whose gradients by two tensors are known."""
+
+    @staticmethod
+    def forward(context: Any, loss: Tensor, first: Tensor, second: Tensor, *gradients: Tensor) -> Tensor:
+        context.gradients = gradients
+        return loss.clone()
+
+    @staticmethod
+    def backward(context: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *(gradient * factor for gradient in context.gradients), None, None
 
 
 class LinearStart(GatedStage):
+    """Processes share the points of each step. They add up their products, and so all find the same codes."""
+
     optimiser, goes_on = "soap", True
 
-    def __init__(self, schedule: GateSchedule, data: "Dataset", processes: int) -> None:
+    def __init__(self, schedule: GateSchedule, data: "Dataset", world: "World") -> None:
         super().__init__(schedule)
-        self.data, self.processes, self.rate = data, processes, self.learner.config.training.warm_start_rate
+        self.data, self.world, self.rate = data, world, self.learner.config.training.warm_start_rate
         if self.learner.gates is not None:
             self.learner.gates.frozen = True  # no noise
 
     def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
+        self._survey = _survey(self.learner, self.data, Step((self.learner.config.training.seed,), 0.0))
         if fresh:
             self.schedule.open_all()
 
@@ -107,33 +143,36 @@ class LinearStart(GatedStage):
             if learner.config.has_patterns
             else training.warm_start_batch
         )
-        slots = open_slots(learner)
-        targets, origin, by_shifts = _linear_problem(learner, _draw(learner, self.data, step, signals), slots)
+        slots, world = open_slots(learner), self.world
+        sample = _draw(learner, self.data, step, signals, self._survey, slice(world.rank, None, world.size))
+        targets, origin, by_shifts = _linear_problem(learner, sample, slots)
         jacobian = by_code(learner, by_shifts, slots)
         with torch.no_grad():
-            regression = Regression(jacobian.detach(), learner.config.ridge)
-            codes, residuals = _regress(learner, regression, targets - origin)
-            errors = residuals.square().mean(1)
+            regression, codes, residuals = _regress(learner, jacobian.detach(), targets - origin, world.all_reduce)
+            errors, rows = residuals.norm(dim=1).square_(), residuals.new_tensor(len(jacobian))
+            energies = by_shifts.square().sum(0) if learner.latent_map is not None else errors[:0]
+            world.all_reduce([errors, rows, energies])
+            errors /= rows
             # Each signal's error counts relative to itself, as in a mean of PSNRs.
-            weights = 2 / ((errors + _EASIEST * errors.mean() + 1e-12) * residuals.numel())
-            residuals *= weights[:, None]
+            weights = 2 / ((errors + _EASIEST * errors.mean() + 1e-12) * rows * len(errors))
             # The ridge grows with the Jacobian, so the loss does not depend on its scale.
-            shrinking = learner.config.ridge * float(weights @ codes.square().sum(1)) / jacobian.shape[1]
-            by_jacobian = torch.addmm(jacobian, residuals.T, codes, beta=shrinking)
-            self._shut_gates(step, slots, regression, codes, by_shifts)
-        surrogate = torch.dot(jacobian.flatten(), by_jacobian.flatten()) + origin @ residuals.sum(0)
-        # Every process takes the same step.
-        return (errors.mean() + (surrogate - surrogate.detach())) / self.processes
+            shrinking = jacobian * regression.spread(weights @ codes.square())
+            by_jacobian = shrinking.addmm_(residuals.T, codes * weights[:, None])
+            if self._is_choosing(len(slots)):
+                latents = learner.latent_map
+                saving = (
+                    regression.savings(codes)
+                    if latents is None
+                    else (codes @ latents[slots].T).square().mean(0) * energies
+                )
+                self.schedule.shut_weakest(step.progress, slots, saving / rows)
+        return _WithGradients.apply(errors.mean() / world.size, jacobian, origin, by_jacobian, weights @ residuals)
 
-    def _shut_gates(self, step: Step, slots: Tensor, regression: Regression, codes: Tensor, by_shifts: Tensor) -> None:
-        learner, sparsity = self.learner, self.learner.config.sparsity
-        if learner.gates is None or self.schedule.settled or sparsity.per_signal or len(slots) <= sparsity.budget:
-            return
-        if learner.latent_map is None:
-            saving = regression.savings(codes)
-        else:
-            saving = (codes @ learner.latent_map[slots].T).square().mean(0) * by_shifts.square().sum(0)
-        self.schedule.shut_weakest(step.progress, slots, saving / len(by_shifts))
+    def _is_choosing(self, slots: int) -> bool:
+        sparsity = self.learner.config.sparsity
+        return not (
+            self.learner.gates is None or self.schedule.settled or sparsity.per_signal or slots <= sparsity.budget
+        )
 
     def after_gradient(self, step: Step) -> None:
         pass
@@ -146,9 +185,10 @@ class LinearStart(GatedStage):
 def scale_shifts(learner: Learner, data: "Dataset", step: Step) -> None:
     """Makes a typical shift the preset's: a larger head gives the same linear map with less curvature."""
     slots, training = open_slots(learner), learner.config.training
-    targets, origin, by_shifts = _linear_problem(learner, _draw(learner, data, step, _CHOOSING_BATCH), slots)
-    regression = Regression(by_code(learner, by_shifts, slots), learner.config.ridge)
-    codes = _regress(learner, regression, targets - origin)[0]
+    targets, origin, by_shifts = _linear_problem(
+        learner, _draw(learner, data, step, _CHOOSING_BATCH, _survey(learner, data, step)), slots
+    )
+    codes = _regress(learner, by_code(learner, by_shifts, slots), targets - origin)[1]
     shifts = codes if learner.latent_map is None else codes @ learner.latent_map[slots].T
     typical = float(shifts.norm() / shifts.count_nonzero().clamp_min(1).sqrt()) * learner.siren.omega0
     learner.siren.weights[-1].mul_(max(typical, training.warm_start_shift) / training.warm_start_shift)
@@ -234,17 +274,26 @@ def fit(learner: Learner, objective: Objective, steps: int) -> Adapted:
 
 
 class Linear(Method):
-    stages: ClassVar = {WARM_START: 80.0, META: 4.0}
     later_shares: ClassVar = {PROBES: 0.0}
     ignores = (*LEARNED_DESCENT, "precision", "warm_start_grey")
     is_linear = has_own_basis = True
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.stages = {WARM_START: 80.0, META: 4.0}
+        if config.adapts_weights:  # MAML would carry every weight for each signal, and gains nothing
+            del self.stages[META]
+
+    @property
+    def is_slow(self) -> bool:
+        return False
 
     def add_state(self, learner: Learner, generator: torch.Generator) -> None:
         super().add_state(learner, generator)
         learner.mean_head = nn.Parameter(torch.zeros_like(learner.siren.weights[-1]))
 
     def start(self, schedule: GateSchedule, data: "Dataset", run: "Run") -> None:
-        run.optimise(WARM_START, LinearStart(schedule, data, run.world.size), self.start_steps)
+        run.optimise(WARM_START, LinearStart(schedule, data, run.world), self.start_steps)
         scale_shifts(schedule.learner, data, run.step_for("shifts"))
 
     @property
@@ -276,8 +325,8 @@ class Linear(Method):
         return adapt(learner, objective, self.config.adaptation.steps)
 
     def gauss_newton_matrix(self, learner: Learner, data: "Dataset", run: "Run") -> Tensor:
-        item, patch = data.items[0], self.config.signal.patch
-        coords = data.modality.coordinates((patch, patch) if patch else item.grid, item.side)
+        item, signal = data.items[0], self.config.signal
+        coords = data.modality.coordinates(signal.patch_grid if signal.patch else item.grid, item.side)
         linear = Linearisation(learner, coords.to(learner.device))
         return linear.regression.gram.cpu() * (data.values_a_code / len(linear.origin))
 

@@ -8,18 +8,22 @@ the latent map follows in closed form, such that gradient descent finds a code i
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, ClassVar
+from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mscn_fast.errors import ConfigError
 from mscn_fast.meta.dct_basis import cosine_basis
+from mscn_fast.meta.first_step import first_step
 from mscn_fast.meta.gate_schedule import GateSchedule
 from mscn_fast.meta.learner import Adapted, Learner
+from mscn_fast.meta.linearisation import linearise
 from mscn_fast.meta.methods.base import EXTRA_STEPS
 from mscn_fast.meta.methods.descent import Descent, adapt, is_worse
 from mscn_fast.meta.stages import META, WARM_START, GatedStage, Step
+from mscn_fast.ops.coding.products import affine
 from mscn_fast.signals import Task
 
 if TYPE_CHECKING:
@@ -87,9 +91,12 @@ class MomentStart(GatedStage):
 
     def _jacobian(self, coords: Tensor, noise: Tensor | None) -> Tensor:
         learner = self.learner
-        network = learner.network(self.coords.new_zeros(1, learner.slots), None)
-        blocks, gate = learner.blocks, learner.slot_gates(noise)
-        jacobian = torch.cat(network.linearised(coords if blocks is None else blocks.coords)[1], 1)
+        blocks, gate, slots = (
+            learner.blocks,
+            learner.slot_gates(noise),
+            torch.arange(learner.slots, device=learner.device),
+        )
+        jacobian = linearise(learner, coords if blocks is None else blocks.coords, slots)[1]
         jacobian = jacobian if blocks is None else blocks.rows_by_pixel(jacobian)
         return jacobian if gate is None else jacobian * gate
 
@@ -105,9 +112,11 @@ class MomentStart(GatedStage):
         Without them the network is noise away from its grid.
         """
         signal = self.learner.config.signal
-        places = torch.from_numpy(step.random(3).random((_POINTS_BETWEEN, 2), "float32")).to(self.learner.device)
-        down, across = (_cosine_interpolation(along, signal.patch) for along in places.T)
-        weights = (down[:, :, None] * across[:, None]).flatten(1)
+        places = torch.from_numpy(step.random(3).random((_POINTS_BETWEEN, signal.dimensions), "float32"))
+        places = places.to(self.learner.device)
+        weights, *later = (_cosine_interpolation(along, signal.patch) for along in places.T)
+        for along in later:
+            weights = (weights[:, :, None] * along[:, None]).flatten(1)
         low, high = signal.coordinate_range
         return low + (high - low) * places, torch.kron(weights, torch.eye(signal.channels, device=places.device))
 
@@ -159,7 +168,7 @@ class MomentStart(GatedStage):
 
 
 class Moments(Descent):
-    stages: ClassVar = {WARM_START: 15.0, META: 5.0}
+    stages = MappingProxyType({WARM_START: 15.0, META: 5.0})
     ignores = ("warm_start_ra*", "warm_start_ridge", "warm_start_batch", "warm_start_points", "mixing")
 
     def start(self, schedule: GateSchedule, data: "Dataset", run: "Run") -> None:
@@ -174,14 +183,18 @@ class Moments(Descent):
     @torch.no_grad()
     def fit_with_residuals(self, learner: Learner, task: Task, steps: int) -> tuple[Adapted, Tensor]:
         """Where it can, one forward pass gives the residuals and guards the result."""
-        if not self.config.adaptation.test_adam_rate:
-            objective = learner.objective(task)
-            adapted = adapt(learner, objective, steps, ema=self.config.adaptation.ema)
-            outputs = learner.network(learner.slot_values(adapted), adapted.gate).outputs(objective.coords)
-            residuals = objective.targets - outputs
-            after, before = (
-                each.flatten(1).norm(dim=1).square_() / each[0].numel() for each in (residuals, objective.targets)
-            )
-            if objective.is_plain and not is_worse(after, before).any():
+        if not self.config.adaptation.test_adam_rate and task.readout is None and learner.surface is None:
+            if known := first_step(learner, task) if steps == 1 else None:
+                adapted = Adapted(affine(task.targets.flatten(1), *known.to_code), learner.slot_gates())
+                values = affine(adapted.code, *known.to_shifts)
+            else:
+                adapted = adapt(learner, learner.objective(task), steps, ema=self.config.adaptation.ema)
+                values = learner.slot_values(adapted)
+            coords = task.coords if learner.blocks is None else learner.blocks.coords
+            targets = task.targets if learner.blocks is None else learner.blocks.gathered(task.targets)
+            targets = targets - (known.background if known else learner.background(coords))
+            residuals = targets - learner.network(values, adapted.gate).outputs(coords)
+            after, before = (each.flatten(1).norm(dim=1).square_() / each[0].numel() for each in (residuals, targets))
+            if not is_worse(after, before).any():
                 return adapted, residuals if learner.blocks is None else learner.blocks.scattered(residuals)
         return super().fit_with_residuals(learner, task, steps)

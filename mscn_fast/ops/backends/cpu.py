@@ -23,6 +23,11 @@ def build() -> str:
     return name
 
 
+def vector_bits() -> int:
+    """The width of that build's vectors."""
+    return {"avx512bf16": 512, "avx512": 512, "avx2": 256}.get(build(), 128)
+
+
 class _Threads:
     """OpenMP's threads do not survive a fork, and a child that asked for them would wait for ever."""
 

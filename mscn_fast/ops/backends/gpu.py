@@ -57,6 +57,13 @@ def _has_lost_its_context(device: torch.device) -> bool:
     return False
 
 
+def give_up(device: torch.device, error: Exception) -> None:
+    reason = one_line(error)
+    if failures.setdefault(device, reason) is reason:
+        message = f"plain PyTorch now runs on {device} in place of the Triton kernels ({reason})"
+        warnings.warn(f"{message}; please report what `mscn backends --check` prints", MscnWarning, stacklevel=2)
+
+
 class Runner:
     """Fills the outputs of one request, for tensors of one set of shapes."""
 
@@ -77,17 +84,11 @@ class Runner:
         except Exception as error:
             if not self._request.may_fall_back:
                 raise
-            self._give_up(error)
+            give_up(self._device, error)
         values, directions = split(self._request, spread([*self._shapes[0], *self._shapes[1]], inputs))
         with torch.no_grad():
             for output, result in zip(outputs, formulas.evaluate(self._request, values, directions), strict=True):
                 output.zero_() if result is None else output.copy_(result)
-
-    def _give_up(self, error: Exception) -> None:
-        reason = one_line(error)
-        if failures.setdefault(self._device, reason) is reason:
-            message = f"plain PyTorch now runs on {self._device} in place of the Triton kernels ({reason})"
-            warnings.warn(f"{message}; please report what `mscn backends --check` prints", MscnWarning, stacklevel=2)
 
     def _first_plan(self, deterministic: bool, tensors: list[Tensor]) -> Callable[[Sequence[Tensor]], None] | None:
         """None where plain PyTorch must serve this call."""

@@ -36,9 +36,9 @@ class EngineFilter:
         self._kernels = [np.ascontiguousarray(kernel.transpose(1, 2, 3, 0)) for kernel in kernels]
         self._biases, self._place, self._hints = [own[f"{name}.bias"] for name in sizes], own["place"], own["hints"]
 
-    def __call__(self, pixels: Array, steps: Array, activity: Array) -> Array:
-        """pixels [B, H, W, C] of whole patches."""
-        hints, result = hints_for(self._hints, steps, activity), np.empty(pixels.shape, np.float32)
+    def __call__(self, pixels: Array, steps: Array, activity: Array, dtype: str = "float32") -> Array:
+        """pixels [B, H, W, C] of whole patches. With the `dtype` uint8, the result is 8-bit levels."""
+        hints, result = hints_for(self._hints, steps, activity), np.empty(pixels.shape, dtype)
         hints, steps, pixels = map(np.ascontiguousarray, (hints, steps, pixels))
         _cpu.filter(cpu.build(), self._kernels, self._biases, self._place, hints, steps, pixels, result, cpu.threads())
         return result

@@ -1,5 +1,6 @@
 """A grid's stream as one lane, or as several that threads can read at the same time. docs/formats.md specifies it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,7 +31,7 @@ def _edges(stream: bytes, rows: int) -> list[int]:
     lengths = [reader.number() for _ in range(count - 1)]
     if sum(lengths) > reader.left:
         raise FormatError("the file is damaged: a lane runs past its stream's end")
-    return [*np.cumsum([len(stream) - reader.left, *lengths]).tolist(), len(stream)]
+    return [*itertools.accumulate(lengths, initial=len(stream) - reader.left), len(stream)]
 
 
 def found(streams: Sequence[bytes], rows: int) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
@@ -42,6 +43,11 @@ def found(streams: Sequence[bytes], rows: int) -> tuple[NDArray[np.int32], NDArr
     states[:, 0, 1] = lengths
     for grid, edges in several.items():
         counts[grid] = len(edges) - 1
-        states[grid, : counts[grid], :2] = np.transpose([edges[:-1], edges[1:]])
+        states[grid, : counts[grid], :2] = list(itertools.pairwise(edges))
     states[..., :2] += starts[:, None, None]
     return counts, states
+
+
+def fewest(streams: Sequence[bytes]) -> int:
+    """The lanes of the stream that has the fewest. It does not check them."""
+    return min(max(1, own[0] - _SEVERAL) if own else 1 for own in streams)

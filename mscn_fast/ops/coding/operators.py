@@ -99,7 +99,7 @@ def _buffers(argument: Any) -> Any:
 def _call(name: str, like: Either, *arguments: Any) -> Any:
     buffers = [_buffers(argument) for argument in arguments]
     if not is_on_gpu(like):
-        return getattr(_coding, name)(*buffers, cpu.threads())
+        return getattr(_coding, name)(*buffers, (cpu.threads(), cpu.vector_bits()))
     if reason := why_not_on(device := like.device):
         raise BackendError(f"coding on {device} needs the CUDA extension: {reason}")
     function = getattr(importlib.import_module("mscn_fast._cuda"), name)
@@ -168,8 +168,9 @@ def read_static(stream: bytes, frequencies: Tensor, items: int, codes: int) -> T
     return symbols
 
 
-def check_context_tables(tables: Tables) -> None:
-    _coding.check_context_tables(_buffers(tables))
+def with_packed(tables: Tables) -> dict[str, Either]:
+    """Checks tables on the CPU, and adds their matrices in the layout that the functions below need."""
+    return {**tables, "packed": beside(_coding.pack_context_tables(_buffers(tables)), tables["filters"])}
 
 
 def quantise_context(

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from mscn_fast import _cpu
 from mscn_fast.core.activations import Activation
+from mscn_fast.core.arrays import ON_HOST, Either, beside, is_on_gpu
+from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.core.operands import FORWARD, Operands
 from mscn_fast.ops.backends import cpu
 
@@ -32,7 +34,14 @@ def siren(coords: Array, weights: Sequence[Array], biases: Sequence[Array], shif
     return _forward(operands, omega0, ())
 
 
-def affine(rows: Array, matrix: Array, offset: Array) -> Array:
-    """rows @ matrix.T + offset. NumPy's own product would start threads that compete with the engine's."""
+def affine(rows: Either, matrix: Either, offset: Either) -> Either:
+    """rows @ matrix.T + offset, without a gradient.
+
+    NumPy's own product would start threads that compete with the engine's, and torch's is slower on some CPUs.
+    """
+    if isinstance(rows, Tensor):
+        if is_on_gpu(rows) or not cpu.is_worthwhile(rows.device):
+            return torch.addmm(offset, rows, matrix.T)
+        return torch.from_numpy(affine(*(beside(x, ON_HOST) for x in (rows, matrix, offset))))
     operands = Operands(rows, np.zeros((1, len(matrix))), None, None, None, None, None, [matrix], [offset])
     return np.asarray(_forward(operands, 1.0, [_IDENTITY])[0])

@@ -10,7 +10,17 @@ from mscn_fast.netcdf.units import same_units
 from mscn_fast.signals.modality import Modality
 from mscn_fast.signals.signal import Array, SideData, Signal
 
-_RANGE_SLACK = 0.25  # of the training range, at each end
+RANGE_SLACK = 0.25  # of the training range, at each end
+
+
+def as_measurements(array: Array) -> Array:
+    """In this machine's byte order, and with NaN for what is masked."""
+    if array.dtype.kind not in "iuf" or array.dtype.itemsize > 8:
+        raise InputError(f"a model takes integers or floats, not {array.dtype}; with max_error, any array will do")
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    if np.ma.is_masked(array):
+        array = np.ma.filled(array.astype(np.promote_types(array.dtype, np.float16)), np.nan)
+    return np.asarray(array)
 
 
 def side_for_gaps(gaps: Array) -> SideData:
@@ -37,7 +47,7 @@ class Measured(Modality):
         (name, units), config = self.quantity(signal), self.config
         low, high = config.value_range or (0.0, 1.0)
         least, most = (float(end.reduce(signal.values, None)) for end in (np.fmin, np.fmax))
-        slack = _RANGE_SLACK * (high - low)
+        slack = RANGE_SLACK * (high - low)
         if least < low - slack or most > high + slack or not same_units(units, config.units):
             own = f"{config.quantity or 'values'} from {low:.4g} to {high:.4g} {config.units}".strip()
             found = f"{name or 'this'} runs from {least:.4g} to {most:.4g} {units}".strip()

@@ -1,5 +1,7 @@
 """Telling a map of class labels from a picture. In such a map, a value that is off by one is simply wrong."""
 
+import functools
+
 import numpy as np
 
 from mscn_fast.signals.signal import Array
@@ -10,7 +12,14 @@ _IN_REGIONS = 0.5  # of a class's pixels, that equal both the one before and the
 
 
 def _keys(pixels: Array) -> Array:
-    return sum(pixels[..., channel].astype(np.int64) << 16 * channel for channel in range(pixels.shape[-1]))  # type: ignore[return-value]
+    return pixels @ (1 << 16 * np.arange(pixels.shape[-1]))
+
+
+@functools.lru_cache(maxsize=64)
+def _sampled_rows(count: int, height: int, width: int) -> tuple[Array, Array]:
+    """Their items, and their places in those. None is an item's last."""
+    rows = np.unique(np.linspace(0, count * (height - 1) - 1, max(4, _SAMPLED_PIXELS // width)).astype(int))
+    return np.divmod(rows, height - 1)
 
 
 def looks_like_classes(values: Array) -> bool:
@@ -18,14 +27,11 @@ def looks_like_classes(values: Array) -> bool:
     count, height, width, _ = values.shape
     if values.dtype.kind != "u" or min(height, width) < 2:
         return False
-    rows = np.unique(np.linspace(0, count * (height - 1) - 1, max(4, _SAMPLED_PIXELS // width)).astype(int))
-    items, rows = np.divmod(rows, height - 1)
+    items, rows = _sampled_rows(count, height, width)
     step = max(1, len(rows) * width // _QUICK_PIXELS)
     quick = _keys(values[items, rows, 1::step])
-    if (
-        len(np.unique(quick)) > 2 * _FEW_CLASSES
-        and 2 * (quick == _keys(values[items, rows, :-1:step])).sum() < quick.size
-    ):
+    colours = np.count_nonzero(np.diff(np.sort(quick, None))) + 1
+    if colours > 2 * _FEW_CLASSES and 2 * np.count_nonzero(quick == _keys(values[items, rows, :-1:step])) < quick.size:
         return False  # most photos end here
     above, own = _keys(values[items, rows]), _keys(values[items, rows + 1])
     _, classes, sizes = np.unique(own[:, 1:], return_inverse=True, return_counts=True)

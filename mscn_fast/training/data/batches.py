@@ -43,7 +43,7 @@ class Dataset:
     @property
     def values_a_code(self) -> int:
         config = self.modality.config
-        return (config.patch**2 or math.prod(self.items[0].grid)) * config.channels
+        return (config.patch_points or math.prod(self.items[0].grid)) * config.channels
 
     def pick(self, chances: Sequence[float]) -> list[Signal]:
         """For numbers in [0, 1). Patches are drawn by area, whole signals evenly."""
@@ -63,47 +63,62 @@ class Dataset:
         return tasks
 
     def on_common_points(
-        self, items: Sequence[Signal], random: np.random.Generator, points: int = 0, between: float = 0.0
+        self,
+        items: Sequence[Signal],
+        random: np.random.Generator,
+        points: int = 0,
+        between: float = 0.0,
+        share: slice = slice(None),
     ) -> tuple[Tensor, Tensor]:
         """Coordinates [N, D] on the first item's grid, and unit values [B, N, C] there, with NaN where missing.
 
         With `points`, a sample of so many, of which the share `between` lies between neighbouring cells. An item on
-        another grid gives its nearest cells if grids are regular, and is left out otherwise.
+        another grid gives its nearest cells if grids are regular, and is left out otherwise. Processes that draw the
+        same numbers may each take their `share` of the points.
         """
-        modality = self.modality
-        windows = [modality.window(item, random, modality.config.patch) for item in items]
-        grid = windows[0].shape[:-1]
-        coords = modality.coordinates(grid, items[0].side)
+        modality, flips = self.modality, [0] * len(items)
+        if modality.config.patch or not modality.keeps_default("window"):
+            windows = [modality.window(item, random, modality.config.patch) for item in items]
+        else:  # flipping the points is quicker than flipping each item
+            windows = [item.values[0] for item in items]
+            flips = (random.integers(8, size=len(items)) % 4).tolist() if modality.config.flips else flips
+        grid, side = windows[0].shape[:-1], items[0].side
+        coords = modality.coordinates(grid, side)
         picks = random.permutation(len(coords)) if len(coords) <= points else np.arange(len(coords))
         if 0 < points < len(coords):
             picks = random.choice(len(coords), points, replace=False)
-        cells = np.stack(np.unravel_index(picks, grid))
-        moved = round(between * len(picks))
-        if moved:
-            steps = random.integers(-1, 2, (len(grid), moved))
-            cells = np.hstack([cells, np.clip(cells[:, :moved] + steps, 0, np.array(grid)[:, None] - 1)])
-            picks = np.ravel_multi_index(tuple(cells), grid)
-        is_regular, values = modality.keeps_default("coordinates"), list[Array]()
-        for item, window in zip(items, windows, strict=True):
+        moved, count, last = round(between * len(picks)), len(picks), np.array(grid)[:, None] - 1
+        steps, along = random.integers(-1, 2, (len(grid), moved)), random.random((moved, 1), np.float32)
+        cells, moved = np.stack(np.unravel_index(picks[share], grid)), len(along[share])
+        cells = np.hstack([cells, np.clip(cells[:, :moved] + steps[:, share], 0, last)])
+        flipped = {
+            flip: np.where(flip >> np.arange(len(grid))[:, None] & 1, last - cells, cells) for flip in {0, *flips}
+        }
+        places = {flip: np.ravel_multi_index(tuple(own), grid) for flip, own in flipped.items()}
+        is_regular, is_whole, values = (
+            modality.keeps_default("coordinates"),
+            not points and share == slice(None),
+            list[Array](),
+        )
+        for item, window, flip in zip(items, windows, flips, strict=True):
             own_grid = window.shape[:-1]
-            if not is_regular:
+            if not (is_regular or (own_grid == grid and item.side == side)):
                 own_coords = modality.coordinates(own_grid, item.side)
                 if own_coords is not coords and not torch.equal(own_coords, coords):
                     continue
-            if own_grid == grid and (window.flags.c_contiguous or len(coords) <= 4 * len(picks)):
+            if own_grid == grid and (window.flags.c_contiguous or len(coords) <= 4 * count):
                 flat = window.reshape(-1, window.shape[-1])
-                values.append(flat.take(picks, 0) if points or moved else flat)
+                values.append(flat if is_whole and not (flip or moved) else flat.take(places[flip], 0))
             else:
-                nearest = (cells + 0.5) * np.divide(own_grid, grid)[:, None]
+                nearest = (flipped[flip] + 0.5) * np.divide(own_grid, grid)[:, None]
                 values.append(window[tuple(nearest.astype(int))])
-        coords, unit = coords[picks], stacked(values, modality.to_unit)
-        self.drawn += unit.numel()
+        coords, unit = coords[places[0]], stacked(values, modality.to_unit)
+        self.drawn += len(unit) * (count + len(along)) * unit.shape[2]
         if not moved:
             return coords, unit
-        along = torch.from_numpy(random.random((moved, 1), np.float32))
-        coords[:moved].lerp_(coords[-moved:], along)
-        unit = unit.contiguous()
-        unit[:, :moved].lerp_(unit[:, -moved:], along)
+        weights, unit = torch.from_numpy(along[share]), unit.contiguous()
+        coords[:moved].lerp_(coords[-moved:], weights)
+        unit[:, :moved].lerp_(unit[:, -moved:], weights)
         return coords[:-moved], unit[:, :-moved]
 
     def on_own_points(

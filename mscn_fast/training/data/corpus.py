@@ -38,6 +38,7 @@ class Corpus:
         self.sources, self.source_bytes, self.first_items = sources, list[int](), [0]
         self.grids: set[tuple[int, ...]] = set()
         self.quantities: set[tuple[str, str]] = set()
+        self.extent = list[tuple[float, float]]()
         self._item_values, self._ranges = list[int](), list[tuple[float, float]]()
         kept, kept_bytes = list[Signal](), 0
         for items in sources.each():
@@ -46,6 +47,8 @@ class Corpus:
             self._item_values += [item.values.size for item in items]
             self.grids |= {item.grid for item in items}
             self.quantities |= {sources.modality.quantity(item) for item in items[:1]}
+            for item in items[:1]:
+                self._widen(sources.modality.extent(item))
             kept += items
             kept_bytes += self.source_bytes[-1]
             if kept_bytes > POOL_BYTES // (_SHARDS_A_POOL if self._ranges else 1) and not sources.is_in_memory:
@@ -54,6 +57,12 @@ class Corpus:
         if self._ranges and kept:
             self._ranges.append(sources.modality.value_range(kept))
         self.items = None if self._ranges else kept
+
+    def _widen(self, extent: list[tuple[float, float]]) -> None:
+        known = self.extent or extent
+        if len(known) != len(extent):
+            raise InputError(f"some signals' points have {len(known)} coordinates, and others' have {len(extent)}")
+        self.extent = [(min(one[0], other[0]), max(one[1], other[1])) for one, other in zip(known, extent, strict=True)]
 
     def __len__(self) -> int:
         return self.first_items[-1]

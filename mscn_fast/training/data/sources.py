@@ -1,5 +1,6 @@
 """Where training items come from: files, a torch Dataset, or signals in memory. DataLoader workers read them."""
 
+import contextlib
 import itertools
 import multiprocessing
 import os
@@ -17,6 +18,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from mscn_fast.errors import InputError, holding_warnings, warn
 from mscn_fast.signals import Modality, Signal
+from mscn_fast.signals.elements import channels_last, content_of
 from mscn_fast.signals.modality import as_signal
 
 MOST_STREAMED_BYTES = 4 << 30
@@ -35,26 +37,6 @@ class Reading(NamedTuple):
 
 def bytes_of(items: Iterable[Signal]) -> int:
     return sum(item.values.nbytes + _BYTES_AN_ITEM for item in items)
-
-
-def content_of(element: Any) -> Any:
-    """The signal in a Dataset's element: the first of a tuple, or the largest array of a dictionary."""
-    if isinstance(element, dict):
-        arrays = [value for value in element.values() if hasattr(value, "__array__") or hasattr(value, "getbands")]
-        element = max(arrays, key=lambda value: len(getattr(value, "shape", "HWC")), default=element)
-    while isinstance(element, tuple | list) and element and not isinstance(element[0], int | float):
-        element = element[0]
-    return element
-
-
-def _without_leading_channels(content: Any, modality: Modality) -> Any:
-    """torchvision and its like put a tensor's channels first."""
-    if not isinstance(content, Tensor):
-        return content
-    content = content.detach().cpu()
-    if content.ndim != modality.config.dimensions + 1 or not len(content) <= 4 < content.shape[-1]:
-        return content
-    return content[0] if len(content) == 1 else content.movedim(0, -1)
 
 
 class _Spool(Sequence[Any]):
@@ -130,13 +112,23 @@ class Sources(Dataset[Reading]):
         modality = self.modality
         with holding_warnings() as notes:
             try:
-                content = _without_leading_channels(content_of(self._elements[index]), modality)
+                content = channels_last(content_of(self._elements[index]), modality)
                 signal = modality.prepare(as_signal(modality, content))
                 modality.check(signal)
                 items = modality.items(signal)
             except (InputError, OSError) as error:
                 return Reading([], [], str(error).removeprefix(f"{self._elements[index]}: " if self.path else ""))
         return Reading(items, notes)
+
+    def settings(self) -> dict[str, Any]:
+        """Those of the first source that can be read. `each` reports the others."""
+        for index in range(len(self)):
+            with holding_warnings(), contextlib.suppress(InputError, OSError):
+                content = channels_last(content_of(self._elements[index]), self.modality, any_count=True)
+                if isinstance(content, Signal):
+                    break
+                return self.modality.settings_for(Path(content) if isinstance(content, str | os.PathLike) else content)
+        return {}
 
     def read(self, batches: Iterable[Sequence[int]], workers: int = _MOST_WORKERS) -> Iterator[list[Reading]]:
         """Each worker holds one batch ahead."""

@@ -19,6 +19,7 @@ from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit, pca_of_few
 from mscn_fast.evaluation.references import Figures, mean_figures, pca_figures
 from mscn_fast.meta.stages import HELD_OUT, Step
 from mscn_fast.signals import Signal
+from mscn_fast.signals.arrays.measured import side_for_gaps
 from mscn_fast.training.data.batches import Dataset
 from mscn_fast.training.run.loop import Run
 
@@ -26,10 +27,16 @@ PCA, PCA_AGAIN = "PCA", "PCA again"
 _LATER_PASSES = 2
 _FEWEST_SAMPLES_A_NUMBER = 2  # with fewer than one, PCA would have fewer components than the model has numbers
 _VALUES_AT_ONCE = 1 << 21
-_PATCHES, _LONGEST_CROP = 1 << 14, 256
+_PATCHES, _CROPPED_POINTS = 1 << 14, 1 << 16
 _POINTS_AT_ONCE = 1 << 17
 # By preference: the format, whether more is better, and a difference too small to matter (for RMSE, a share).
-_METRICS = {"iou": ("IoU {:.3f}", 1, 0.005), "rmse": ("RMSE {:.4g}", -1, 0.005), "psnr": ("{:.2f} dB", 1, 0.05)}
+_METRICS = {
+    "iou": ("IoU {:.3f}", 1, 0.005),
+    "rmse": ("RMSE {:.4g}", -1, 0.005),
+    "snr": ("SNR {:.2f} dB", 1, 0.05),
+    "psnr": ("{:.2f} dB", 1, 0.05),
+}
+_STUDENTS_T = (12.71, 4.30, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26)  # at 95%, from one degree of freedom
 
 
 def has_pca(data: Dataset, numbers: int) -> bool:
@@ -80,9 +87,11 @@ def fit_pca(data: Dataset, numbers: int, run: Run) -> Pca | None:
 
 
 def _cropped(item: Signal) -> Signal:
-    """The middle of a large picture."""
-    starts = [max(0, (length - _LONGEST_CROP) // 2) for length in item.grid]
-    return Signal(item.values[:, *(slice(start, start + _LONGEST_CROP) for start in starts)])
+    """The middle of a large item."""
+    side = round(_CROPPED_POINTS ** (1 / len(item.grid)))
+    starts = [max(0, (length - side) // 2) for length in item.grid]
+    values = item.values[:, *(slice(start, start + side) for start in starts)]
+    return Signal(values, side_for_gaps(np.isnan(values)))
 
 
 def _file_figures(model: Model, items: Sequence[Signal]) -> list[Figures]:
@@ -111,6 +120,26 @@ def _line(comparison: dict[str, Any], metric: str) -> str:
     return (
         f"{ours}; PCA of {pca['samples']:,} samples: {cell(pca)}" if pca else f"{ours}; PCA does not apply to this data"
     )
+
+
+def lead_over(ours: Sequence[Figures], theirs: Sequence[Figures], metric: str) -> dict[str, Any]:
+    """The mean of the items' differences, the half-width of its 95% interval, and what may be said of it."""
+    _, sign, slack = _METRICS[metric]
+    leads = np.array([sign * (own[metric] - rival[metric]) for own, rival in zip(ours, theirs, strict=True)])
+    mean, freedom = float(leads.mean()), len(leads) - 1
+    if not freedom:
+        return {"mean": mean, "margin": None, "verdict": "unclear"}
+    factor = _STUDENTS_T[freedom - 1] if freedom <= len(_STUDENTS_T) else 1.96 + 2.8 / freedom
+    margin = factor * float(leads.std(ddof=1)) / math.sqrt(len(leads))
+    is_clear = abs(mean) > max(margin, slack * (mean_figures(theirs)[metric] if metric == "rmse" else 1))
+    return {"mean": mean, "margin": margin, "verdict": ("ahead" if mean > 0 else "behind") if is_clear else "unclear"}
+
+
+def _verdict_in_words(lead: dict[str, Any], metric: str) -> str:
+    if lead["margin"] is None:
+        return "One item cannot tell them apart"
+    said = "No clear difference" if lead["verdict"] == "unclear" else f"The model is {lead['verdict']}"
+    return f"{said}: its lead is {lead['mean']:+.3g} +/- {lead['margin']:.2g}{' dB' * metric.endswith('snr')}, at 95%"
 
 
 def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> None:
@@ -143,11 +172,12 @@ def judge(model: Model, data: Dataset, held_out: Sequence[Signal], run: Run) -> 
     if metric is None:  # a modality with figures of its own
         run.emit(HELD_OUT, 1.0, {"comparison": comparison})
         return
-    line = _line(comparison, metric)
+    line, verdict = _line(comparison, metric), ""
+    if model.config.colour_pairs or (patch and 2 * model.space.size > data.values_a_code):
+        line += ". Its codes are made for its own quantiser, so neither figure judges it; mscn eval does"
+    elif pca and held_out:  # on its training items, PCA is exact or nearly so
+        comparison["lead"] = lead = lead_over(ours, theirs, metric)
+        line, verdict = f"{line}. {_verdict_in_words(lead, metric)}", lead["verdict"]
     run.emit(HELD_OUT, 1.0, {"comparison": comparison, "summary": line})
-    if pca and held_out:  # on its training items, PCA is exact or nearly so
-        _, sign, slack = _METRICS[metric]
-        behind = np.array([sign * (rival[metric] - own[metric]) for own, rival in zip(ours, theirs, strict=True)])
-        slack *= comparison["pca"][metric] if metric == "rmse" else 1
-        if behind.mean() > max(slack, behind.std() / math.sqrt(len(behind))):
-            warnings.warn(f"the model is worse than PCA, so train it for longer: {line}", MscnWarning, stacklevel=3)
+    if verdict == "behind":
+        warnings.warn(f"the model is worse than PCA, so train it for longer: {line}", MscnWarning, stacklevel=3)

@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributed
 
+from mscn_fast.training.run.shared_sums import SharedSums
+
 
 class World(NamedTuple):
     rank: int = 0
     size: int = 1
+    sums: SharedSums | None = None
 
     @classmethod
     def from_environment(cls) -> "World":
@@ -26,6 +29,14 @@ class World(NamedTuple):
         """For work that is shared without a meeting, where nothing would show that the others do not exist."""
         return cls.from_environment() if "TORCHELASTIC_RUN_ID" in os.environ else cls()
 
+    def on(self, device: torch.device) -> "World":
+        """Once the processes have met."""
+        return (
+            self._replace(sums=SharedSums.among(*self[:2], self.gathered))
+            if device.type == "cpu" and self.size > 1
+            else self
+        )
+
     def shard(self, count: int) -> range:
         """This process's places among `count`."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
@@ -34,9 +45,16 @@ class World(NamedTuple):
         """Sums each tensor over the processes, in place, with one message."""
         if self.size > 1:
             flat = torch.cat([tensor.flatten() for tensor in tensors])
-            distributed.all_reduce(flat)
+            self.sums.add_up(flat) if self.sums and flat.dtype == torch.float32 else distributed.all_reduce(flat)
             for tensor, part in zip(tensors, flat.split([tensor.numel() for tensor in tensors]), strict=True):
                 tensor.copy_(part.view_as(tensor))
+
+    def gathered(self, value: Any) -> list[Any]:
+        """Every process's value, on every process."""
+        values = [value] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(values, value)
+        return values
 
     def broadcast(self, value: Any) -> Any:
         """Rank 0's value, on every process."""
@@ -65,7 +83,7 @@ def process_group(device: torch.device) -> Iterator[World]:
     """Joins the caller's group, or torchrun's, if there is one."""
     if distributed.is_available() and distributed.is_initialized():
         _keep_torch_from_holding_the_group()
-        yield World(distributed.get_rank(), distributed.get_world_size())
+        yield World(distributed.get_rank(), distributed.get_world_size()).on(device)
         return
     world = World.from_environment()
     if world.size == 1:
@@ -79,6 +97,6 @@ def process_group(device: torch.device) -> Iterator[World]:
     store = distributed.PrefixStore(f"attempt{os.environ.get('TORCHELASTIC_RESTART_COUNT', '0')}", store)
     distributed.init_process_group("nccl" if device.type == "cuda" else "gloo", store=store, rank=rank, world_size=size)
     try:
-        yield world
+        yield world.on(device)
     finally:
         distributed.destroy_process_group()

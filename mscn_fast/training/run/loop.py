@@ -58,6 +58,7 @@ class Run:
     checkpoint_seconds: float = 30.0
     report: Report = lambda event: None
     between_steps: Callable[[], None] = lambda: None  # also between the pieces of a stage's set-up
+    opening: dict[str, Any] = field(default_factory=dict)  # goes with the first report
     world: World = field(default_factory=World)
     state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
     cursor: Cursor = field(default_factory=lambda: SimpleNamespace(drawn=0))
@@ -112,7 +113,8 @@ class Run:
             left = max(0.0, self.minutes * 60 - self.elapsed)
         event = {"stage": name, "step": record["step"], "progress": progress, "seconds": record["seconds"]}
         if self.world.rank == 0:
-            self.report(event | {"seconds_left": left} | figures)
+            self.report(event | {"seconds_left": left} | figures | self.opening)
+        self.opening = {}
 
     def save(self) -> None:
         if self.checkpoint and self.world.rank == 0:
@@ -124,23 +126,41 @@ class Run:
 
     def collect(self, name: str, most: int, fewest: int, make: Callable[[Step], T], scales: bool = True) -> list[T]:
         """Data for later stages: as many pieces as the budget allows. A resumed run makes the same ones again."""
+        return self._collect(name, most, fewest, lambda steps: [*map(make, steps)], 1, scales)
+
+    def collect_together(
+        self, name: str, most: int, fewest: int, prepare: Callable[[Step], Callable[[], T]]
+    ) -> list[T]:
+        """`collect` on every process. Each calls `prepare` for every piece, and they take turns at what that gives."""
+
+        def make(steps: list[Step]) -> list[T]:
+            works = [prepare(step) for step in steps][self.world.rank :]
+            return self.world.gathered(works[0]() if works else None)[: len(steps)]
+
+        return self._collect(name, most, fewest, make, self.world.size, True)
+
+    def _collect(
+        self, name: str, most: int, fewest: int, make: Callable[[list[Step]], list[T]], at_once: int, scales: bool
+    ) -> list[T]:
         record = self._enter(name)
         pieces: list[T] = []
         if record["done"]:
             shares = record.get("shares") or [index / record["planned"] for index in range(record["step"])]
-            pieces = [make(self.step_for(name, index, share)) for index, share in enumerate(shares)]
+            steps = [self.step_for(name, index, share) for index, share in enumerate(shares)]
+            pieces = [x for start in range(0, len(steps), at_once) for x in make(steps[start : start + at_once])]
             self._catch_up(record)
             return pieces
         planned = max(fewest, min(most, self.scaled(most) if scales else most), 1) if most else 0
         record.update(step=0, seconds=0.0, planned=planned, shares=[])
         progress = 0.0
         while len(pieces) < min(fewest, planned) or (len(pieces) < planned and progress < 1):
-            record["shares"].append(min(progress, 0.999))
-            pieces.append(make(self.step_for(name, len(pieces), record["shares"][-1])))
-            record.update(step=len(pieces), seconds=self.elapsed - record["began"])
+            indices = range(len(pieces), min(planned, len(pieces) + at_once))
+            record["shares"] += [min(progress, 0.999)] * len(indices)
+            pieces += make([self.step_for(name, index, record["shares"][-1]) for index in indices])
+            record.update(step=len(pieces), seconds=self.world.broadcast(self.elapsed - record["began"]))
             progress = len(pieces) / planned
             if self.minutes is not None:  # the next piece, as long as the mean, must still fit
-                expected = record["seconds"] * (1 + 0.5 / len(pieces))
+                expected = record["seconds"] * (1 + 0.5 * at_once / len(pieces))
                 progress = min(1.0, max(progress, expected / self._allowance(name, record)))
             self.emit(name, progress, {})
         record["done"] = True
@@ -225,7 +245,7 @@ class Run:
         gradients = [p.grad for group in optimiser.param_groups for p in group["params"] if p.grad is not None]
         # Every process follows rank 0's clock, so that all of them stop at the same step.
         totals = torch.stack([part.detach(), part.new_tensor((time.monotonic() - began) * (self.world.rank == 0))])
-        self.world.all_reduce([totals, *gradients])
+        self.world.all_reduce([totals, *gradients, *stage.other_gradients()])
         loss, seconds, norm = torch.cat([totals, nn.utils.get_total_norm(gradients).view(1)]).tolist()
         if not math.isfinite(loss + norm):
             kept = f"; the last good checkpoint is {self.checkpoint}" if self.checkpoint else ""

@@ -43,7 +43,7 @@ def stages_of(config: Config, modality: Modality, minutes: float | None = None) 
     """In their order, with their usual shares."""
     method, longer = method_of(config), max(1, (minutes or 0) / _AMPLE_MINUTES)
     closing = ({PCA: 1.0, PCA_AGAIN: 2.0} if modality.is_on_grid else {}) | {HELD_OUT: 2.0}
-    plan = method.stages | _table_stages(config, modality) | closing | method.later_shares
+    plan = dict(method.stages) | _table_stages(config, modality) | closing | method.later_shares
     return {name: share / longer if name in closing else share for name, share in plan.items()}
 
 

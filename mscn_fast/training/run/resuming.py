@@ -17,7 +17,7 @@ from mscn_fast.training.presets import load_preset, preset_names
 
 Keys = dict[str, Any]  # by "section.key"
 _DATA = "the data"
-_FILLED_IN = ("signal.value_range", "signal.quantity", "signal.units")
+_FILLED_IN = ("signal.value_range", "signal.quantity", "signal.units", "signal.extent")
 
 
 def _keys(config: Config) -> Keys:
@@ -73,6 +73,7 @@ def check_request(state: dict[str, Any], path: Path, request: Config, whole: boo
             among = {"signal.modality", "adaptation.form", *then["chosen"], *origin["chosen"]} & now.keys()
         # What the data filled in is compared with the data.
         among = [key for key in among if key not in _FILLED_IN or now[key]]
+        among = [key for key in among if (key, now[key]) != ("signal.channels", 1)]
     _refuse(path, sorted(_differing(before, now, among)))
 
 

@@ -15,7 +15,6 @@ from mscn_fast.codec.quantisers.uniform import fit_uniform_tables
 from mscn_fast.codec.space import CodeSpace
 from mscn_fast.codec.tiles import join_patches
 from mscn_fast.config import MOST_CONTEXT_CODES, CodingConfig, Config
-from mscn_fast.meta.dct_basis import align_with_cosines
 from mscn_fast.meta.learner import Learner
 from mscn_fast.ops.coding.operators import Search
 from mscn_fast.signals import Signal
@@ -23,7 +22,7 @@ from mscn_fast.training.data.batches import Dataset
 from mscn_fast.training.run.loop import Run
 from mscn_fast.training.tables.basis import BASIS, fit_basis, gauss_newton_matrix
 from mscn_fast.training.tables.bounded_prior import fit_correction
-from mscn_fast.training.tables.codes import collect_codes, typical_error
+from mscn_fast.training.tables.codes import TrainingCodes, typical_error
 from mscn_fast.training.tables.context import ContextNetwork, ContextStage
 from mscn_fast.training.tables.filter import DecodedWindow, FilterStage
 from mscn_fast.training.tables.predictor import Predictor, PredictorStage
@@ -124,7 +123,7 @@ class _ContextFit:
                     coder.tables, self.whitened[index : index + 1], settings[index : index + 1], SEARCHES[1]
                 )[0]
                 setting = settings[index]
-                codes = coder.synthesise(grids, setting)
+                codes = coder.synthesise(grids)
                 assert codes.activity is not None
                 rows, columns = grids.modes.shape[1:]
                 pixels = join_patches(learner.outputs(self.space.unpack(codes), coords), rows, columns, patch)[0].cpu()
@@ -140,12 +139,11 @@ class _ContextFit:
         return stage.module
 
 
-def fit_tables(learner: Learner, data: Dataset, run: Run) -> tuple[Config, dict[str, Tensor]]:
+def fit_tables(learner: Learner, collected: TrainingCodes, data: Dataset, run: Run) -> tuple[Config, dict[str, Tensor]]:
     """A model file's configuration, and all of its tensors."""
     space, config = CodeSpace(learner), learner.config
-    if config.colour_pairs:
-        align_with_cosines(learner, data.modality.coordinates((config.signal.patch,) * 2, {}).to(learner.device))
-    codes, windows, losses = collect_codes(space, data, run)
+    codes, windows, losses = collected
+    del collected
     parts, basis = {"learner": learner.state_dict()}, dict[str, Tensor]()
     has_own_basis = learner.method.has_own_basis and not config.has_patterns
     finds_steps = config.coding.quantiser == "auto" and config.coding.step_range == CodingConfig().step_range

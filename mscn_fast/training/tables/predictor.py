@@ -83,7 +83,8 @@ class Predictor(nn.Module):
     @torch.no_grad()
     def regress(self, plane: Plane, kinds: Tensor, repeats: Tensor, step: Step) -> None:
         """Reduced-rank regression. Each patch counts `repeats` times, weighted by the inverse of its own detail."""
-        for kind in range(len(SOURCES)):
+        main = 0 if (kinds == 0).any() or not (kinds == 1).any() else 1  # a line of patches is all top row
+        for kind in range(main, len(SOURCES)):
             targets, times = plane.targets[kinds == kind, : self.size], repeats[kinds == kind, None]
             spread = ((targets[:, self.size // 16 :].square().mean(1, keepdim=True) + 1 / 12) / times).sqrt()
             x, y = (plane.inputs(kinds == kind, kind, self.length) / spread).double(), (targets / spread).double()
@@ -92,7 +93,7 @@ class Predictor(nn.Module):
             variances, axes = torch.linalg.eigh(x.T @ x / count)
             whitening = (axes * (variances.clamp_min(0) + 0.05 + 10 * x.shape[1] / count).rsqrt()).T
             regression = y.T @ x @ whitening.T / count
-            if kind == 0:
+            if kind == main:
                 spread_left = (
                     (y - x @ (regression @ whitening).T).square().sum(0).div(count).sqrt().clamp_min(1e-3)[:, None]
                 )
@@ -104,7 +105,7 @@ class Predictor(nn.Module):
                 self.reduce_scale.copy_(1 / gains.clamp_min(1)[:, None])
             self.whitening[kind].copy_(whitening)
             self.reduce_start[kind].copy_(
-                to_summary @ regression if kind == 0 else self._border_start(to_summary, regression)
+                to_summary @ regression if kind == main else self._border_start(to_summary, regression)
             )
         self.expand.copy_(torch.from_numpy(step.random(1).normal(0, 0.01, self.expand.shape)))
 

@@ -10,8 +10,9 @@ import triton
 
 from mscn_fast import _coding
 from mscn_fast.core.operands import Request
-from mscn_fast.kernels import tuning
-from mscn_fast.ops.network import formulas, passes
+from mscn_fast.kernels import jacobian, tuning
+from mscn_fast.ops.coding import placement
+from mscn_fast.ops.network import formulas, jacobian_formulas, passes
 from stub_gpu import tensors
 from stub_gpu.driver import StubDriver
 from stub_gpu.runtime import runtime
@@ -35,7 +36,7 @@ def _cuda_module():
 
             module.calls.append(name)
             with runtime.device_work():
-                return getattr(_coding, name)(*map(on_host, arguments), 1)
+                return getattr(_coding, name)(*map(on_host, arguments), (1, 512))
 
         return call
 
@@ -68,10 +69,14 @@ def _with_results(plan_for):
     return make
 
 
+def _with_products(launch):
+    return lambda *problem: launch(*problem).copy_(jacobian_formulas.normal_equations(*problem))
+
+
 def start(computes=True):
     """With `computes`, calls give right results. Without it they leave their outputs as they found them."""
     folder = os.environ["STUB_GPU_FOLDER"]
-    driver = StubDriver(folder)
+    driver, os.environ[placement.VARIABLE] = StubDriver(folder), "1"  # the tests' pictures are small
     runtime.install()
     tensors.install(folder)
     passes.PLAIN_TYPES.add(tensors.OnGpu)
@@ -79,4 +84,5 @@ def start(computes=True):
     triton.runtime.driver.active.get_empty_cache_for_benchmark = lambda: torch.empty(1)
     if computes:
         tuning.plan_for = _with_results(tuning.plan_for)
+        jacobian.normal_equations = _with_products(jacobian.normal_equations)
     return driver

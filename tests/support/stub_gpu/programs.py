@@ -13,11 +13,12 @@ import pytest
 import torch
 from PIL import Image
 from problems import relative_error
-from tiny import PHOTO, plain_maml, psnr, thumbnails, tiny, train
+from tiny import PHOTO, balls, plain_maml, psnr, thumbnails, tiny, train
 
 import mscn_fast as mf
 from mscn_fast.cli import main
 from mscn_fast.codec.filter import BorderFilter
+from mscn_fast.ops.coding import placement
 from mscn_fast.signals.images.modality import Images
 from stub_gpu.machine import start
 from stub_gpu.runtime import runtime
@@ -84,6 +85,36 @@ def a_batch_takes_a_fixed_few_transfers():
     assert found[1] == found[2] and max(found[2][0]) <= 6 and max(found[2][1]) <= 4, found
 
 
+def small_batches_go_to_the_cpu():
+    """A thumbnail wholly; a photo for its context model; and of a mixed batch, the sizes that are rare."""
+    driver, calls = start(), sys.modules["mscn_fast._cuda"].calls
+    torch.set_num_threads(1)
+    mf.encode(PHOTO[:16, :16], device="cuda")  # checks the kernels
+    del os.environ[placement.VARIABLE]
+
+    def used(images):
+        calls.clear()
+        before = driver.launches
+        files = mf.encode_batch(images, 30, device="cuda")
+        for tensor, file, image in zip(mf.decode_batch(files, device="cuda", tensors=True), files, images, strict=True):
+            assert tensor.is_cuda and np.abs(tensor.cpu().int().numpy() - mf.decode(file)).max() <= 1
+            assert len(file) == pytest.approx(len(mf.encode(image, 30)), rel=0.05)
+        return driver.launches > before, calls.count("quantise_context"), calls.count("read_context")
+
+    assert used([PHOTO[200:232, 200:232]]) == (False, 0, 0)
+    assert used([PHOTO[:160, 100:300]]) == (True, 0, 0)
+    assert used([PHOTO[:100, 100:200], *(PHOTO[200:232, x : x + 32] for x in range(60))]) == (True, 1, 1)
+
+
+def targets_are_searched_together():
+    start()
+    calls, images = sys.modules["mscn_fast._cuda"].calls, [PHOTO[9 * x : 9 * x + 96, 200:296] for x in range(12)]
+    mf.encode(images[0], device="cuda")
+    calls.clear()
+    files = mf.encode_batch(images, bpp=1.5, device="cuda")
+    assert all(0.97 * 1728 <= len(file) <= 1728 for file in files) and calls.count("quantise_context") <= 6
+
+
 def pictures_stay_on_the_gpu():
     start()
     images = [
@@ -119,6 +150,17 @@ def files_are_read_on_threads():
     assert sorted(path.stem for path in Path().glob("*.mscn")) == list("01345")
 
 
+def free_codes_and_sparse_gradients():
+    driver = start()
+    warnings.filterwarnings("ignore", "the model is worse than PCA")
+    small = {"training": {"steps": 1, "warm_start_batch": 4}, "coding": {"quantiser": "uniform", "items": 2}}
+    with driver.kernel_names() as names:
+        config = tiny("voxels", adaptation={"test_steps": 3}, sparsity={"budget": 6}, **small)
+        shapes = train(config, balls(4)[..., None], device="cuda")
+    assert {"jacobian_kernel", "gram_kernel"} <= set(names) and shapes.learner.open_gates() == 6
+    assert train(tiny("sparse-gradients", **small), thumbnails(8), device="cuda").learner.open_gates() == 24
+
+
 def meta_training():
     """From a random start, and after a warm start of 16 steps."""
     driver = start()
@@ -127,7 +169,11 @@ def meta_training():
         config = recipe(network={"depth": 2}, training={"optimiser": "adam", "steps": 4})
         events = {"cpu": [], "cuda": []}
         with driver.kernel_names() as names:
-            models = [train(config, thumbnails(8), device=device, report=events[device].append) for device in events]
+            # SOAP magnifies any other rounding, so the CPU takes the formulas that stand in for the stub's kernels.
+            models = [
+                train(config, thumbnails(8), device=device, backend=backend, report=events[device].append)
+                for device, backend in zip(events, ("reference", "auto"), strict=True)
+            ]
         theirs, ours = (
             [event["loss"] for event in each if event["stage"] in ("warm start", "meta") and "loss" in event]
             for each in events.values()

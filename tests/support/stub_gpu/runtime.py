@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+import weakref
 from collections import Counter
 from types import SimpleNamespace
 
@@ -32,6 +33,7 @@ class Runtime:
     def __init__(self):
         self.capability, self.capturing, self.timings, self.contexts = (8, 0), False, 0, set()
         self.free_bytes, self.counts, self._thread = 1 << 30, Counter(), threading.local()
+        self.pinned = weakref.WeakValueDictionary()  # storages
         self.is_lost = False  # the context
         self.passes = []  # the problems that Triton was given
         self.watchers = []  # each is told of every operation of torch: its function, arguments, options and result
@@ -77,7 +79,20 @@ class Runtime:
 
     def pin(self, tensor):
         self.touch()
-        return tensor.clone()
+        return tensor if self.is_pinned(tensor) else tensor.clone()
+
+    def is_pinned(self, tensor):
+        return any(0 <= tensor.data_ptr() - own.data_ptr() < own.nbytes() for own in list(self.pinned.values()))
+
+    def with_pinning(self, factory):
+        def make(*arguments, pin_memory=False, **options):
+            made = factory(*arguments, **options)
+            if pin_memory:
+                self.touch()
+                self.pinned[made.data_ptr()] = made.untyped_storage()
+            return made
+
+        return make
 
     def install(self):
         replacements = {
@@ -90,6 +105,8 @@ class Runtime:
             "get_device_capability": lambda device=None: self.capability,
             "get_device_name": lambda device=None: "Stub GPU",
             "mem_get_info": lambda device=None: self.touch(device) or (self.free_bytes,) * 2,
+            "memory_reserved": lambda device=None: 0,
+            "memory_allocated": lambda device=None: 0,
             "current_stream": self.stream,
             "set_stream": lambda stream: self.set_device(stream.device_index),
             "is_current_stream_capturing": lambda: self.capturing,
@@ -100,6 +117,7 @@ class Runtime:
         for name, replacement in replacements.items():
             setattr(torch.cuda, name, replacement)
         torch._C._cuda_getCurrentRawStream = lambda index: 100 + (index or 0)
+        torch.empty = self.with_pinning(torch.empty)
         torch.Tensor.pin_memory = lambda tensor: self.pin(tensor)
 
 

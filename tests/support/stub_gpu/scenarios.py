@@ -34,6 +34,7 @@ from mscn_fast.kernels.problem import Problem
 from mscn_fast.meta.learner import Learner
 from mscn_fast.meta.methods.descent import adapt
 from mscn_fast.nn import Network
+from mscn_fast.ops.network.jacobians import normal_equations
 from mscn_fast.signals import Signal, modality_for
 from stub_gpu.machine import start
 from stub_gpu.runtime import runtime
@@ -66,6 +67,10 @@ def every_kernel(arch):
             assert_matches_reference(operator, shape, "triton", precision, "cuda")
         shape, each = Shape(2, 70, 2, 40, 2, 3 if arch == "80" else 1), ["tanh", ("softplus", 2.0)]
         assert_jet_matches_autograd(shape, "triton", "fp32" if arch == "80" else "bf16", "cuda", activation=each)
+        width = 100 if arch == "80" else 40
+        weights = [torch.rand(shape).cuda() for shape in ((width, 3), (width, width), (1, width))]
+        coords, mix, shifts, wanted = (torch.rand(x).cuda() for x in ((2, 70, 3), (2, 70, 1), (2, 2, width), (2, 35)))
+        normal_equations(coords, mix, weights, shifts[0], shifts, 1.0, torch.arange(37).cuda(), wanted, "triton")
     modules = [importlib.import_module(f"{kernels.__name__}.{x.name}") for x in pkgutil.iter_modules(kernels.__path__)]
     assert set(names) == {name for module in modules for name in vars(module) if name.endswith("_kernel")}
     for kernel in kernels.sums.weight_products_kernel.device_caches[0][0].values():
