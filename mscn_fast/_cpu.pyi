@@ -1,4 +1,5 @@
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +40,9 @@ def filter(
     threads: int,
     /,
 ) -> None: ...
+def gather(
+    arrays: list[NDArray[Any]], places: NDArray[np.int64], choices: NDArray[np.int64], /
+) -> NDArray[Any] | None: ...
 def jacobian(
     build: str,
     coords: _Floats,

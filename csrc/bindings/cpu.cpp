@@ -7,6 +7,7 @@
 #include <numeric>
 
 #include "bindings/arrays.h"
+#include "bindings/gather.h"
 #include "cpu/operands.h"
 
 #if defined(_OPENMP)
@@ -290,6 +291,7 @@ PYBIND11_MODULE(_cpu, module) {
              "coords"_a, "slots"_a, "layers"_a, "omega0"_a, "threads"_a, "sines"_a = py::none(), "rows"_a = py::none(),
              "gradients"_a = Slots{}, "mix"_a = py::none(), "shifts"_a = py::none(), "wanted"_a = py::none(),
              "gram"_a = py::none(), "group"_a = 1);
+  module.def("gather", gather, "The same cells of arrays that are alike, or None if they are not.");
   module.def("sincos", sincos, "The engine's sine and cosine.");
 }
 

@@ -13,20 +13,14 @@ import soundfile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter
+from tiny import smooth, tiny_patches
 
 import mscn_fast as mf
 from mscn_fast.codec.tiles import patches_of, put_patches, tiles_of
 from mscn_fast.signals import registry
 from mscn_fast.training.configure import default_preset, with_patch_for
 
-PATCHES = {1: 16, 2: 4, 3: 2}
 GEOMETRY = np.array([[0, 1.5, 0, -20], [-0.7, 0, 0, 3], [0, 0, 2, 11], [0, 0, 0, 1]])
-
-
-def smooth(shape, seed=0):
-    values = gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1.5)
-    return values / values.std()
 
 
 def snr(original, decoded):
@@ -37,16 +31,7 @@ def snr(original, decoded):
 
 @functools.cache
 def model_for(preset, channels=1):
-    config = mf.load_preset(preset)
-    axes = config.signal.dimensions
-    small = config.changed(
-        signal={"patch": PATCHES[axes]},
-        network={"width": 12, "depth": 2, "block": 2, "frequency": 3.0},
-        adaptation={"latents": PATCHES[axes] ** axes * 3 // 4},
-        sparsity={"budget": 20},
-        training={"steps": 4, "warm_start_steps": 40},
-        coding={"items": 2048, "basis_steps": 2, "predictor_steps": 10, "context_steps": 20},
-    )
+    axes = (small := tiny_patches(preset)).signal.dimensions
     shapes = [(length,) * axes + (channels,) * (channels > 1) for length in range(400 // 6 ** (axes - 1), 999)][:8]
     return mf.train([smooth(shape, seed) * 10**seed + seed for seed, shape in enumerate(shapes)], preset=small)
 

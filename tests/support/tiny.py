@@ -49,6 +49,24 @@ def tiny_photo_codec(**changes):
     return config.changed(**changes)
 
 
+def tiny_patches(preset):
+    config = mf.load_preset(preset)
+    patch = {1: 16, 2: 4, 3: 2}[axes := config.signal.dimensions]
+    return config.changed(
+        signal={"patch": patch},
+        network={"width": 12, "depth": 2, "block": 2, "frequency": 3.0},
+        adaptation={"latents": patch**axes * 3 // 4},
+        sparsity={"budget": 20},
+        training={"steps": 4, "warm_start_steps": 40},
+        coding={"items": 2048, "basis_steps": 2, "predictor_steps": 10, "context_steps": 20},
+    )
+
+
+def smooth(shape, seed=0):
+    values = gaussian_filter(np.random.default_rng(seed).normal(size=shape), 1.5)
+    return values / values.std()
+
+
 def thumbnails(count=48, size=8):
     corners = np.random.default_rng(0).integers(0, 512 - 4 * size, (count, 2))
     return np.stack([PHOTO[y : y + 4 * size : 4, x : x + 4 * size : 4] for y, x in corners])

@@ -10,6 +10,7 @@ from tiny import climate, thumbnails, tiny
 
 import mscn_fast as mf
 from mscn_fast.meta.sampling import mixed
+from mscn_fast.ops.gathering import gather
 from mscn_fast.signals import Signal, modality_for
 from mscn_fast.training.data import corpus
 from mscn_fast.training.data.batches import Dataset
@@ -106,6 +107,26 @@ def test_common_points_have_each_items_own_values_on_any_grid():
     errors = (unit - (coords + 1) / 2).abs().amax((1, 2))
     assert coords.shape == (100, 2) and errors[0] < 1e-6 and errors[1] < 0.01
     assert 10 < (~torch.isin(coords, ramps.coordinates((20, 30), {}))).any(1).sum() <= 50
+
+
+@pytest.mark.parametrize("dtype", ["u1", "u2", ">i2", "f4", "f8"])
+@pytest.mark.parametrize("channels", [1, 2, 3])
+def test_items_that_are_alike_are_drawn_as_any_others(dtype, channels):
+    modality = modality_for(tiny("grid2d", signal={"flips": True, "channels": channels}).signal)
+    values = np.random.default_rng(0).uniform(0, 255, (9, 1, 7, 11, channels)).astype(dtype)
+    alike, strided = [*map(Signal, values)], [Signal(np.asfortranarray(own)) for own in values]
+    assert gather([x.values for x in strided], np.zeros((1, 1), int), np.zeros(9, int)) is None
+    found, right = (
+        Dataset(modality, None, 9).on_common_points(items, np.random.default_rng(0), 30, 0.2, slice(1, None, 2))
+        for items in (alike, strided)
+    )
+    assert found[1].shape == (9, 15, channels) and all(map(torch.equal, found, right))
+
+
+@pytest.mark.parametrize(("place", "choice"), [(-1, 0), (6, 0), (0, 1), (0, -1)])
+def test_gathering_refuses_what_lies_outside(place, choice):
+    with pytest.raises(ValueError, match="out of range"):
+        gather([np.zeros((2, 3, 4))], np.array([[place]]), np.array([choice]))
 
 
 def test_fields_on_other_axes_are_not_mistaken_for_the_first():

@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from problems import relative_error
 from tiny import plain_maml, thumbnails
@@ -71,6 +72,36 @@ def test_two_processes_share_a_warm_start(tmp_path, job):
     one, two = one["optimiser"]["state"], two["optimiser"]["state"]
     assert len(one) == 14 and max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-3
     assert mf.load_model(tmp_path / "two").learner.open_gates() == 9
+
+
+NOTE_THE_MOMENTS = """
+import os, sys
+import torch
+import mscn_fast as mf
+from mscn_fast.meta.methods.moments import MomentStart
+from mscn_fast.training.data.batches import Dataset
+from tiny import smooth, tiny_patches
+
+draws, draw, prepare = [], Dataset.draw, MomentStart.prepare
+Dataset.draw = lambda data, step, places, *rest: draws.append([*places]) or draw(data, step, places, *rest)
+
+def noting(stage, *arguments):
+    prepare(stage, *arguments)
+    torch.save((stage.moments, draws[-1]), f"{sys.argv[1]}/{os.environ.get('RANK')}")
+
+MomentStart.prepare = noting
+mf.train([smooth((400,), seed) for seed in range(8)], preset=tiny_patches("patches1d"))
+"""
+
+
+def test_two_processes_share_the_samples_for_the_moments(tmp_path, monkeypatch):
+    (script := tmp_path / "script.py").write_text(NOTE_THE_MOMENTS)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1] / "support"), prepend=os.pathsep)
+    assert torchrun(tmp_path, program=[script]).wait(120) == 0
+    subprocess.run([sys.executable, script, tmp_path], check=True)
+    (alone, every), (first, lower), (second, upper) = (torch.load(tmp_path / name) for name in ("None", "0", "1"))
+    assert lower + upper == every and len(lower) == len(upper)
+    assert torch.equal(first, second) and relative_error(first, alone) < 1e-12
 
 
 NOTE_THE_SHARES = """

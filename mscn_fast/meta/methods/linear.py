@@ -82,13 +82,14 @@ def _linear_problem(learner: Learner, sample: Sample, slots: Tensor) -> tuple[Te
 def _regress(
     learner: Learner, columns: Tensor, changes: Tensor, add_up: Callable[[list[Tensor]], None] = lambda tensors: None
 ) -> tuple[Regression, Tensor, Tensor]:
-    """With the best codes [B, K] and their residuals. A missing value counts as what the others suggest.
+    """With the best codes [B, K] and what they leave of the `changes`, in place.
 
-    Where other processes have other rows, `add_up` sums tensors over all of them.
+    A missing value counts as what the others suggest. Where other processes have other rows, `add_up` sums tensors
+    over all of them.
     """
-    config, gaps = learner.config, changes.sum().isnan().to(changes.dtype)
-    filled = changes.nan_to_num(0.0) if gaps else changes
-    gram, correlations = columns.T @ columns, filled @ columns
+    config, gram, correlations = learner.config, columns.T @ columns, changes @ columns
+    if gaps := correlations.sum().isnan().to(changes.dtype):
+        correlations = changes.nan_to_num(0.0) @ columns
     add_up([gram, correlations, gaps])
     regression = Regression(columns, config.ridge, config.adapts_weights, gram)
     solve = regression.solver(regression.choose(correlations, config.sparsity.budget) if config.has_patterns else None)
@@ -96,8 +97,8 @@ def _regress(
         filled = torch.where(changes.isnan(), solve(correlations) @ columns.T, changes)
         add_up([correlations := filled @ columns])
     codes = solve(correlations)
-    residuals = changes.addmm_(codes, columns.T, beta=-1)
-    return regression, codes, residuals.nan_to_num_(0.0) if gaps else residuals
+    left = changes.addmm_(codes, columns.T, alpha=-1)
+    return regression, codes, left.nan_to_num_(0.0) if gaps else left
 
 
 class _WithGradients(torch.autograd.Function):
@@ -157,7 +158,7 @@ class LinearStart(GatedStage):
             weights = 2 / ((errors + _EASIEST * errors.mean() + 1e-12) * rows * len(errors))
             # The ridge grows with the Jacobian, so the loss does not depend on its scale.
             shrinking = jacobian * regression.spread(weights @ codes.square())
-            by_jacobian = shrinking.addmm_(residuals.T, codes * weights[:, None])
+            by_jacobian = shrinking.addmm_(residuals.T, codes * -weights[:, None])
             if self._is_choosing(len(slots)):
                 latents = learner.latent_map
                 saving = (
@@ -166,7 +167,7 @@ class LinearStart(GatedStage):
                     else (codes @ latents[slots].T).square().mean(0) * energies
                 )
                 self.schedule.shut_weakest(step.progress, slots, saving / rows)
-        return _WithGradients.apply(errors.mean() / world.size, jacobian, origin, by_jacobian, weights @ residuals)
+        return _WithGradients.apply(errors.mean() / world.size, jacobian, origin, by_jacobian, -weights @ residuals)
 
     def _is_choosing(self, slots: int) -> bool:
         sparsity = self.learner.config.sparsity
@@ -281,7 +282,7 @@ class Linear(Method):
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self.stages = {WARM_START: 80.0, META: 4.0}
-        if config.adapts_weights:  # MAML would carry every weight for each signal, and gains nothing
+        if config.adapts_weights:  # MAML would carry every weight of a wide network for each signal
             del self.stages[META]
 
     @property

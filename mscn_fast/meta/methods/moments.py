@@ -28,6 +28,7 @@ from mscn_fast.signals import Task
 
 if TYPE_CHECKING:
     from mscn_fast.training.data.batches import Dataset
+    from mscn_fast.training.run.distributed import World
     from mscn_fast.training.run.loop import Run
 
 _RIDGE = 1e-3  # of J^T J's mean diagonal: bounds how far the shifts rely on cancellation
@@ -35,7 +36,7 @@ _LARGEST_SIGNAL = 4096
 _LEAST_VARIANCE = 1e-4
 _GATE_RATE = 0.1
 _POINTS_BETWEEN = 64
-_FEWEST_SAMPLES, _MOST_SAMPLES = 2048, 1 << 17
+_SAMPLES_AT_ONCE, _FEWEST_SAMPLES, _MOST_SAMPLES = 1024, 2048, 1 << 17
 
 
 def _cosine_interpolation(places: Tensor, length: int) -> Tensor:
@@ -49,12 +50,12 @@ def _cosine_interpolation(places: Tensor, length: int) -> Tensor:
 class MomentStart(GatedStage):
     optimiser, rate = "soap", 6e-3
 
-    def __init__(self, schedule: GateSchedule, data: "Dataset", step: Step, samples: int) -> None:
+    def __init__(self, schedule: GateSchedule, data: "Dataset", step: Step, samples: int, world: "World") -> None:
         super().__init__(schedule)
-        self._source = data, step, samples
+        self._source = data, step, samples, world
 
     def prepare(self, fresh: bool, has_time: Callable[[], bool]) -> None:
-        data, step, samples = self._source
+        data, step, samples, world = self._source
         config, device = self.learner.config, self.learner.device
         task = data.draw(step, range(2))[0]
         size = task.targets[0].numel()
@@ -63,12 +64,14 @@ class MomentStart(GatedStage):
                 f"a warm start needs signals on one grid, with from `latents` to {_LARGEST_SIGNAL} values"
             )
         moments = torch.zeros(size, size, dtype=torch.float64)
-        count = 0
+        count, share = 0, world.shard(_SAMPLES_AT_ONCE)
         while count < samples and (not count or has_time()):
-            values = data.draw(step, range(count, count + 1024))[0].targets.flatten(1).double() - config.network.offset
+            own = data.draw(step, range(count + share.start, count + share.stop), _SAMPLES_AT_ONCE)[0]
+            values = own.targets.flatten(1).double() - config.network.offset
             moments.addmm_(values.T, values)
-            count += 1024
-        moments /= count
+            count += _SAMPLES_AT_ONCE
+        world.all_reduce([moments := moments.to(device)])
+        moments = moments.cpu() / count
         # Photos hardly use the finest detail, but text and line art are made of it. Grey noise keeps room for it.
         channels = task.targets.shape[-1]
         grey = torch.kron(torch.eye(size // channels), torch.ones(channels, channels) / channels)
@@ -172,10 +175,10 @@ class Moments(Descent):
     ignores = ("warm_start_ra*", "warm_start_ridge", "warm_start_batch", "warm_start_points", "mixing")
 
     def start(self, schedule: GateSchedule, data: "Dataset", run: "Run") -> None:
-        """Every process takes the same steps; their gradients add up to a multiple of one's."""
+        """Processes share the samples for the moments. A step draws none, so every process takes all of it."""
         steps = self.config.training.warm_start_steps
         samples = _MOST_SAMPLES if run.minutes else min(_MOST_SAMPLES, max(_FEWEST_SAMPLES, 32 * run.scaled(steps)))
-        run.optimise(WARM_START, MomentStart(schedule, data, run.step_for("moments"), samples), steps)
+        run.optimise(WARM_START, MomentStart(schedule, data, run.step_for("moments"), samples, run.world), steps)
 
     def steps_for(self, effort: int) -> int:
         return super().steps_for(effort) + (0 if self.config.colour_pairs else EXTRA_STEPS[effort])

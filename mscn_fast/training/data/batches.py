@@ -10,10 +10,18 @@ from torch import Tensor
 
 from mscn_fast.meta.objective import Surface
 from mscn_fast.meta.stages import Step
+from mscn_fast.ops.gathering import gather
 from mscn_fast.signals import Modality, Signal, Task
 from mscn_fast.signals.batches import stacked, task_of
 from mscn_fast.signals.signal import Array
 from mscn_fast.training.data.surface_points import SurfacePoints
+
+
+def _at(values: Array, cells: Array, places: Array, grid: tuple[int, ...]) -> Array:
+    """[N, C]: the values nearest to the `cells` [D, N] of a `grid`, whose flat indices are the `places`."""
+    if values.shape[:-1] == grid and (values.flags.c_contiguous or math.prod(grid) <= 4 * len(places)):
+        return values.reshape(-1, values.shape[-1]).take(places, 0)
+    return np.asarray(values[tuple(((cells + 0.5) * np.divide(values.shape[:-1], grid)[:, None]).astype(int))])
 
 
 class Dataset:
@@ -76,43 +84,39 @@ class Dataset:
         another grid gives its nearest cells if grids are regular, and is left out otherwise. Processes that draw the
         same numbers may each take their `share` of the points.
         """
-        modality, flips = self.modality, [0] * len(items)
+        modality, flips = self.modality, np.zeros(len(items), np.int64)
         if modality.config.patch or not modality.keeps_default("window"):
-            windows = [modality.window(item, random, modality.config.patch) for item in items]
+            windows = [modality.window(item, random, modality.config.patch)[None] for item in items]
         else:  # flipping the points is quicker than flipping each item
-            windows = [item.values[0] for item in items]
-            flips = (random.integers(8, size=len(items)) % 4).tolist() if modality.config.flips else flips
-        grid, side = windows[0].shape[:-1], items[0].side
+            windows = [item.values for item in items]
+            flips = random.integers(8, size=len(items)) % 4 if modality.config.flips else flips
+        grid, side = windows[0].shape[1:-1], items[0].side
         coords = modality.coordinates(grid, side)
-        picks = random.permutation(len(coords)) if len(coords) <= points else np.arange(len(coords))
+        if not modality.keeps_default("coordinates"):
+            kept = [
+                index
+                for index, (item, window) in enumerate(zip(items, windows, strict=True))
+                if (item.side == side and window.shape[1:-1] == grid)
+                or torch.equal(modality.coordinates(window.shape[1:-1], item.side), coords)
+            ]
+            windows, flips = [windows[index] for index in kept], flips[kept]
         if 0 < points < len(coords):
             picks = random.choice(len(coords), points, replace=False)
+        else:
+            picks = random.permutation(len(coords)) if points else np.arange(len(coords))
         moved, count, last = round(between * len(picks)), len(picks), np.array(grid)[:, None] - 1
         steps, along = random.integers(-1, 2, (len(grid), moved)), random.random((moved, 1), np.float32)
         cells, moved = np.stack(np.unravel_index(picks[share], grid)), len(along[share])
         cells = np.hstack([cells, np.clip(cells[:, :moved] + steps[:, share], 0, last)])
-        flipped = {
-            flip: np.where(flip >> np.arange(len(grid))[:, None] & 1, last - cells, cells) for flip in {0, *flips}
-        }
-        places = {flip: np.ravel_multi_index(tuple(own), grid) for flip, own in flipped.items()}
-        is_regular, is_whole, values = (
-            modality.keeps_default("coordinates"),
-            not points and share == slice(None),
-            list[Array](),
-        )
-        for item, window, flip in zip(items, windows, flips, strict=True):
-            own_grid = window.shape[:-1]
-            if not (is_regular or (own_grid == grid and item.side == side)):
-                own_coords = modality.coordinates(own_grid, item.side)
-                if own_coords is not coords and not torch.equal(own_coords, coords):
-                    continue
-            if own_grid == grid and (window.flags.c_contiguous or len(coords) <= 4 * count):
-                flat = window.reshape(-1, window.shape[-1])
-                values.append(flat if is_whole and not (flip or moved) else flat.take(places[flip], 0))
-            else:
-                nearest = (flipped[flip] + 0.5) * np.divide(own_grid, grid)[:, None]
-                values.append(window[tuple(nearest.astype(int))])
-        coords, unit = coords[places[0]], stacked(values, modality.to_unit)
+        is_flipped = np.arange(flips.max() + 1)[:, None, None] >> np.arange(len(grid))[:, None] & 1
+        cells = np.where(is_flipped, last - cells, cells)
+        places = np.ravel_multi_index(tuple(cells.swapaxes(0, 1)), grid)
+        if (values := gather(windows, places, flips)) is not None:
+            unit = modality.to_unit(values)
+        else:
+            own = [_at(window[0], cells[flip], places[flip], grid) for window, flip in zip(windows, flips, strict=True)]
+            unit = stacked(own, modality.to_unit)
+        coords = coords.index_select(0, torch.from_numpy(places[0]))
         self.drawn += len(unit) * (count + len(along)) * unit.shape[2]
         if not moved:
             return coords, unit
