@@ -5,6 +5,7 @@ import torch
 from jacobian_problems import SHAPES, assert_normal_equations, assert_rows_and_gradients, network, plain
 from problems import relative_error
 
+from mscn_fast.errors import BackendError
 from mscn_fast.ops.network import jacobian_formulas, jacobians
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -35,10 +36,13 @@ def test_triton(shape, group):
 def test_a_wrong_kernel_fails_its_first_use_check(monkeypatch):
     kernels = pytest.importorskip("mscn_fast.kernels.jacobian")
     monkeypatch.setattr(jacobians.gpu, "checks_first_use", lambda device: True)
+    monkeypatch.setattr(jacobians.gpu, "_faults", {})
+    if DEVICE == "cpu":
+        monkeypatch.setattr(torch.cuda, "synchronize", lambda device: None)
     assert_normal_equations(SHAPES[1], 1, "triton", DEVICE)
-    jacobians._check_triton.cache_clear()
+    jacobians.gpu._faults.clear()
     monkeypatch.setattr(kernels, "normal_equations", lambda *own: 1.01 * jacobian_formulas.normal_equations(*own))
-    with pytest.raises(jacobians.BackendError, match="first-use check"):
+    with pytest.raises(BackendError, match="first-use check"):
         assert_normal_equations(SHAPES[1], 1, "triton", DEVICE)
 
 

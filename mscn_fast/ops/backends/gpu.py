@@ -57,11 +57,33 @@ def _has_lost_its_context(device: torch.device) -> bool:
     return False
 
 
-def give_up(device: torch.device, error: Exception) -> None:
+def give_up(device: torch.device, error: Exception, may_fall_back: bool) -> None:
+    """After a kernel's `error`: warns that the caller goes on in plain PyTorch, or raises it again where it cannot."""
+    if not may_fall_back or isinstance(error, torch.OutOfMemoryError | ContextLostError):
+        raise error
     reason = one_line(error)
     if failures.setdefault(device, reason) is reason:
         message = f"plain PyTorch now runs on {device} in place of the Triton kernels ({reason})"
         warnings.warn(f"{message}; please report what `mscn backends --check` prints", MscnWarning, stacklevel=2)
+
+
+def check_once(
+    device: torch.device, kernels: Any, find_fault: Callable[[], str | None], remedy: str, may_wait: bool = True
+) -> None:
+    """Raises BackendError if these `kernels` have a fault, now or at their first use."""
+    if may_wait and checks_first_use(device) and kernels not in _faults:
+        torch.cuda.synchronize(device)  # or the kernels would be blamed for a fault in earlier work
+        try:
+            _faults[kernels] = find_fault()
+        except RuntimeError as error:
+            if not _has_lost_its_context(device):
+                raise
+            raise ContextLostError(
+                f"a Triton kernel ended the CUDA context in its first-use check ({one_line(error)}). "
+                f"{remedy}, and please report what `mscn backends --check` prints"
+            ) from error
+    if fault := _faults.get(kernels):
+        raise BackendError(f"a Triton kernel failed its first-use check on {device}: {fault}")
 
 
 class Runner:
@@ -79,12 +101,8 @@ class Runner:
             plan = self._plans.get(deterministic) or self._first_plan(deterministic, tensors)
             if plan is not None:
                 return plan(tensors)
-        except (torch.OutOfMemoryError, ContextLostError):
-            raise
         except Exception as error:
-            if not self._request.may_fall_back:
-                raise
-            give_up(self._device, error)
+            give_up(self._device, error, self._request.may_fall_back)
         values, directions = split(self._request, spread([*self._shapes[0], *self._shapes[1]], inputs))
         with torch.no_grad():
             for output, result in zip(outputs, formulas.evaluate(self._request, values, directions), strict=True):
@@ -122,20 +140,8 @@ class Runner:
         return self._device, kind, self._small(tiling), tiling
 
     def _check(self, tiling: Any, may_wait: bool) -> None:
-        kernels = self._kernels(tiling)
-        if may_wait and checks_first_use(self._device) and kernels not in _faults:
-            torch.cuda.synchronize(self._device)  # or the kernels would be blamed for a fault in earlier work
-            try:
-                _faults[kernels] = self._find_fault(tiling)
-            except RuntimeError as error:
-                if not _has_lost_its_context(self._device):
-                    raise
-                raise ContextLostError(
-                    f"a Triton kernel ended the CUDA context in its first-use check ({one_line(error)}). Start the "
-                    "program again, which leaves that kernel out, and please report what `mscn backends --check` prints"
-                ) from error
-        if fault := _faults.get(kernels):
-            raise BackendError(f"a Triton kernel failed its first-use check on {self._device}: {fault}")
+        remedy = "Start the program again, which leaves that kernel out"
+        check_once(self._device, self._kernels(tiling), lambda: self._find_fault(tiling), remedy, may_wait)
 
     def _find_fault(self, tiling: Any) -> str | None:
         from mscn_fast.kernels import tuning

@@ -1,7 +1,6 @@
 """The fused Jacobian of a sine network by its shifts: for the warm starts, and for Levenberg-Marquardt."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,6 @@ import torch
 from torch import Tensor
 
 from mscn_fast import _cpu
-from mscn_fast.errors import BackendError, ContextLostError
 from mscn_fast.ops.backends import choice, cpu, gpu
 from mscn_fast.ops.network import jacobian_formulas as formulas
 
@@ -57,8 +55,7 @@ def by_shifts(
     return formulas.by_shifts(weights, biases, omega0, coords, slots)
 
 
-@functools.cache
-def _check_triton(device: torch.device, shapes: tuple[torch.Size, ...], alignments: tuple[int, int, int]) -> None:
+def _find_fault(device: torch.device, shapes: tuple[torch.Size, ...], alignments: tuple[int, int, int]) -> str | None:
     """Triton compiles other code for sizes of 1 and for multiples of 16, so the trial's sizes are of the same kinds."""
     from mscn_fast.kernels import jacobian
 
@@ -73,8 +70,8 @@ def _check_triton(device: torch.device, shapes: tuple[torch.Size, ...], alignmen
     problem = drawn(2, points, shapes[0][1]), drawn(2, points, shapes[-1][0]), weights, drawn(2, depth, shapes[0][0])
     wanted = drawn(2, points // group) / 100
     found, right = (own.normal_equations(*problem, 1.0, slots, wanted) for own in (jacobian, formulas))
-    if not (found - right).norm() <= _TOLERANCE * right.norm():
-        raise BackendError(f"the Jacobian's Triton kernel failed its first-use check on {device}")
+    error = float((found - right).norm() / right.norm())
+    return None if error <= _TOLERANCE else f"the Jacobian's normal equations are off by {error:.1e}"
 
 
 def _by_triton(coords: Tensor, mix: Tensor, weights: list[Tensor], *rest: Any) -> Tensor:
@@ -84,10 +81,10 @@ def _by_triton(coords: Tensor, mix: Tensor, weights: list[Tensor], *rest: Any) -
         return formulas.normal_equations(coords, mix, weights, *rest)
     (*_, slots, wanted), device = rest, coords.device
     with torch.cuda.device(device) if coords.is_cuda else contextlib.nullcontext():
-        if gpu.checks_first_use(device):
-            length, group = wanted.shape[1], coords.shape[1] // wanted.shape[1]
-            kind = 1 if length == 1 else 16 + length % 16
-            _check_triton(device, tuple(weight.shape for weight in weights), (kind, group, len(slots)))
+        length, group = wanted.shape[1], coords.shape[1] // wanted.shape[1]
+        alignments = 1 if length == 1 else 16 + length % 16, group, len(slots)
+        kernels = device, tuple(weight.shape for weight in weights), alignments
+        gpu.check_once(device, kernels, lambda: _find_fault(*kernels), 'Start again with backend="reference"')
         return jacobian.normal_equations(coords, mix, weights, *rest)
 
 
@@ -118,10 +115,6 @@ def normal_equations(
     if name == "triton":
         try:
             return _by_triton(*problem)
-        except (torch.OutOfMemoryError, ContextLostError):
-            raise
         except Exception as error:
-            if backend != "auto":
-                raise
-            gpu.give_up(coords.device, error)
+            gpu.give_up(coords.device, error, backend == "auto")
     return formulas.normal_equations(*problem)
