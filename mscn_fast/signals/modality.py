@@ -33,6 +33,7 @@ class Modality:
     gains_from_a_mean: ClassVar[bool] = True  # whether training fits tables for a largest error
     is_scientific: ClassVar[bool] = False  # `mscn eval` also compares it at largest errors
     is_folder: ClassVar[bool] = False  # one signal is a whole folder
+    is_scattered: ClassVar[bool] = False  # it takes `Samples`
     may_be_empty: ClassVar[bool] = False
     fixed_axes: ClassVar[int | None] = None  # of every signal's grid, where that is fixed; and likewise
     fixed_channels: ClassVar[tuple[int, ...]] = ()  # the numbers of channels that it may have
@@ -157,6 +158,10 @@ class Modality:
         """What a value of 1 in this `signal` is in its file's own units, in which a largest error is given."""
         return 1.0
 
+    def scaling(self, signal: Signal) -> tuple[float, float] | None:
+        """The slope and the intercept from a `signal`'s values to its file's. None if the file has no such values."""
+        return (1.0, 0.0) if self.value_unit(signal) == 1 else None
+
     def standardised(self, signal: Signal) -> Signal:
         """A `signal` on the model's scale, where each has one of its own. `restore` undoes that."""
         return signal
@@ -194,8 +199,9 @@ class Modality:
     def to_unit(self, values: Array) -> Tensor:
         """`values` [..., C] as unit values, in float32."""
         low, high = self.config.value_range or (0.0, 1.0)
-        unit = (values.astype(np.float64) - low) / (high - low)
-        return torch.from_numpy(unit.astype(np.float32))
+        unit = values.astype(np.float64)
+        unit -= low
+        return torch.from_numpy(np.divide(unit, high - low, out=np.empty_like(unit, np.float32)))
 
     def from_unit(self, unit: Tensor, dtype: np.dtype[Any], channels: int) -> Array:
         """`unit` values [..., C] as those of a signal with this `dtype` and so many `channels`."""
@@ -290,7 +296,7 @@ def as_signal(modality: Modality, source: Any) -> Signal:
     if is_file_object(source):
         with spooled(source, modality.suffixes) as path:
             return as_signal(modality, path)
-    if isinstance(source, Samples) and modality.name != "samples":
+    if isinstance(source, Samples) and not modality.is_scattered:
         raise InputError(f"this model is for the modality {modality.name}; scattered samples need one of their own")
     if not isinstance(source, str | os.PathLike):
         return modality.from_memory(source)

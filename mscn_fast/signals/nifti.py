@@ -72,7 +72,6 @@ class NiftiVolumes(StandardisedArrays):
         return Signal(values, side | side_for_gaps(np.isnan(values)))
 
     def scaling(self, signal: Signal) -> tuple[float, float]:
-        """The slope and the intercept."""
         return _scaling(_header(signal.side["nifti"], FormatError)) if "nifti" in signal.side else (1.0, 0.0)
 
     def value_unit(self, signal: Signal) -> float:

@@ -36,7 +36,7 @@ class ScatteredSamples(Measured):
 
     name = "samples"
     suffixes = (".npz",)
-    gains_from_a_mean = False
+    gains_from_a_mean, is_scattered = False, True
     fixed_axes = 1
 
     def from_memory(self, source: Any) -> Signal:

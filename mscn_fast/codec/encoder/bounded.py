@@ -14,8 +14,6 @@ from mscn_fast.codec.formats.priors import ModelPrior
 from mscn_fast.codec.formats.side import oldest_version, write_side
 from mscn_fast.errors import InputError, warn
 from mscn_fast.signals import Modality, Signal
-from mscn_fast.signals.arrays.any_array import AnyArray
-from mscn_fast.signals.nifti import NiftiVolumes
 from mscn_fast.signals.signal import no_data_of
 
 
@@ -37,19 +35,14 @@ def _largest_error(modality: Modality, signal: Signal, limit: Limit, ends: list[
     if limit.kind == ABSOLUTE:
         warn_if_bound_exceeds((ends[1] - ends[0]) * unit if ends and unit < math.inf else 0, limit.value, "the values")
         return limit.value
-    if isinstance(modality, NiftiVolumes):
-        if limit.kind == RELATIVE and modality.scaling(signal)[1]:
-            raise InputError(f"its header adds an intercept to the values, which rules out {RELATIVE}; give {ABSOLUTE}")
-        ends = [end * unit for end in ends]
-    elif unit != 1 and not isinstance(modality, AnyArray):
+    if (scaling := modality.scaling(signal)) is None:
         raise InputError(f"a {modality.name} has no values of its own for {limit.kind} to refer to; give {ABSOLUTE}")
+    if limit.kind == RELATIVE and scaling[1]:
+        raise InputError(f"its header adds an intercept to the values, which rules out {RELATIVE}; give {ABSOLUTE}")
     if unit == math.inf or not ends:
         return 0.0
-    return (
-        limit.value
-        if limit.kind == RELATIVE
-        else min(limit.value * ends[1] - limit.value * ends[0], sys.float_info.max)
-    )
+    low, high = (limit.value * (end * abs(scaling[0])) for end in ends)
+    return limit.value if limit.kind == RELATIVE else min(high - low, sys.float_info.max)
 
 
 def encode_bounded(modality: Modality, signal: Signal, limit: Limit, tables: ModelPrior, effort: int) -> Encoded:

@@ -67,6 +67,9 @@ class AnyArray(Modality):
             return math.inf
         return math.sqrt(2) * (1 + 1e-6) if kind == "c" else 1.0  # both parts may be off at once
 
+    def scaling(self, signal: Signal) -> tuple[float, float]:
+        return 1.0, 0.0
+
     def to_memory(self, signal: Signal) -> Array:
         values, side = signal.values, signal.side
         with reraised(FormatError, "the array's type or mask is damaged", TypeError, ValueError, SyntaxError):

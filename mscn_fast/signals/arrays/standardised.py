@@ -81,22 +81,22 @@ class Standardised(Measured):
         values = (values if dtype.kind == "f" else np.rint(values)).clip(ends.min, highest).astype(dtype)
         return super().restore(Signal(values, without(signal.side, _SCALE)))
 
-    def _errors(self, original: Signal, decoded: Signal) -> tuple[float, Array]:
-        """The mean squared error and the values that are present, on one scale."""
+    def _errors(self, original: Signal, decoded: Signal) -> tuple[float, float]:
+        """The mean squared error against the original's squared range, and against its variance."""
         side, is_present = _with_scale(original), ~np.isnan(original.values)
         before, after = (
             _in_deviations(signal.values[is_present], side).astype(float) for signal in (original, decoded)
         )
-        return (float(np.square(before - after).mean()), before) if before.size else (0.0, np.zeros(1))
+        if not before.size:
+            return 0.0, 0.0
+        error = float(np.square(before - after).mean())
+        return error / (float(np.ptp(before)) or 1.0) ** 2, error / (float(before.var()) or 1.0)
 
     def coding_error(self, original: Signal, decoded: Signal) -> float:
-        """Against the signal's own range."""
-        error, values = self._errors(original, decoded)
-        return error / (float(np.ptp(values)) or 1.0) ** 2
+        return self._errors(original, decoded)[0]
 
     def metrics(self, original: Signal, decoded: Signal) -> dict[str, float]:
-        error, values = self._errors(original, decoded)
-        return {"psnr": psnr(self.coding_error(original, decoded)), "snr": psnr(error / (float(values.var()) or 1.0))}
+        return dict(zip(("psnr", "snr"), map(psnr, self._errors(original, decoded)), strict=True))
 
     def picture(self, item: Signal) -> Array:
         return super().picture(self.standardised(item))
