@@ -22,6 +22,7 @@ from mscn_fast.training.configure import (
     default_preset,
     described,
     fitted_to_data,
+    preset_for_corpus,
     requested,
     warn_of_ignored_keys,
     with_modulations,
@@ -64,14 +65,13 @@ def _start(
     data: Any, preset: Config | StrPath | None, modulations: int | None, baseline: str | None
 ) -> tuple[Corpus, Config, dict[str, Any]]:
     """A new run's data, configuration and state."""
-    request = requested(
-        preset or default_preset(data, modulations), modulations, None if preset is None else baseline, preset is None
-    )
+    name = "" if preset else default_preset(data, modulations)
+    request = requested(preset or name, modulations, None if preset is None else baseline, preset is None)
     sources = Sources(modality_for(request.signal), data)
     sources.modality = modality_for(request.changed(signal=sources.settings()).signal)
     corpus = Corpus(sources)
     if preset is None:
-        request = requested(default_preset(data, modulations, corpus), modulations, baseline, widens=True)
+        request = requested(preset_for_corpus(name, corpus), modulations, baseline, widens=True)
         request = with_patch_for(request, sources.modality.config.channels)
     config = fitted_to_data(request, corpus)
     origin = resuming.origin_of(request)

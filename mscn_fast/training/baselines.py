@@ -1,5 +1,8 @@
 """The paper's baselines, as changes to an MSCN configuration with a budget. All run on the one trainer."""
 
+from collections import defaultdict
+from typing import Any
+
 import msgspec
 
 from mscn_fast.config import Config
@@ -14,8 +17,21 @@ _PRUNING = {
     "maml-one-shot": "one-shot",
     "maml-iterative": "iterative",
 }
-_BY_MAML = "sparse-gradients-maml"
 BASELINES = ("functa", *_PRUNING, "dense-narrow", "scratch")
+
+
+def by_maml(config: Config) -> Config:
+    """What was changed of `sparse-gradients`, changed of `sparse-gradients-maml`.
+
+    The first one's network suits a linear start alone. MAML leaves it 10 dB behind.
+    """
+    preset, changes = msgspec.to_builtins(load_preset("sparse-gradients")), defaultdict[str, dict[str, Any]](dict)
+    for section, keys in msgspec.to_builtins(config).items():
+        for key, value in keys.items():
+            if value != preset[section][key] and key != "candidates":
+                changes[section][key] = value
+    changes["adaptation"]["method"] = "descent"
+    return load_preset("sparse-gradients-maml").changed(**changes)
 
 
 def _narrow_width(config: Config) -> int:
@@ -39,11 +55,7 @@ def baseline(config: Config, name: str) -> Config:
             f"{name} is a baseline for presets that adapt {'modulations' if name == 'functa' else 'weights'}"
         )
     if config.adapts_weights and config.method == "linear":  # a narrow or a pruned network is far from linear
-        config = load_preset(_BY_MAML).changed(
-            signal=msgspec.to_builtins(config.signal),
-            sparsity={"budget": config.sparsity.budget},
-            training={"seed": config.training.seed},
-        )
+        config = by_maml(config)
     plain = {"per_signal": False, "groups": "none", "biases": True}
     dense = plain | {"method": "none", "budget": 0}
     if name == "functa":

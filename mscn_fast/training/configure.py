@@ -23,14 +23,16 @@ _LARGEST_WHOLE_IMAGE = 64 * 64
 _FEWEST_TO_HOLD_ONE_OUT = 4
 
 
-def default_preset(data: Any, modulations: int | None, corpus: Corpus | None = None) -> str:
-    """For a path or something indexable. Once the data has been read, small images of one size are taken whole."""
+def default_preset(data: Any, modulations: int | None) -> str:
+    """For a path or something indexable. So many `modulations` are for a whole signal, and not for a patch."""
     name = detect(data) if isinstance(data, Path) else detect_in_memory(data)
-    if modulations and name.startswith("patches"):  # so many numbers for a whole signal
-        return name.replace("patches", "grid")
-    if name == "images" and corpus is not None and len(corpus.grids) == 1:
-        return "small-images" if math.prod(*corpus.grids) <= _LARGEST_WHOLE_IMAGE else name
-    return name
+    return name.replace("patches", "grid") if modulations and name.startswith("patches") else name
+
+
+def preset_for_corpus(name: str, corpus: Corpus) -> str:
+    """Once the data has been read, small images of one size are taken whole."""
+    is_small = len(corpus.grids) == 1 and math.prod(*corpus.grids) <= _LARGEST_WHOLE_IMAGE
+    return "small-images" if name == "images" and is_small else name
 
 
 def _widened(config: Config, modulations: int) -> Config:
@@ -65,6 +67,8 @@ def with_modulations(config: Config, modulations: int | None) -> Config:
 def requested(preset: Config | StrPath, modulations: int | None, baseline: str | None, widens: bool) -> Config:
     config = preset.changed() if isinstance(preset, Config) else load_preset(preset)
     config = with_modulations(_widened(config, modulations or 0) if widens else config, modulations)
+    if config.sparsity.candidates and config.method == "descent":
+        config = baselines.by_maml(config)
     config = baselines.baseline(config, baseline) if baseline else config
     size = config.adaptation.latents or config.sparsity.budget or config.network.width * config.network.depth
     if config.coding.quantiser == "context" and size > MOST_CONTEXT_CODES:  # now, so that hours are not lost to it

@@ -8,6 +8,7 @@ import torch
 from tiny import thumbnails, tiny
 
 import mscn_fast as mf
+from mscn_fast.training.baselines import baseline
 from mscn_fast.training.configure import default_preset
 from mscn_fast.training.report.held_out import lead_over
 
@@ -118,8 +119,19 @@ def test_sparse_gradients_choose_their_weights_and_come_near_pca(tmp_path):
     "changes", [{"adaptation": {"form": "sparse"}}, {"sparsity": {"groups": "units", "budget": 5}}]
 )
 def test_what_the_linear_start_cannot_serve_goes_to_maml(changes):
-    assert mf.load_preset("sparse-gradients").changed(**changes).method == "descent"
+    changes = changes | {"network": {"width": 17}, "training": {"steps": 2}, "coding": {"items": 4}}
+    started, plain = (
+        mf.train(thumbnails(8), preset=mf.load_preset(name).changed(**changes))
+        for name in ("sparse-gradients", "sparse-gradients-maml")
+    )
+    assert started.config == plain.config and started.config.method == "descent" and started.config.network.width == 17
     assert mf.load_preset("small-images").changed(adaptation={"form": "gradients"}).method == "descent"
+
+
+def test_a_baseline_keeps_what_was_changed_of_the_linear_preset():
+    changes = {"network": {"width": 9}, "training": {"steps": 2, "seed": 5}, "sparsity": {"budget": 30}}
+    started, plain = (mf.load_preset(name).changed(**changes) for name in ("sparse-gradients", "sparse-gradients-maml"))
+    assert baseline(started, "meta-sparse-inr") == baseline(plain, "meta-sparse-inr")
 
 
 def test_each_signals_own_gates_can_be_seen():
