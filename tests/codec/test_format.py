@@ -6,10 +6,12 @@ import warnings
 import zlib
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import plain_decoder
 import pytest
 import safetensors.torch
+import soundfile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -47,6 +49,25 @@ def with_checksum(body):
 def test_golden_files_decode(name):
     data, model, expected = golden(name)
     assert_within_one_level(mf.decode(data, model=model), expected)
+
+
+@pytest.mark.parametrize("name", ["sound", "volume", "plane", "samples"])
+def test_golden_files_of_other_signals_decode(name):
+    data, model, expected = golden(f"signals/{name}")
+    found = mf.decode(data, model=model)
+    assert (found.shape, found.dtype) == (expected.shape, expected.dtype)
+    np.testing.assert_allclose(found, expected, atol=1 if expected.dtype.kind == "i" else 1e-3, rtol=0)
+
+
+def test_golden_files_give_back_their_rate_geometry_and_places(tmp_path):
+    for name in ("sound.wav", "volume.nii", "samples.npz"):
+        data, model, _ = golden(f"signals/{Path(name).stem}")
+        mf.decode_to_file(data, tmp_path / name, model=model)
+    sound = soundfile.info(tmp_path / "sound.wav")
+    assert (sound.samplerate, sound.channels, sound.subtype) == (11025, 2, "PCM_16")
+    assert np.array_equal(nibabel.load(tmp_path / "volume.nii").affine, np.diag([-1.5, 0.5, 2, 1]))
+    places = np.random.default_rng(0).random((40, 2)) * [90, 2]
+    assert np.array_equal(np.load(tmp_path / "samples.npz")["coords"], places[5:])
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"field", "voxels"}))

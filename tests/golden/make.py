@@ -8,13 +8,15 @@ import tempfile
 import zlib
 from pathlib import Path
 
+import nibabel
 import numpy as np
+import soundfile
 import tifffile
 import trimesh
 import zarr
 from netcdf_files import write_enhanced
 from PIL import Image
-from tiny import PHOTO, balls, climate, plain_maml, thumbnails, tiny, train, weather
+from tiny import PHOTO, balls, climate, plain_maml, smooth, thumbnails, tiny, tiny_patches, train, weather
 from zarr.codecs.numcodecs import Delta
 
 import mscn_fast as mf
@@ -69,12 +71,32 @@ for name, config in {
     "free-codes": tiny(signal={"flips": False}, training={"free_codes": True, "warm_start_batch": 8}),
     "activations": tiny(adaptation={"form": "activations"}),
     "gradients": tiny("sparse-gradients-maml"),
+    "linear-gradients": tiny("sparse-gradients"),
     "sparse": tiny("sparse-gradients-maml", adaptation={"form": "sparse"}),
 }.items():
     keep(name, thumbnails(1)[0], model(name, lambda config=config: train(config)))
 keep("preconditioned-uniform", thumbnails(1)[0], model("preconditioned", None), bits=8)
 keep("field", climate(2).where(lambda data: data.lat < 70), model("field", lambda: trained_on("fields", climate())))
 keep("voxels", balls(2), model("voxels", lambda: trained_on("voxels", balls())))
+
+
+def patch_model(name, preset, shape):
+    signals = [smooth(shape, seed) for seed in range(8)]
+    return model(f"signals/{name}", lambda: mf.train(signals, preset=tiny_patches(preset)))
+
+
+(HERE / "signals").mkdir(exist_ok=True)
+with tempfile.TemporaryDirectory() as folder:
+    soundfile.write(sound := Path(folder, "a.wav"), smooth((301, 2), 9) / 90, 11025, "PCM_16")
+    keep("signals/sound", sound, patch_model("sound", "audio", (400,)), quality=70)
+    scan = nibabel.Nifti1Image((smooth((7, 6, 5), 9) * 50 + 400).astype("i2"), np.diag([-1.5, 0.5, 2, 1]))
+    nibabel.save(scan, volume := Path(folder, "a.nii.gz"))
+    keep("signals/volume", volume, patch_model("volume", "nifti", (11, 11, 11)), quality=70)
+plane = np.where(np.eye(13, 18), np.nan, smooth((13, 18), 9) + 20).astype("f4")
+keep("signals/plane", plane, patch_model("plane", "patches2d", (60, 60)), quality=70)
+places = np.random.default_rng(0).random((40, 2)) * [90, 2]
+stations = [mf.Samples(places[index:], np.sin(places[index:, 1] + index)) for index in range(12)]
+keep("signals/samples", stations[5], model("signals/samples", lambda: mf.train(stations, preset=tiny("samples"))))
 
 # Without a network, or with a whole NetCDF file around it.
 (HERE / "bounded").mkdir(exist_ok=True)

@@ -44,12 +44,13 @@ def network(config, learner, numbers, pattern, coords):
     else:
         code[gate > 0] = numbers
     shifts = {"modulations": gate * code, "activations": code}.get(form, np.zeros(depth * width))
+    shared = layers
     if form in ("gradients", "sparse"):
         theta = theta + gate * code if form == "gradients" else gate * (theta + code)
         parts = np.split(theta, np.cumsum([layer.size for layer in layers])[:-1])
         layers = [part.reshape(layer.shape) for part, layer in zip(parts, layers, strict=True)]
 
-    def f(shifts, head=layers[depth]):
+    def f(layers, shifts, head):
         h = coords
         for i in range(depth):
             units = slice(i * width, (i + 1) * width)
@@ -58,8 +59,8 @@ def network(config, learner, numbers, pattern, coords):
         return h @ head.T + layers[-1]
 
     is_centred = config["network"]["centred"] or "mean_head" in learner
-    at_zero = f(0 * shifts, layers[depth] - learner.get("mean_head", 0)) if is_centred else 0
-    return f(shifts) + config["network"]["offset"] - at_zero
+    at_zero = f(shared, 0 * shifts, shared[depth] - learner.get("mean_head", 0)) if is_centred else 0
+    return f(layers, shifts, layers[depth]) + config["network"]["offset"] - at_zero
 
 
 def from_basis(tables, numbers):
