@@ -39,7 +39,9 @@ def main() -> None:
         # Alone, every process takes the whole step, and so they stay alike.
         ways = [("alone", World()), ("together", whole), ("through gloo", whole._replace(sums=None))]
         name, world = ways[record["step"] // STEPS_A_TURN % len(ways)]
-        run.world, stage.world, start = world, world, time.perf_counter()
+        if record["step"] % STEPS_A_TURN == 0:
+            optimiser.load_state_dict(optimiser.state_dict())  # each process takes over the others' part
+        run.world, stage.world, optimiser.world, start = world, world, world.close, time.perf_counter()
         loss = take_step(run, stage, optimiser, step, record, began)
         times[name].append(time.perf_counter() - start)
         run.world = whole

@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import signal
 import socket
 import subprocess
@@ -61,17 +62,56 @@ def test_two_processes_compute_one_processes_gradient(tmp_path, job):
     assert max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-5
 
 
-def test_two_processes_share_a_warm_start(tmp_path, job):
+@pytest.mark.parametrize(("per_signal", "signals"), [("false", 33), ("true", 33), ("true", 1)])
+def test_two_processes_share_a_warm_start(tmp_path, job, per_signal, signals):
     """Their parts add up to one process's gradient. SOAP's first step moves nothing, and its second keeps a tenth."""
     keys = "warm_start_ratio = 2.0\nwarm_start_ridge = 0.01"  # the usual ridge magnifies rounding a thousand times more
-    job[3].write_text(preset_text("small-images").replace("warm_start_ratio = 4.0", keys))
+    text = preset_text("small-images").replace("warm_start_ratio = 4.0", f"{keys}\nwarm_start_batch = {signals}")
+    job[3].write_text(text.replace("[sparsity]", f"[sparsity]\nper_signal = {per_signal}"))
     assert torchrun(*job, "--steps", 1, "--modulations", 9).wait(120) == 0
     mf.train(job[1], tmp_path / "one", preset=job[3], steps=1, modulations=9)
     one, two = (load_checkpoint(checkpoint_path(tmp_path / name))["stages"]["warm start"] for name in ("one", "two"))
     assert one["step"] == two["step"] == 2 and two["norm"] == pytest.approx(one["norm"], rel=1e-3)
     one, two = one["optimiser"]["state"], two["optimiser"]["state"]
     assert len(one) == 14 and max(relative_error(two[key]["exp_avg"], one[key]["exp_avg"]) for key in one) < 1e-3
-    assert mf.load_model(tmp_path / "two").learner.open_gates() == 9
+    assert per_signal == "true" or mf.load_model(tmp_path / "two").learner.open_gates() == 9
+
+
+SHARE_SOAP = """
+import copy, sys
+import torch
+from mscn_fast.training.run.distributed import World, process_group
+from mscn_fast.training.run.soap import Soap
+
+def trained(*worlds):
+    \"""Each world takes over from the one before, as from a checkpoint. The last parameter has no gradient.\"""
+    torch.manual_seed(0)
+    parameters, state = [torch.randn(shape) for shape in [(9, 9), (9, 9), (3, 9), (9,), (), (2,)]], None
+    for world in worlds:
+        optimiser = Soap([{"params": parameters[:2]}, {"params": parameters[2:]}], 0.01, world)
+        if state:
+            optimiser.load_state_dict(state)
+        for _ in range(12):
+            for parameter in parameters[:-1]:
+                parameter.grad = torch.randn(parameter.shape) + parameter
+            optimiser.step()
+        state = copy.deepcopy(optimiser.state_dict())
+    return parameters, [index for index, x in enumerate(parameters) if optimiser.state.get(x)]
+
+with process_group(torch.device("cpu")) as world:
+    runs = [trained(World(), World(), World()), trained(world, world, World()), trained(World(), world, world)]
+    torch.save(([run[0] for run in runs], trained(world)[1]), f"{sys.argv[1]}/{world.rank}")
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="only processes that add up through memory share it")
+def test_two_processes_share_soap_and_get_the_same_bits(tmp_path):
+    (script := tmp_path / "script.py").write_text(SHARE_SOAP)
+    assert torchrun(tmp_path, program=[script]).wait(120) == 0
+    (first, lower), (second, upper) = (torch.load(tmp_path / name) for name in "01")
+    assert sorted(lower + upper) == [0, 1, 2, 3, 4] and min(len(lower), len(upper)) == 2
+    for parameters in first[1:] + second:
+        assert all(map(torch.equal, parameters, first[0]))
 
 
 NOTE_THE_MOMENTS = """
@@ -145,7 +185,9 @@ def test_two_processes_have_different_shares(tmp_path, method):
     assert mf.load_model(tmp_path / "model").learner.open_gates() == 8
 
 
-def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):
+@pytest.mark.parametrize("optimiser", ["adam", "soap"])
+def test_a_run_whose_worker_is_killed_resumes(tmp_path, job, optimiser):
+    job[3].write_text(job[3].read_text().replace('"adam"', f'"{optimiser}"'))
     arguments, log = [*job, "--steps", 200, "--resume", "--checkpoint-seconds", 0.1], tmp_path / "two.metrics.jsonl"
     launcher = torchrun(*arguments)
     while not log.exists() or log.read_text().count("\n") < 60:
@@ -159,8 +201,13 @@ def test_a_run_whose_worker_is_killed_resumes(tmp_path, job):
     )
     assert torchrun(*arguments).wait(120) == 0
     assert json.loads(log.read_text().splitlines()[lines])["step"] == reached + 1 > 1
-    resumed, alone = mf.load_model(tmp_path / "two"), mf.train(job[1], preset=job[3], steps=200)
-    assert relative_error(resumed.learner.siren.flat_weights(), alone.learner.siren.flat_weights()) < 1e-3
+    resumed = mf.load_model(tmp_path / "two").learner.siren.flat_weights()
+    if optimiser == "adam":
+        alone = mf.train(job[1], preset=job[3], steps=200)
+        assert relative_error(resumed, alone.learner.siren.flat_weights()) < 1e-3
+    else:  # SOAP magnifies the rounding by which one process's sums differ
+        assert torchrun(*job[:-1], tmp_path / "unbroken", "--steps", 200).wait(120) == 0
+        assert torch.equal(resumed, mf.load_model(tmp_path / "unbroken").learner.siren.flat_weights())
 
 
 TRAIN_AND_LEAVE = """

@@ -5,6 +5,7 @@ import torch
 from problems import relative_error
 from pytorch_optimizer import SOAP
 
+from mscn_fast.training.run.distributed import World
 from mscn_fast.training.run.soap import Soap
 
 SHAPES = [(6, 6), (3, 1100), (7,), (), (2, 3, 4)]
@@ -23,7 +24,7 @@ def test_follows_the_library_that_wrote_old_checkpoints(taken_over_at):
     for step in range(35):
         if step == taken_over_at:
             ours = copy.deepcopy(theirs)
-            optimisers.append(Soap(groups_of(ours), 0.01))
+            optimisers.append(Soap(groups_of(ours), 0.01, World()))
             if step:
                 optimisers[1].load_state_dict(copy.deepcopy(library.state_dict()))
         gradients = [torch.randn(shape, dtype=torch.float64) for shape in SHAPES]

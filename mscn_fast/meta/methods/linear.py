@@ -53,15 +53,13 @@ def _survey(learner: Learner, data: "Dataset", step: Step) -> Survey:
     return Survey.of(data, data.pick(random.random(_SURVEYED_ITEMS).tolist()), random, _points(learner, data))
 
 
-def _draw(
-    learner: Learner, data: "Dataset", step: Step, signals: int, survey: Survey, share: slice = slice(None)
-) -> Sample:
-    """On a `share` of the points, where any signal has a value."""
+def _draw(learner: Learner, data: "Dataset", step: Step, signals: int, survey: Survey, world: "World") -> Sample:
+    """On this process's share of the points, where any signal has a value."""
     training, random, points = learner.config.training, step.random(4), _points(learner, data)
     items = data.pick(random.random(signals).tolist())
     mixing = data.mixing_for(training.mixing, learner.config.code_size or learner.slots)
     coords, unit, weights = where_active(
-        data, items, random, points, survey, training.warm_start_between, mixing, share
+        data, items, random, points, survey, training.warm_start_between, mixing, slice(world.rank, None, world.size)
     )
     if unit[0].isnan().any() and (is_present := ~unit[..., 0].isnan().all(0)).any():
         coords, unit = coords[is_present], unit[:, is_present]
@@ -79,23 +77,39 @@ def _linear_problem(learner: Learner, sample: Sample, slots: Tensor) -> tuple[Te
     return targets * scales, origin * scales, by_shifts * scales[:, None]
 
 
-def _regress(
-    learner: Learner, columns: Tensor, changes: Tensor, add_up: Callable[[list[Tensor]], None] = lambda tensors: None
-) -> tuple[Regression, Tensor, Tensor]:
+def _solver(
+    learner: Learner, regression: Regression, correlations: Tensor, world: "World"
+) -> Callable[[Tensor], Tensor]:
+    """From `correlations` to codes. Each process solves for its own signals."""
+    config, share = learner.config, world.shard(len(correlations))
+    own = slice(share.start, share.stop)
+    solve = regression.solver(
+        regression.choose(correlations[own], config.sparsity.budget) if config.has_patterns else None
+    )
+
+    def together(rows: Tensor) -> Tensor:
+        codes = torch.zeros_like(rows)
+        codes[own] = solve(rows[own])
+        world.all_reduce([codes])
+        return codes
+
+    return together if world.size > 1 else solve
+
+
+def _regress(learner: Learner, columns: Tensor, changes: Tensor, world: "World") -> tuple[Regression, Tensor, Tensor]:
     """With the best codes [B, K] and what they leave of the `changes`, in place.
 
-    A missing value counts as what the others suggest. Where other processes have other rows, `add_up` sums tensors
-    over all of them.
+    A missing value counts as what the others suggest. The other processes of the `world` have other rows.
     """
     config, gram, correlations = learner.config, columns.T @ columns, changes @ columns
     if gaps := correlations.sum().isnan().to(changes.dtype):
         correlations = changes.nan_to_num(0.0) @ columns
-    add_up([gram, correlations, gaps])
+    world.all_reduce([gram, correlations, gaps])
     regression = Regression(columns, config.ridge, config.adapts_weights, gram)
-    solve = regression.solver(regression.choose(correlations, config.sparsity.budget) if config.has_patterns else None)
+    solve = _solver(learner, regression, correlations, world.close)
     for _ in range(_ROUNDS_WITH_GAPS - 1 if gaps else 0):
         filled = torch.where(changes.isnan(), solve(correlations) @ columns.T, changes)
-        add_up([correlations := filled @ columns])
+        world.all_reduce([correlations := filled @ columns])
     codes = solve(correlations)
     left = changes.addmm_(codes, columns.T, alpha=-1)
     return regression, codes, left.nan_to_num_(0.0) if gaps else left
@@ -145,11 +159,11 @@ class LinearStart(GatedStage):
             else training.warm_start_batch
         )
         slots, world = open_slots(learner), self.world
-        sample = _draw(learner, self.data, step, signals, self._survey, slice(world.rank, None, world.size))
+        sample = _draw(learner, self.data, step, signals, self._survey, world)
         targets, origin, by_shifts = _linear_problem(learner, sample, slots)
         jacobian = by_code(learner, by_shifts, slots)
         with torch.no_grad():
-            regression, codes, residuals = _regress(learner, jacobian.detach(), targets - origin, world.all_reduce)
+            regression, codes, residuals = _regress(learner, jacobian.detach(), targets - origin, world)
             errors, rows = residuals.norm(dim=1).square_(), residuals.new_tensor(len(jacobian))
             energies = by_shifts.square().sum(0) if learner.latent_map is not None else errors[:0]
             world.all_reduce([errors, rows, energies])
@@ -183,13 +197,12 @@ class LinearStart(GatedStage):
 
 
 @torch.no_grad()
-def scale_shifts(learner: Learner, data: "Dataset", step: Step) -> None:
+def scale_shifts(learner: Learner, data: "Dataset", step: Step, world: "World") -> None:
     """Makes a typical shift the preset's: a larger head gives the same linear map with less curvature."""
     slots, training = open_slots(learner), learner.config.training
-    targets, origin, by_shifts = _linear_problem(
-        learner, _draw(learner, data, step, _CHOOSING_BATCH, _survey(learner, data, step)), slots
-    )
-    codes = _regress(learner, by_code(learner, by_shifts, slots), targets - origin)[1]
+    sample = _draw(learner, data, step, _CHOOSING_BATCH, _survey(learner, data, step), world)
+    targets, origin, by_shifts = _linear_problem(learner, sample, slots)
+    codes = _regress(learner, by_code(learner, by_shifts, slots), targets - origin, world)[1]
     shifts = codes if learner.latent_map is None else codes @ learner.latent_map[slots].T
     typical = float(shifts.norm() / shifts.count_nonzero().clamp_min(1).sqrt()) * learner.siren.omega0
     learner.siren.weights[-1].mul_(max(typical, training.warm_start_shift) / training.warm_start_shift)
@@ -295,7 +308,7 @@ class Linear(Method):
 
     def start(self, schedule: GateSchedule, data: "Dataset", run: "Run") -> None:
         run.optimise(WARM_START, LinearStart(schedule, data, run.world), self.start_steps)
-        scale_shifts(schedule.learner, data, run.step_for("shifts"))
+        scale_shifts(schedule.learner, data, run.step_for("shifts"), run.world)
 
     @property
     def meta_rate(self) -> float:

@@ -37,6 +37,11 @@ class World(NamedTuple):
             else self
         )
 
+    @property
+    def close(self) -> "World":
+        """Those that share work of a millisecond or less: all if they add up through memory, or else this one alone."""
+        return self if self.sums else World()
+
     def shard(self, count: int) -> range:
         """This process's places among `count`."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)

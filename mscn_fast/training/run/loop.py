@@ -27,12 +27,12 @@ _PREPARING = 0.3  # of a stage's time
 _CLIP = 3.0  # times the running mean of the gradient's norm
 
 
-def _make_optimiser(stage: Stage) -> torch.optim.Optimizer:
+def _make_optimiser(stage: Stage, world: World) -> torch.optim.Optimizer:
     groups = [{"params": list(parameters), "factor": factor} for parameters, factor in stage.groups()]
     groups = [group for group in groups if group["params"]]
     if stage.optimiser == "adam":
         return torch.optim.Adam(groups, stage.rate, eps=1e-12, fused=True)
-    return Soap(groups, stage.rate)
+    return Soap(groups, stage.rate, world.close)
 
 
 class Cursor(Protocol):
@@ -63,7 +63,6 @@ class Run:
     state: dict[str, Any] = field(default_factory=lambda: {"stages": {}})
     cursor: Cursor = field(default_factory=lambda: SimpleNamespace(drawn=0))
     began: float = field(default_factory=lambda: time.monotonic())
-    _saved_at: float = field(default_factory=lambda: time.monotonic())
 
     def scaled(self, steps: int) -> int:
         return math.ceil(round(steps * self.scale, 6))
@@ -119,7 +118,6 @@ class Run:
     def save(self) -> None:
         if self.checkpoint and self.world.rank == 0:
             save_checkpoint(self.checkpoint, self.state)
-        self._saved_at = time.monotonic()
 
     def step_for(self, name: str, index: int = 0, progress: float = 0.0) -> Step:
         return Step((self.seed, zlib.crc32(name.encode()), index), progress)
@@ -210,7 +208,7 @@ class Run:
             return self.minutes is None or bool(self.world.broadcast(self._has_time(name, record, _PREPARING)))
 
         stage.prepare("module" not in record, has_time)
-        optimiser = _make_optimiser(stage)
+        optimiser = _make_optimiser(stage, self.world)
         if "optimiser" in record:
             optimiser.load_state_dict(record["optimiser"])
         record.update(done=False, budget=budget, preparing=self.world.broadcast(self.elapsed - record["began"]))
@@ -222,12 +220,13 @@ class Run:
 
         if "module" not in record:
             save()
-        began = time.monotonic() - record["seconds"]
+        began, saved_at = time.monotonic() - record["seconds"], record["seconds"]
         while (progress := self._progress(name, record, steps)) < 1:
             loss = self._take_step(stage, optimiser, self.step_for(name, record["step"], progress), record, began)
             record["step"] += 1
-            if time.monotonic() - self._saved_at >= self.checkpoint_seconds:
+            if record["seconds"] - saved_at >= self.checkpoint_seconds:  # by the clock that all processes follow
                 save()
+                saved_at = record["seconds"]
             self.emit(name, self._progress(name, record, steps), {"loss": loss} | stage.describe(loss))
         stage.finish()
         record.update(done=True, module={key: value.clone() for key, value in stage.module.state_dict().items()})

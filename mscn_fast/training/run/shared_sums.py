@@ -1,6 +1,6 @@
 """Sums over the processes of one machine, through memory that they share.
 
-A warm start's step takes about ten milliseconds and has three sums. Through gloo's threads and sockets, those take
+A warm start's step takes about ten milliseconds and has five sums. Through gloo's threads and sockets, those take
 longer than a second process saves.
 """
 

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 
 from mscn_fast.core import internals
+from mscn_fast.training.run.distributed import World
 
 _MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.97, 1e-12
 _LONGEST_ROTATED_AXIS = 1024
 _STEPS_A_BASIS = 10
+_WORK_OF_CALLS = 200_000  # what a parameter costs however small it is, in the multiplications of one rotation
 
 
 def _rotated(x: Tensor, bases: Sequence[Any], back: bool = False) -> Tensor:
@@ -68,24 +70,53 @@ def _refresh_bases(state: dict[str, Any]) -> None:
             state["Q"][axis] = torch.linalg.qr(images[:, order])[0]
 
 
-class Soap(torch.optim.Optimizer):
-    """The first step only finds the bases."""
+def _owners(parameters: Sequence[Tensor], processes: int) -> list[int]:
+    """A process for each parameter. The costliest go first, each to the process that has least to do."""
+    costs = [_WORK_OF_CALLS + x.numel() * sum(n for n in x.shape if n <= _LONGEST_ROTATED_AXIS) for x in parameters]
+    loads, owners = [0] * processes, [0] * len(costs)
+    for index in sorted(range(len(costs)), key=costs.__getitem__, reverse=True):
+        owners[index] = loads.index(min(loads))
+        loads[owners[index]] += costs[index]
+    return owners
 
-    def __init__(self, groups: list[dict[str, Any]], rate: float) -> None:
+
+class Soap(torch.optim.Optimizer):
+    """The first step only finds the bases.
+
+    The processes of a `world` have the same gradients. Each updates its own parameters and hands them to the others,
+    so all of them must call `step` and `state_dict`.
+    """
+
+    def __init__(self, groups: list[dict[str, Any]], rate: float, world: World) -> None:
         super().__init__(groups, {"lr": rate, "step": 0})
+        self.world, self._parameters = world, [x for group in self.param_groups for x in group["params"]]
+        self._owners = dict(zip(self._parameters, _owners(self._parameters, world.size), strict=True))
+
+    def _owns(self, parameter: Tensor) -> bool:
+        return self.world.size == 1 or self._owners[parameter] == self.world.rank
+
+    def state_dict(self) -> dict[str, Any]:
+        whole = super().state_dict()
+        own = {index: state for index, state in whole["state"].items() if self._owns(self._parameters[index])}
+        return whole | {"state": {index: state for part in self.world.gathered(own) for index, state in part.items()}}
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         moving: list[tuple[Tensor, int, float]] = []  # each parameter, with its count of updates and its rate
         for group in self.param_groups:
             count, group["step"] = group["step"], group["step"] + 1
-            for parameter in (x for x in group["params"] if x.grad is not None):
+            for parameter in (x for x in group["params"] if x.grad is not None and self._owns(x)):
                 if not self.state[parameter]:
                     self.state[parameter] = _first_state(parameter.grad)
                 if count:
                     moving.append((parameter, count, group["lr"]))
         if moving:
             self._update(*map(list, zip(*moving, strict=True)))
+        if self.world.size > 1:
+            for parameter in self._parameters:
+                if not self._owns(parameter):
+                    parameter.zero_()
+            self.world.all_reduce(self._parameters)
 
     def _update(self, parameters: list[Any], counts: list[Any], rates: list[Any]) -> None:
         states, gradients = [self.state[x] for x in parameters], [x.grad for x in parameters]
