@@ -56,7 +56,7 @@ def _first_state(gradient: Tensor) -> dict[str, Any]:
     state: dict[str, Any] = {"exp_avg": torch.zeros_like(gradient), "exp_avg_sq": torch.zeros_like(gradient)}
     state["GG"] = [gradient.new_zeros(n, n) if yes else [] for n, yes in zip(gradient.shape, rotates, strict=True)]
     _add_to_covariances(state, gradient)
-    state["Q"] = [_eigenvectors(x) if isinstance(x, Tensor) else [] for x in state["GG"]]
+    state["Q"] = [_eigenvectors(x).contiguous() if isinstance(x, Tensor) else [] for x in state["GG"]]
     return state
 
 
@@ -67,7 +67,7 @@ def _refresh_bases(state: dict[str, Any]) -> None:
             images = covariance @ basis
             order = (basis * images).sum(0).argsort(descending=True)
             state["exp_avg_sq"] = state["exp_avg_sq"].index_select(axis, order)
-            state["Q"][axis] = torch.linalg.qr(images[:, order])[0]
+            state["Q"][axis] = torch.linalg.qr(images[:, order])[0].contiguous()  # as a checkpoint gives it back
 
 
 def _owners(parameters: Sequence[Tensor], processes: int) -> list[int]:
