@@ -57,11 +57,16 @@ def _between(points: Array, ends: Array) -> Array:
         return np.asarray(np.clip(points, float(ends[0]), float(ends[1])).astype(ends.dtype))
 
 
+def _as_marks(numbers: Sequence[float], array: Array) -> Array:
+    """Rounded as they would be among the `array`'s floats."""
+    with np.errstate(over="ignore"):
+        return np.array(numbers, array.dtype if array.dtype.kind == "f" else float)
+
+
 def _marks(array: Array, is_usable: Array, lattice: _Lattice, kept: Sequence[float], fill: Any) -> Array:
     """Zarr's fill is 0 unless somebody chose it."""
     found = likely_marks(array[is_usable], lattice.rounded) if lattice.step and is_usable.any() else []
-    with np.errstate(over="ignore"):
-        return np.array([*kept, *found, *([fill] if fill else [])], array.dtype if array.dtype.kind == "f" else float)
+    return _as_marks([*kept, *found, *([fill] if fill else [])], array)
 
 
 def _stand_ins(values: Array, groups: Array) -> Array:
@@ -161,9 +166,6 @@ def bound_for_range(array: Array, share: float, marks: Sequence[float], is_rewri
     Rewrites may widen the range. The lattices of powers of two lie within one another, so the errors then add up to
     less than twice the last.
     """
-    with np.errstate(over="ignore"):
-        ends = ends_of(
-            array, np.isin(array, np.array([*marks, *CUSTOMARY], array.dtype if array.dtype.kind == "f" else float))
-        )
+    ends = ends_of(array, np.isin(array, _as_marks([*marks, *CUSTOMARY], array)))
     bound = share * ends[1] - share * ends[0] if ends else 0.0
     return math.ldexp(1, math.frexp(bound)[1] - 2) if is_rewritten and bound else bound

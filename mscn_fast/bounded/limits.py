@@ -33,6 +33,11 @@ class Limit(NamedTuple):
 EXACT = Limit(ABSOLUTE, 0.0)
 
 
+def error_in_words(error: float, is_relative: bool, units: str = "") -> str:
+    """Empty if the values are exact."""
+    return Limit(RELATIVE if is_relative else ABSOLUTE, error).described(units) if error else ""
+
+
 class Limits(NamedTuple):
     plain: Limit | None
     named: dict[str, Limit]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from mscn_fast.bounded.limits import ABSOLUTE, KINDS, RELATIVE, Limit
+from mscn_fast.bounded.limits import KINDS, error_in_words
 from mscn_fast.cli import options
 from mscn_fast.cli.console import naming_warnings
 from mscn_fast.cli.paths import (
@@ -54,10 +54,8 @@ class _Encoding:
         points = math.prod(loaded.signal.values.shape[:-1])
         with draft_for(job.target, self._force) as draft:
             draft.write_bytes(encoded.told())
-        reached = Limit(
-            ABSOLUTE if self._encoder.options.max_relative_error is None else RELATIVE, encoded.max_error or 0
-        )
-        errors = [] if encoded.max_error is None else [("", reached.described() * bool(reached.value))]
+        is_relative = self._encoder.options.max_relative_error is not None
+        errors = [] if encoded.max_error is None else [("", error_in_words(encoded.max_error, is_relative))]
         self._report(job, len(encoded.data), points, errors)
 
     def _take(self, job: Job, begun: "Future[Loaded] | None") -> Iterator["Loaded"]:

@@ -10,7 +10,7 @@ from mscn_fast.core.extras import require
 from mscn_fast.core.limits import check_array
 from mscn_fast.errors import FormatError, InputError, reraised, warn
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_array, write_array
-from mscn_fast.signals.arrays.measured import as_measurements, side_for_gaps
+from mscn_fast.signals.arrays.measured import as_measurements, with_gaps
 from mscn_fast.signals.arrays.standardised import Standardised
 from mscn_fast.signals.signal import Array, SideData, Signal
 
@@ -30,8 +30,7 @@ _LOSSY = (".ogg", ".opus", ".mp3")
 
 
 def _signal(frames: Array, side: SideData) -> Signal:
-    values = np.ascontiguousarray(frames.T[..., None])
-    return Signal(values, side | side_for_gaps(np.isnan(values)))
+    return with_gaps(np.ascontiguousarray(frames.T[..., None]), side)
 
 
 class Audio(Standardised):

@@ -10,7 +10,7 @@ from mscn_fast.core.extras import require
 from mscn_fast.core.limits import MOST_SIDE_BYTES, check_array
 from mscn_fast.errors import FormatError, InputError, reraised
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, write_array
-from mscn_fast.signals.arrays.measured import as_measurements, side_for_gaps
+from mscn_fast.signals.arrays.measured import as_measurements, with_gaps
 from mscn_fast.signals.arrays.standardised import StandardisedArrays
 from mscn_fast.signals.signal import Array, Signal
 
@@ -69,7 +69,7 @@ class NiftiVolumes(StandardisedArrays):
         volumes = as_measurements(np.frombuffer(content, dtype)).reshape(*(*shape, 1, 1)[:3], -1, order="F")
         values = np.ascontiguousarray(np.moveaxis(volumes, -1, 0)[..., None])
         side = {"nifti": start} | ({"suffix": b".nii"} if path.suffix.lower() == ".nii" else {})
-        return Signal(values, side | side_for_gaps(np.isnan(values)))
+        return with_gaps(values, side)
 
     def scaling(self, signal: Signal) -> tuple[float, float]:
         return _scaling(_header(signal.side["nifti"], FormatError)) if "nifti" in signal.side else (1.0, 0.0)

@@ -10,7 +10,7 @@ from mscn_fast.core.files import writing
 from mscn_fast.core.lazy import Tensor, torch
 from mscn_fast.errors import ConfigError, FormatError, InputError, reraised
 from mscn_fast.signals.arrays.files import as_array, read_array
-from mscn_fast.signals.arrays.measured import RANGE_SLACK, Measured, as_measurements, side_for_gaps
+from mscn_fast.signals.arrays.measured import RANGE_SLACK, Measured, as_measurements, with_gaps
 from mscn_fast.signals.signal import Array, Samples, SideData, Signal
 
 _KEYS = "coords", "values"
@@ -51,7 +51,7 @@ class ScatteredSamples(Measured):
         if coords[0].size > _MOST_AXES or not np.isfinite(coords).all():
             raise InputError(f"a point needs from 1 to {_MOST_AXES} finite coordinates")
         side = {"coords": coords.astype("<f8").tobytes()} | ({"channel axis": b""} if values.ndim == 2 else {})
-        return Signal(values.reshape(1, len(values), -1), side | side_for_gaps(np.isnan(values)))
+        return with_gaps(values.reshape(1, len(values), -1), side)
 
     def read(self, path: Path) -> Signal:
         return self.from_memory(Samples(*(read_array(path, key, quiet=True)[0] for key in _KEYS)))

@@ -74,8 +74,9 @@ def decode_signals(
     for loaded, sides, stacks, places in prefetched(_batches(blobs, model, scale, device), overlap, device):
         with loaded.working():
             made = synthesise_together(loaded, stacks, scale, stays)
-        signals = {own[0]: signal for own, signal in zip(places, made, strict=True) if not own[1:]}
-        for own, stack in zip(places, made, strict=True):
-            for index, place in enumerate(own if own[1:] else ()):
-                signals[place] = Signal(stack.values[index : index + 1], stack.side | sides[place])
+        signals = {
+            place: Signal(stack.values[index : index + 1], stack.side | sides[place]) if own[1:] else stack
+            for own, stack in zip(places, made, strict=True)
+            for index, place in enumerate(own)
+        }
         yield from ((loaded, signals.pop(place)) for place in range(len(sides)))

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from mscn_fast.bounded.layout import Array
-from mscn_fast.bounded.limits import ABSOLUTE, KINDS, RELATIVE, Limit, Tolerance
+from mscn_fast.bounded.limits import KINDS, RELATIVE, Tolerance, error_in_words
 from mscn_fast.codec.formats.container import ARCHIVE_START
 from mscn_fast.codec.formats.opening import Content
 from mscn_fast.core.limits import MOST_POINTS, MOST_SIDE_BYTES
@@ -47,10 +47,7 @@ class Entry(Part, frozen=True):
         return Tolerance(self.bound if self.kind else self.max_error)
 
     def reached(self, units: str) -> str:
-        """For people. It is empty if the values are exact."""
-        return Limit(RELATIVE if self.kind == RELATIVE else ABSOLUTE, self.max_error).described(units) * bool(
-            self.max_error
-        )
+        return error_in_words(self.max_error, self.kind == RELATIVE, units)
 
 
 class Index(Part, frozen=True):
@@ -120,13 +117,6 @@ def _check(index: Index) -> None:
         raise ValueError("it names a variable that it does not have")
 
 
-def _is_whole(data: Content) -> bool:
-    checksum = 0
-    for start in range(0, len(data) - 4, _PART_BYTES):
-        checksum = zlib.crc32(data[start : min(start + _PART_BYTES, len(data) - 4)], checksum)
-    return len(data) >= _START_BYTES + 8 and checksum == int.from_bytes(data[-4:], "little")
-
-
 def _found_index(data: Content) -> tuple[bytes, list[int]]:
     """The packed index, by either footer and from either copy; and where the slabs may end."""
     end = len(data) - END_BYTES
@@ -173,7 +163,10 @@ class Archive:
 
     def is_whole(self) -> bool:
         """It reads all of the file."""
-        return _is_whole(self._data)
+        data, checksum = self._data, 0
+        for start in range(0, len(data) - 4, _PART_BYTES):
+            checksum = zlib.crc32(data[start : min(start + _PART_BYTES, len(data) - 4)], checksum)
+        return len(data) >= _START_BYTES + 8 and checksum == int.from_bytes(data[-4:], "little")
 
 
 def pack_other_values(variable: Variable, values: Array) -> bytes:

@@ -40,6 +40,10 @@ def _nearest(values: Array, grid: tuple[int, ...]) -> Array:
     return values
 
 
+def with_gaps(values: Array, side: SideData) -> Signal:
+    return Signal(values, side | side_for_gaps(np.isnan(values)))
+
+
 class Measured(Modality):
     """A missing value is NaN, and the side data has a mask of them."""
 

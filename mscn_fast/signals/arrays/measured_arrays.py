@@ -3,17 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mscn_fast.errors import InputError
 from mscn_fast.signals.arrays.files import ARRAY_SUFFIXES, as_array, as_stack, from_stack, read_array, write_array
 from mscn_fast.signals.arrays.kinds import axes_a_grid, channels_of
-from mscn_fast.signals.arrays.measured import Measured, as_measurements, side_for_gaps
+from mscn_fast.signals.arrays.measured import Measured, as_measurements, with_gaps
 from mscn_fast.signals.signal import Array, SideData, Signal
-
-
-def _with_gaps(values: Array, side: SideData) -> Signal:
-    return Signal(values, side | side_for_gaps(np.isnan(values)))
 
 
 class MeasuredArrays(Measured):
@@ -26,10 +20,10 @@ class MeasuredArrays(Measured):
         array, axes, channels = as_measurements(array), self.config.dimensions, self.config.channels
         if array.ndim > axes and array.shape[-1] == channels:
             first, side = as_stack(array[..., 0], axes, side | {"channel axis": b""})
-            return _with_gaps(array.reshape(*first.shape[:-1], channels), side)
+            return with_gaps(array.reshape(*first.shape[:-1], channels), side)
         if channels > 1:
             raise InputError(f"the model takes {channels} channels on the last axis, not shape {list(array.shape)}")
-        return _with_gaps(*as_stack(array, axes, side))
+        return with_gaps(*as_stack(array, axes, side))
 
     def settings_for(self, source: Any) -> dict[str, Any]:
         """A short last axis holds channels, unless a file may as well be a stack of thin volumes."""
@@ -56,4 +50,4 @@ class MeasuredArrays(Measured):
         write_array(self.to_memory(signal), signal.side, path)
 
     def items(self, signal: Signal) -> list[Signal]:
-        return [_with_gaps(item.values, {}) for item in signal.items()]
+        return [with_gaps(item.values, {}) for item in signal.items()]

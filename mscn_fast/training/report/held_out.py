@@ -19,7 +19,7 @@ from mscn_fast.evaluation.pca import MOST_BASIS_FLOATS, Pca, PcaFit, pca_of_few
 from mscn_fast.evaluation.references import Figures, mean_figures, pca_figures
 from mscn_fast.meta.stages import HELD_OUT, Step
 from mscn_fast.signals import Signal
-from mscn_fast.signals.arrays.measured import side_for_gaps
+from mscn_fast.signals.arrays.measured import with_gaps
 from mscn_fast.training.data.batches import Dataset
 from mscn_fast.training.run.loop import Run
 
@@ -91,7 +91,7 @@ def _cropped(item: Signal) -> Signal:
     side = round(_CROPPED_POINTS ** (1 / len(item.grid)))
     starts = [max(0, (length - side) // 2) for length in item.grid]
     values = item.values[:, *(slice(start, start + side) for start in starts)]
-    return Signal(values, side_for_gaps(np.isnan(values)))
+    return with_gaps(values, {})
 
 
 def _file_figures(model: Model, items: Sequence[Signal]) -> list[Figures]:
